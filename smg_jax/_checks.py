@@ -1,0 +1,92 @@
+"""Argument checks. A traced value passes, since it is unknown until the program runs."""
+
+from collections.abc import Collection
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+INT32_MAX = 2**31 - 1
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def is_real(dtype: Any) -> bool:
+    return jnp.issubdtype(dtype, jnp.floating) or jnp.issubdtype(dtype, jnp.integer)
+
+
+def real_number(name: str, value: Any) -> float:
+    array = np.asarray(value)
+    if array.shape != () or not is_real(array.dtype):
+        raise ValueError(f"{name} must be one real number, got {value!r}.")
+    return float(array)
+
+
+def positive_integer(name: str, value: Any) -> int:
+    """Returns `value` as a Python int. It sets a shape, so it cannot be traced."""
+    if is_traced(value):
+        raise ValueError(
+            f"{name} must be a positive integer known before tracing, got a traced value. "
+            "Mark it as static in jax.jit."
+        )
+    array = np.asarray(value)
+    if array.shape != () or array.dtype.kind not in "iu" or not 0 < int(array) <= INT32_MAX:
+        raise ValueError(f"{name} must be a positive integer below 2**31, got {value!r}.")
+    return int(array)
+
+
+def check_step_count(name: str, value: Any) -> None:
+    if not is_traced(value):
+        positive_integer(name, value)
+
+
+def check_non_negative(name: str, value: Any) -> None:
+    if not is_traced(value) and not 0 <= real_number(name, value) < np.inf:
+        raise ValueError(f"{name} must be finite and at least 0, got {value}.")
+
+
+def check_positive(name: str, value: Any) -> None:
+    if not is_traced(value) and not 0 < real_number(name, value) < np.inf:
+        raise ValueError(f"{name} must be finite and above 0, got {value}.")
+
+
+def check_beta(beta: Any) -> None:
+    if not is_traced(beta) and not 0 <= real_number("beta", beta) < 1:
+        raise ValueError(f"beta must be in [0, 1), got {beta}. The paper recommends 0.5.")
+
+
+def check_non_negative_vector(name: str, values: Any, length: int | None = None) -> None:
+    """Checks an array that has one entry an epoch."""
+    array = jnp.asarray(values) if is_traced(values) else np.asarray(values)
+    if array.ndim != 1 or array.size == 0 or length not in (None, array.size):
+        expected = "(epochs,)" if length is None else f"({length},)"
+        raise ValueError(
+            f"{name} must have one entry an epoch, shape {expected}, got shape {array.shape}."
+        )
+    if not is_real(array.dtype):
+        raise ValueError(f"{name} must hold real numbers, got dtype {array.dtype}.")
+    if isinstance(array, np.ndarray):
+        bad = np.flatnonzero(~(np.isfinite(array) & (array >= 0)))
+        if bad.size:
+            raise ValueError(
+                f"{name} must be finite and at least 0, got {array[bad[0]]} at index {bad[0]}."
+            )
+
+
+def check_choice(name: str, value: Any, choices: Collection[str]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, got {value!r}.")
+
+
+def check_inexact(params: Any) -> None:
+    for path, leaf in jax.tree.leaves_with_path(params):
+        dtype = leaf.dtype if hasattr(leaf, "dtype") else np.asarray(leaf).dtype
+        if not jnp.issubdtype(dtype, jnp.inexact):
+            found = f"dtype {dtype}" if hasattr(leaf, "dtype") else f"type {type(leaf).__name__}"
+            raise ValueError(
+                f"params{jax.tree_util.keystr(path)} has {found}, but parameters must be floating "
+                "point or complex, not integer. Cast it to float, or keep it out of params."
+            )

@@ -1,0 +1,31 @@
+"""Explicit dtype choices, so that everything also runs under JAX's strict promotion."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+
+def at_least_float32(*values: Any) -> Any:
+    """The narrowest dtype that holds float32 and all these arrays or dtypes."""
+    with jax.numpy_dtype_promotion("standard"):
+        return jnp.result_type(jnp.float32, *values)
+
+
+def cast(value: Any, dtype: Any) -> jax.Array:
+    """`value` as a strongly typed array."""
+    return jnp.asarray(value, dtype)
+
+
+def cast_like(value: Any, template: Any) -> jax.Array:
+    return cast(value, jnp.result_type(template))
+
+
+def strongly_typed(tree: Any) -> Any:
+    """Drops weak types, which a loop would change and so force a second compilation."""
+
+    def convert(leaf: Any) -> jax.Array:
+        array = jnp.asarray(leaf)
+        return cast_like(array, array) if getattr(array, "weak_type", False) else array
+
+    return jax.tree.map(convert, tree)
