@@ -1,0 +1,90 @@
+"""The end of an epoch, when the average becomes the anchor, without a copy of either."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from smg_jax.transforms.epochs import Flag, choose
+
+# Below this many elements the arrays stay in cache, and a select is the cheaper way.
+_SWAP_FROM_SIZE = 1 << 17
+_CHUNK = 1 << 13
+
+_Pair = tuple[jax.Array, jax.Array]
+_Three = tuple[jax.Array, jax.Array, jax.Array]
+
+
+def hand_over(ended: Flag, anchors: Any, averages: Any) -> tuple[Any, Any, Any]:
+    """Returns three trees: the anchor of this step, and the anchor and average of the next."""
+
+    def one_leaf(anchor: jax.Array, average: jax.Array) -> _Three:
+        if ended is False or not _swapping_pays(anchor, average):
+            return _select(ended, anchor, average)
+        return _swap_on_cpu(jnp.asarray(ended), anchor, average, certain=ended is True)
+
+    leaves, structure = jax.tree.flatten(anchors)
+    results = list(map(one_leaf, leaves, jax.tree.leaves(averages)))
+    held, anchors, averages = (
+        jax.tree.unflatten(structure, [r[i] for r in results]) for i in range(3)
+    )
+    return held, anchors, averages
+
+
+def _select(ended: Flag, anchor: jax.Array, average: jax.Array) -> _Three:
+    return anchor, choose(ended, average, anchor), choose(ended, jnp.zeros_like(average), average)
+
+
+def _swapping_pays(anchor: jax.Array, average: jax.Array) -> bool:
+    # Slices of a sharded array need collectives, and on a GPU the host reads a loop's condition.
+    one_cpu = jax.default_backend() == "cpu" and jax.device_count() == 1
+    indexable = _SWAP_FROM_SIZE <= anchor.size < 2**31 - 2 * _CHUNK
+    return one_cpu and indexable and jax.typeof(anchor) == jax.typeof(average)
+
+
+@functools.partial(jax.jit, static_argnames="certain")
+def _swap_on_cpu(ended: jax.Array, anchor: jax.Array, average: jax.Array, certain: bool) -> _Three:
+    """XLA's CPU backend copies the anchor if anything overwrites it while the update reads it.
+
+    After a swap this step's anchor is still in one of the two arrays, so the update can read it
+    from there and no copy is needed.
+    """
+    flag: Flag = True if certain else ended
+
+    def swap() -> _Three:
+        next_anchor, next_average = _swap_if(ended, anchor, average)
+        return choose(flag, next_average, next_anchor), next_anchor, next_average
+
+    return lax.platform_dependent(cpu=swap, default=lambda: _select(flag, anchor, average))
+
+
+@jax.custom_jvp
+def _swap_if(wanted: jax.Array, first: jax.Array, second: jax.Array) -> _Pair:
+    """Exchanges two arrays in place, a chunk at a time, in a loop that mostly has no turn."""
+
+    def load(arrays: _Pair, turn: Any) -> _Pair:
+        start = jnp.minimum(turn * _CHUNK, first.size - _CHUNK)
+        left, right = (lax.dynamic_slice_in_dim(array, start, _CHUNK) for array in arrays)
+        # The last chunk overlaps the one before it, and that part is already exchanged.
+        fresh = start + jnp.arange(_CHUNK) >= turn * _CHUNK
+        return choose(fresh, (right, left), (left, right))
+
+    def store(turn: Any, carry: tuple[_Pair, _Pair]) -> tuple[_Pair, _Pair]:
+        # Chunks are loaded a turn ahead, or XLA would copy the array that it is about to write.
+        put = functools.partial(lax.dynamic_update_slice_in_dim, start_index=turn * _CHUNK, axis=0)
+        arrays = jax.tree.map(put, *carry)
+        return arrays, load(arrays, turn + 1)
+
+    flat = first.ravel(), second.ravel()
+    turns = jnp.where(wanted, -(-first.size // _CHUNK), 0)
+    (left, right), _ = lax.fori_loop(0, turns, store, (flat, load(flat, 0)))
+    return left.reshape(first.shape), right.reshape(first.shape)
+
+
+@_swap_if.defjvp
+def _swap_if_jvp(primals: _Three, tangents: _Three) -> tuple[_Pair, _Pair]:
+    """Reverse mode cannot pass through a loop of unknown length, so derivatives use selects."""
+    pairs = primals[1:], tangents[1:]
+    return choose(primals[0], tuple(pair[::-1] for pair in pairs), pairs)

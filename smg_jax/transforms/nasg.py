@@ -1,0 +1,112 @@
+"""Nesterov Accelerated Shuffling Gradient."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax.typing import ArrayLike
+
+from smg_jax._checks import check_inexact, check_step_count
+from smg_jax._dtypes import at_least_float32, cast, cast_like, strongly_typed
+from smg_jax.transforms.epochs import choose, count_step
+from smg_jax.transforms.learning_rate import scale_by_rate
+from smg_jax.transforms.recipe import with_recipe
+from smg_jax.transforms.states import find_states
+
+
+class NASGState(NamedTuple):
+    """State of NASG's extrapolation.
+
+    Attributes:
+        iterate: x_t, where the last finished epoch ended before it was extrapolated.
+        step: The number of updates in this epoch so far.
+        epoch: The number of finished epochs, t.
+    """
+
+    iterate: optax.Params
+    step: jax.Array
+    epoch: jax.Array
+
+
+def nasg(
+    learning_rate: optax.ScalarOrSchedule, steps_per_epoch: ArrayLike | None = None
+) -> optax.GradientTransformationExtraArgs:
+    """Shuffled SGD with one Nesterov step after each epoch.
+
+    An epoch of SGD takes y_(t−1) to x_t, then y_t = x_t + (t − 1)/(t + 2)·(x_t − x_(t−1)). The
+    parameters that you hold are y; evaluate the model at `nasg_eval_params`. `update` needs
+    `params`, and nothing may follow it in a chain. From Tran, Scheinberg and Nguyen (ICML 2022,
+    arXiv 2202.03525).
+
+    Args:
+        learning_rate: The rate of one step, or a step-indexed optax schedule.
+        steps_per_epoch: With the extra argument `end_of_epoch`, ends epochs as in `scale_by_smg`.
+
+    Returns:
+        The optimizer.
+
+    Examples:
+        >>> import jax.numpy as jnp, smg_jax
+        >>> optimizer, y = smg_jax.nasg(1.0, steps_per_epoch=1), jnp.zeros(())
+        >>> state = optimizer.init(y)
+        >>> for _ in range(2):
+        ...     update, state = optimizer.update(jnp.ones(()), state, y)
+        ...     y += update
+        >>> print(y, smg_jax.nasg_eval_params(state))
+        -2.25 -2.0
+    """
+    if steps_per_epoch is not None:
+        check_step_count("steps_per_epoch", steps_per_epoch)
+
+    def init(params: optax.Params) -> NASGState:
+        check_inexact(params)
+        # A copy, so that parameters and state can both be donated.
+        iterate = jax.tree.map(jnp.copy, strongly_typed(params))
+        return NASGState(iterate, jnp.zeros((), jnp.int32), jnp.zeros((), jnp.int32))
+
+    def update(
+        updates: optax.Updates,
+        state: NASGState,
+        params: optax.Params | None = None,
+        *,
+        end_of_epoch: ArrayLike | None = None,
+        **other_extra_args: Any,
+    ) -> tuple[optax.Updates, NASGState]:
+        del other_extra_args
+        step, epoch, ended = count_step(state.step, state.epoch, steps_per_epoch, end_of_epoch)
+        if params is None:
+            raise ValueError("nasg needs the parameters: call update(grads, state, params).")
+
+        def extrapolate(move: jax.Array, new: jax.Array, old: jax.Array) -> jax.Array:
+            dtype = at_least_float32(new)
+            t = cast(epoch, dtype)
+            leap = (t - 1) / (t + 2) * (cast(new, dtype) - cast(old, dtype))
+            return cast_like(cast(move, dtype) + leap, move)
+
+        iterate = jax.tree.map(lambda y, move: y + cast_like(move, y), params, updates)
+        at_end = jax.tree.map(extrapolate, updates, iterate, state.iterate), iterate
+        updates, iterate = choose(ended, at_end, (updates, state.iterate))
+        return updates, NASGState(iterate, step, epoch)
+
+    optimizer = optax.chain(
+        scale_by_rate(learning_rate), optax.GradientTransformationExtraArgs(init, update)
+    )
+    return with_recipe(
+        optimizer, nasg, learning_rate=learning_rate, steps_per_epoch=steps_per_epoch
+    )
+
+
+def nasg_eval_params(state: optax.OptState) -> optax.Params:
+    """Returns x_t, the point at which NASG's results are reported.
+
+    Args:
+        state: The state of `nasg`, or of a chain or wrapper that holds exactly one.
+    """
+    found = find_states(state, NASGState)
+    if len(found) != 1:
+        raise ValueError(
+            f"Expected the state of one nasg optimizer, found {len(found)}. Pass the part that "
+            "holds the one you want; after fit, that is result.state.opt_state."
+        )
+    return found[0].iterate

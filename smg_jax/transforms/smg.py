@@ -1,0 +1,176 @@
+"""Shuffling Momentum Gradient."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax.typing import ArrayLike, DTypeLike
+
+from smg_jax._checks import check_beta, check_inexact, check_non_negative, check_step_count
+from smg_jax._dtypes import at_least_float32, cast, cast_like
+from smg_jax.transforms.epochs import choose, count_step
+from smg_jax.transforms.handover import hand_over
+from smg_jax.transforms.learning_rate import scale_by_rate
+from smg_jax.transforms.recipe import with_recipe
+
+
+class SMGState(NamedTuple):
+    """State of `scale_by_smg`.
+
+    Attributes:
+        anchor: m₀, the weighted mean gradient of the last finished epoch; zero in the first.
+        average: v, the weighted mean gradient of this epoch so far. While `weight` is 0 its
+            content is ignored, and need not be zero.
+        weight: The sum of this epoch's batch weights so far.
+        step: The number of updates in this epoch so far.
+        epoch: The number of finished epochs.
+    """
+
+    anchor: optax.Updates
+    average: optax.Updates
+    weight: jax.Array
+    step: jax.Array
+    epoch: jax.Array
+
+
+def scale_by_smg(
+    steps_per_epoch: ArrayLike | None = None,
+    beta: ArrayLike = 0.5,
+    *,
+    accumulator_dtype: DTypeLike | None = None,
+) -> optax.GradientTransformationExtraArgs:
+    """Turns a gradient g into SMG's direction, β·anchor + (1 − β)·g.
+
+    The anchor is the mean gradient of the last epoch, and stays fixed through this one. `update`
+    takes two optional keyword arguments and ignores any other:
+
+    - `batch_weight`, this gradient's weight in the epoch's mean: pass the batch's size if sizes
+      differ. The step itself is not weighted.
+    - `end_of_epoch`, true on an epoch's last update. It may be traced.
+
+    Args:
+        steps_per_epoch: Ends an epoch after this many updates, unless `end_of_epoch` does so
+            earlier. Without it, every update must be given `end_of_epoch`.
+        beta: The anchor's share of the direction, in [0, 1). With 0 this is plain SGD.
+        accumulator_dtype: The dtype of the state; by default the parameters', and at least float32.
+
+    Returns:
+        A transformation whose state is an `SMGState`.
+    """
+    check_beta(beta)
+    if steps_per_epoch is not None:
+        check_step_count("steps_per_epoch", steps_per_epoch)
+    if accumulator_dtype is not None and not jnp.issubdtype(accumulator_dtype, jnp.inexact):
+        raise ValueError(f"accumulator_dtype must be a float dtype, got {accumulator_dtype}.")
+
+    def init(params: optax.Params) -> SMGState:
+        check_inexact(params)
+        anchor = _zeros_like(params, accumulator_dtype)
+        real_dtype = jnp.finfo(at_least_float32(*jax.tree.leaves(anchor))).dtype
+        return SMGState(
+            anchor=anchor,
+            average=_zeros_like(params, accumulator_dtype),
+            weight=jnp.zeros((), real_dtype),
+            step=jnp.zeros((), jnp.int32),
+            epoch=jnp.zeros((), jnp.int32),
+        )
+
+    def update(
+        updates: optax.Updates,
+        state: SMGState,
+        params: optax.Params | None = None,
+        *,
+        batch_weight: ArrayLike = 1,
+        end_of_epoch: ArrayLike | None = None,
+        **other_extra_args: Any,
+    ) -> tuple[optax.Updates, SMGState]:
+        del params, other_extra_args
+        check_non_negative("batch_weight", batch_weight)
+        step, epoch, ended = count_step(state.step, state.epoch, steps_per_epoch, end_of_epoch)
+        # v ← the mean of the epoch's gradients, now with g.
+        average, weight = _extend_mean(state.average, state.weight, updates, batch_weight)
+        # At the epoch's end, m₀ ← v.
+        anchor, next_anchor, average = hand_over(ended, state.anchor, average)
+        weight = choose(ended, jnp.zeros_like(weight), weight)
+        # m ← β·m₀ + (1 − β)·g.
+        direction = jax.tree.map(lambda g, m: _blend(beta, m, g), updates, anchor)
+        return direction, SMGState(next_anchor, average, weight, step, epoch)
+
+    return optax.GradientTransformationExtraArgs(init, update)
+
+
+def smg(
+    learning_rate: optax.ScalarOrSchedule,
+    steps_per_epoch: ArrayLike | None = None,
+    beta: ArrayLike = 0.5,
+    *,
+    accumulator_dtype: DTypeLike | None = None,
+) -> optax.GradientTransformationExtraArgs:
+    """The Shuffling Momentum Gradient optimizer.
+
+    Each step is w ← w − learning_rate·(β·anchor + (1 − β)·g), where the anchor is the mean
+    gradient of the last epoch. This is Algorithm 1 of Tran, Tran-Dinh and Nguyen, *Shuffling
+    Momentum Gradient Algorithm for Convex Optimization* (arXiv 2403.03180).
+
+    Args:
+        learning_rate: The rate of one step, or a step-indexed optax schedule.
+        steps_per_epoch: See `scale_by_smg`.
+        beta: See `scale_by_smg`.
+        accumulator_dtype: See `scale_by_smg`.
+
+    Returns:
+        `scale_by_smg` chained with the learning rate.
+
+    Examples:
+        >>> import jax.numpy as jnp, smg_jax
+        >>> optimizer = smg_jax.smg(0.1, steps_per_epoch=2)
+        >>> state = optimizer.init(jnp.zeros(()))
+        >>> for gradient in (1.0, 3.0, 0.0):
+        ...     update, state = optimizer.update(jnp.array(gradient), state)
+        ...     print(f"update {update:.2f}, anchor {state[0].anchor:.0f}")
+        update -0.05, anchor 0
+        update -0.15, anchor 2
+        update -0.10, anchor 2
+    """
+    options: dict[str, Any] = {
+        "steps_per_epoch": steps_per_epoch,
+        "beta": beta,
+        "accumulator_dtype": accumulator_dtype,
+    }
+    optimizer = optax.chain(scale_by_smg(**options), scale_by_rate(learning_rate))
+    return with_recipe(optimizer, smg, learning_rate=learning_rate, **options)
+
+
+def _zeros_like(params: optax.Params, dtype: DTypeLike | None) -> optax.Updates:
+    def zeros(param: jax.Array) -> jax.Array:
+        if dtype is None:
+            chosen = at_least_float32(param)
+        else:
+            chosen = at_least_float32(dtype, 1j) if jnp.iscomplexobj(param) else dtype
+        # Unlike zeros_like this depends on `param`, so under jit it inherits the sharding too.
+        return jnp.where(False, cast(param, jax.dtypes.canonicalize_dtype(chosen)), 0)
+
+    return jax.tree.map(zeros, params)
+
+
+def _extend_mean(
+    means: optax.Updates, weight: jax.Array, grads: optax.Updates, batch_weight: ArrayLike
+) -> tuple[optax.Updates, jax.Array]:
+    """A running mean: it needs no epoch length, and does not drift as a long sum does."""
+    added = cast_like(batch_weight, weight)
+    total = weight + added
+    share = added / jnp.maximum(total, jnp.finfo(total.dtype).tiny)
+
+    def extend(grad: jax.Array, mean: jax.Array) -> jax.Array:
+        dtype = at_least_float32(mean)
+        so_far = cast(weight > 0, dtype) * cast(mean, dtype)
+        return cast_like(so_far + cast(share, dtype) * (cast(grad, dtype) - so_far), mean)
+
+    return jax.tree.map(extend, grads, means), total
+
+
+def _blend(beta: ArrayLike, anchor: jax.Array, grad: jax.Array) -> jax.Array:
+    dtype = at_least_float32(anchor, grad)
+    share = cast(beta, dtype)
+    return cast_like(share * cast(anchor, dtype) + (1 - share) * cast(grad, dtype), grad)
