@@ -1,0 +1,1 @@
+"""Shuffled training: orders, one epoch, `fit` and `sweep`."""

@@ -1,0 +1,75 @@
+"""Splits a sweep's configs into chunks of one shape, which all run the same program."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import NamedSharding
+from jax.sharding import PartitionSpec as P
+
+from smg_jax._checks import is_traced
+from smg_jax.training.compile_cache import call_compiled, compiled, split_arrays
+from smg_jax.training.members import MEMBER_AXES, Work, train_members
+from smg_jax.training.results import Result
+
+
+def run_in_chunks(size: int, work: Work) -> Result:
+    count, size = work.num_configs, _whole_size(size, work)
+    work = _with_data_on_devices(work)
+    parts = []
+    for first in range(0, count, size):
+        part = call_compiled(train_members, _chunk(first, size, work))
+        if size < count and not is_traced(part):
+            jax.block_until_ready(part)  # Or several chunks would be in flight at once.
+        parts.append(part)
+    if size == count:
+        return parts[0]
+    return jax.tree.map(lambda *pieces: jnp.concatenate(pieces)[:count], *parts)
+
+
+def largest_chunk(size: int, limit: int, work: Work) -> int:
+    """Shrinks `size` until the compiled program's temporaries and results fit in `limit` bytes."""
+    if is_traced(work):
+        raise ValueError("memory_limit cannot be measured inside jit or vmap; use chunk_size.")
+    work = _with_data_on_devices(work)
+    while True:
+        size = _whole_size(size, work)
+        program, arrays = compiled(train_members, _chunk(0, size, work))
+        plan = program.lower(arrays).compile().memory_analysis()
+        needed = plan.temp_size_in_bytes + plan.output_size_in_bytes
+        if needed <= limit:
+            return size
+        if size == _whole_size(1, work):
+            raise ValueError(
+                f"memory_limit is {limit} bytes, but the smallest chunk needs {needed}. Raise it, "
+                "or use fewer seeds or a smaller batch."
+            )
+        size = max(min(int(size * limit / needed), work.num_configs - 1), 1)
+
+
+def _whole_size(size: int, work: Work) -> int:
+    """Rounds to a multiple of the mesh's config axis: up for one chunk, otherwise down."""
+    multiple = 1 if work.mesh is None else work.mesh.shape["config"]
+    if size >= work.num_configs:
+        return work.num_configs + -work.num_configs % multiple
+    return max(size - size % multiple, multiple)
+
+
+def _with_data_on_devices(work: Work) -> Work:
+    """Moves the data once, not once a chunk."""
+    arrays, merge = split_arrays(work.run)
+    everywhere = None if work.mesh is None else NamedSharding(work.mesh, P())
+    return work._replace(run=merge(jax.device_put(arrays, everywhere)))
+
+
+def _chunk(first: int, size: int, work: Work) -> Work:
+    run, recipes, keys, first_epochs, states, mesh = work
+    if size != work.num_configs:
+        # The last config fills up a short chunk.
+        chosen = np.minimum(np.arange(first, first + size), work.num_configs - 1)
+        arguments, states = jax.tree.map(lambda x: x[chosen], (recipes.arguments, states))
+        recipes = recipes._replace(arguments=arguments)
+        first_epochs = first_epochs[chosen] if first_epochs.ndim == 2 else first_epochs
+    if mesh is not None:
+        states = jax.device_put(states, NamedSharding(mesh, MEMBER_AXES))
+        keys, first_epochs = jax.device_put((keys, first_epochs), NamedSharding(mesh, P()))
+    return Work(run, recipes, keys, first_epochs, states, mesh)

@@ -1,0 +1,93 @@
+"""Data-parallel training on JAX's own sharding."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding
+from jax.sharding import PartitionSpec as P
+
+from smg_jax._checks import is_traced
+from smg_jax.training.compile_cache import split_arrays
+
+
+class DataLayout(NamedTuple):
+    """The mesh of a run, if it has one, and the mesh axes over which batches are split."""
+
+    mesh: Mesh | AbstractMesh | None = None
+    axes: tuple[str, ...] = ()
+
+    def gather(self, data: Any, indices: jax.Array) -> Any:
+        """Fetches rows. On a mesh each device adds those it holds, and only they travel."""
+        indices = self._constrain(indices, P())
+        rows = jax.tree.map(lambda x: x.at[indices].get(mode="clip"), data)
+        return self._constrain(rows, P())
+
+    def split(self, batch: Any) -> Any:
+        """Gives each device its part of a batch. One that doesn't divide is computed by all."""
+        divides = len(jax.tree.leaves(batch)[0]) % self.parts == 0
+        return self._constrain(batch, P(self.axes) if divides and self.axes else P())
+
+    def place(self, data: Any, size: int) -> Any:
+        """Shards the rows, first padding them with rows that no order visits."""
+        if not isinstance(self.mesh, Mesh) or not self.axes:
+            return data
+        sharding = NamedSharding(self.mesh, P(self.axes))
+
+        def place_leaf(leaf: Any) -> jax.Array:
+            if padding := -size % self.parts:
+                library: Any = jnp if isinstance(leaf, jax.Array) else np
+                leaf = library.pad(leaf, [(0, padding)] + [(0, 0)] * (leaf.ndim - 1))
+            return jax.device_put(leaf, sharding)
+
+        return jax.tree.map(place_leaf, data)
+
+    def run(self, function: Callable[..., Any], *args: Any) -> Any:
+        """Traces `function` with shardings left to the compiler, also on an explicit mesh."""
+        if self.mesh is None:
+            return function(*args)
+        with jax.sharding.use_abstract_mesh(self.mesh.abstract_mesh):
+            if not self.mesh.explicit_axes:
+                return function(*args)
+            arrays, merge = split_arrays(args)
+            automatic = jax.sharding.auto_axes(lambda xs: function(*merge(xs)), out_sharding=P())
+            return automatic(arrays)
+
+    @property
+    def parts(self) -> int:
+        return int(np.prod([self.mesh.shape[axis] for axis in self.axes])) if self.mesh else 1
+
+    def _constrain(self, tree: Any, spec: P) -> Any:
+        return tree if self.mesh is None else jax.lax.with_sharding_constraint(tree, spec)
+
+
+def check_mesh(mesh: Any) -> None:
+    if not isinstance(mesh, Mesh):
+        raise ValueError(f"mesh must be a jax.sharding.Mesh, as from jax.make_mesh, got {mesh!r}.")
+
+
+def find_layout(mesh: Mesh | None, data: Any, params: Any) -> DataLayout:
+    """Uses all axes of `mesh`; without one, follows the way the inputs are already sharded."""
+    if mesh is not None:
+        check_mesh(mesh)
+        return DataLayout(mesh, tuple(mesh.axis_names))
+    for sharding in _mesh_shardings(data):
+        rows = sharding.spec[0] if len(sharding.spec) else None
+        if rows:
+            return DataLayout(sharding.mesh, rows if isinstance(rows, tuple) else (rows,))
+    shardings = _mesh_shardings((data, params))
+    return DataLayout(shardings[0].mesh) if shardings else DataLayout()
+
+
+def _mesh_shardings(tree: Any) -> list[NamedSharding]:
+    arrays = [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array)]
+    shardings = [jax.typeof(x).sharding if is_traced(x) else x.sharding for x in arrays]
+    return [
+        sharding
+        for sharding in shardings
+        if isinstance(sharding, NamedSharding)
+        and not sharding.mesh.empty
+        and AxisType.Manual not in sharding.mesh.axis_types
+    ]

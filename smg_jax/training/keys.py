@@ -1,0 +1,37 @@
+"""Every random choice of a run, derived from the user's one key."""
+
+import enum
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+
+class Stream(enum.IntEnum):
+    """Uses of a key other than the order. Epochs stay below 2**31, so these never collide."""
+
+    STEPS = 2**32 - 1
+    OUTPUT = 2**32 - 2
+    SEEDS = 2**32 - 3
+    INITIAL_PARAMS = 2**32 - 4
+
+
+def as_key(key: Any) -> jax.Array:
+    """Accepts `jax.random.key` and `jax.random.PRNGKey` alike."""
+    dtype = getattr(key, "dtype", None)
+    if dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key) and key.shape == ():
+        return key
+    if isinstance(dtype, np.dtype) and dtype == np.uint32 and key.shape in ((2,), (4,)):
+        return jax.random.wrap_key_data(jnp.asarray(key))
+    raise ValueError(f"key must be one JAX random key such as jax.random.key(0), got {key!r}.")
+
+
+def stream_key(key: jax.Array, stream: Stream, index: Any = 0) -> jax.Array:
+    return jax.random.fold_in(jax.random.fold_in(key, np.uint32(stream)), index)
+
+
+def seed_keys(key: jax.Array, seeds: int) -> jax.Array:
+    """One key a seed. The first is `key`, so that a sweep with one seed repeats `fit`."""
+    others = jax.vmap(lambda seed: stream_key(key, Stream.SEEDS, seed))(jnp.arange(seeds))
+    return others.at[0].set(key)

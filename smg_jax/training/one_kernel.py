@@ -1,0 +1,132 @@
+"""Compiles a loop of small operations into one CPU kernel on JAX 0.10.
+
+XLA's CPU runtime launches each operation of a loop's body apart, at some tens of nanoseconds
+each, which is most of the cost of a step on one example. JAX 0.12 compiles such loops whole. JAX
+0.10 does so only if they touch under a kilobyte, by putting an attribute on a call. We set that
+attribute ourselves, on that release alone.
+
+It is undocumented, and the emitter behind it rejects scatters, sorts, collectives and library
+calls. So only programs made of operations known to work get it. The rest run as ordinary loops,
+with the same results to rounding. SMG_JAX_ONE_KERNEL=0 turns it off.
+"""
+
+import math
+import os
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax.extend import core
+
+# From this size on, XLA gives a reduction to a library.
+_REDUCTION_LIMIT = 4096
+# Beyond this size launches no longer matter, and XLA's threads start to pay.
+_ARITHMETIC_LIMIT = 16384
+
+_DTYPES = {"bool", "int8", "uint8", "int32", "uint32", "int64", "uint64", "float32", "float64"}
+_CALLS = {"scan", "while", "cond", "jit", "closed_call", "custom_jvp_call", "custom_vjp_call"}
+_SLICING = {"dynamic_slice", "dynamic_update_slice"}
+_REDUCTIONS = {"reduce_sum", "reduce_max", "reduce_min", "reduce_and", "reduce_or"}
+_ARITHMETIC = {
+    *("add", "add_any", "sub", "mul", "div", "rem", "neg", "abs", "sign", "max", "min", "clamp"),
+    *("exp", "expm1", "log", "log1p", "logistic", "tanh", "sin", "cos", "sqrt", "rsqrt"),
+    *("pow", "integer_pow", "square", "floor", "ceil", "is_finite", "select_n", "stop_gradient"),
+    *("eq", "ne", "lt", "le", "gt", "ge", "and", "or", "not", "xor", "convert_element_type"),
+    *("broadcast_in_dim", "reshape", "squeeze", "transpose", "slice", "pad", "concatenate"),
+    *("iota", "split", "stack", "unstack", "copy", "bitcast_convert_type"),
+}
+
+
+def one_kernel(function: Callable[..., Any], *args: Any) -> Any:
+    """Returns `function(*args)`, computed by one kernel where that is safe and quicker."""
+    if not _enabled():
+        return function(*args)
+    traced, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
+    jaxpr, constants = traced.jaxpr, list(traced.consts)
+    results = _run(jaxpr, constants, jax.tree.leaves(args))
+    return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+
+def read(array: jax.Array, index: Any) -> jax.Array:
+    """`array[index]` as a plain load: no gather, and no test for a negative index."""
+    return jax.lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
+
+
+def write(array: jax.Array, index: Any, value: jax.Array) -> jax.Array:
+    """`array.at[index].set(value)` as a plain store."""
+    return jax.lax.dynamic_update_index_in_dim(array, value, index, 0, allow_negative_indices=False)
+
+
+def _enabled() -> bool:
+    wanted = jax.__version_info__[:2] == (0, 10) and os.environ.get("SMG_JAX_ONE_KERNEL") != "0"
+    # With several devices the partitioner might put collectives into the loop.
+    return wanted and jax.default_backend() == "cpu" and jax.device_count() == 1
+
+
+def _run(jaxpr: core.Jaxpr, constants: list[Any], leaves: list[Any]) -> list[jax.Array]:
+    def plain(constants: list[Any], leaves: list[Any]) -> list[jax.Array]:
+        return jax.core.eval_jaxpr(jaxpr, constants, *leaves)
+
+    inputs = [variable.aval for variable in (*jaxpr.constvars, *jaxpr.invars)]
+    if jaxpr.effects or not all(map(_is_supported_array, inputs)) or not _is_supported(jaxpr):
+        return plain(constants, leaves)
+
+    @jax.custom_batching.custom_vmap
+    def marked(*operands: Any) -> list[jax.Array]:
+        return jax.lax.platform_dependent(*operands, cpu=_marked_call(plain), default=plain)
+
+    # vmap and differentiation rewrite the operations, so the verdict above no longer holds.
+    @marked.def_vmap
+    def batch(size: int, batched: list[Any], *operands: Any) -> tuple[list[jax.Array], list[bool]]:
+        axes = tuple([0 if flag else None for flag in flags] for flags in batched)
+        results = one_kernel(jax.vmap(plain, axes, axis_size=size), *operands)
+        return results, [True] * len(results)
+
+    differentiable = jax.custom_jvp(lambda *operands: marked(*operands))
+    differentiable.defjvp(lambda primals, tangents: jax.jvp(plain, primals, tangents))
+    return differentiable(constants, leaves)
+
+
+def _marked_call(function: Callable[..., Any]) -> Callable[..., Any]:
+    """The emitter aborts the process on an argument that optimisation has left unused.
+
+    So each argument is read once more for a spare result, and a barrier hides the constant ones.
+    """
+    # Imported late, as other releases need not have it.
+    from jax.experimental.scheduling_groups import xla_metadata_call
+
+    def with_spares(*operands: Any) -> Any:
+        return function(*operands), [x.ravel()[0] for x in jax.tree.leaves(operands)]
+
+    call = xla_metadata_call(with_spares, xla_cpu_small_call="true", inlineable="false")
+    return lambda *operands: call(*jax.lax.optimization_barrier(operands))[0]
+
+
+def _is_supported(jaxpr: core.Jaxpr) -> bool:
+    return all(map(_is_supported_operation, jaxpr.eqns))
+
+
+def _is_supported_array(array: Any) -> bool:
+    return str(getattr(array, "dtype", None)) in _DTYPES and array.size > 0
+
+
+def _is_supported_operation(equation: core.JaxprEqn) -> bool:
+    arrays: list[Any] = [variable.aval for variable in (*equation.invars, *equation.outvars)]
+    if not all(map(_is_supported_array, arrays)):
+        return False
+    name, size = equation.primitive.name, max((array.size for array in arrays), default=0)
+    if name in _CALLS:
+        return all(map(_is_supported, core.jaxprs_in_params(equation.params)))
+    if name in _REDUCTIONS:
+        return size < _REDUCTION_LIMIT
+    if name == "dot_general":
+        return size < _REDUCTION_LIMIT and _has_vector_operand(equation, *arrays[:2])
+    return name in _SLICING or (name in _ARITHMETIC and size <= _ARITHMETIC_LIMIT)
+
+
+def _has_vector_operand(equation: core.JaxprEqn, left: Any, right: Any) -> bool:
+    """True for inner, outer and matrix-vector products; XLA gives the rest to a library."""
+    (summed_axes, _), (batch_axes, _) = equation.params["dimension_numbers"]
+    summed = math.prod(left.shape[axis] for axis in summed_axes)
+    shared = summed * math.prod(left.shape[axis] for axis in batch_axes)
+    return left.dtype == right.dtype and (summed == 1 or shared in (left.size, right.size))

@@ -1,0 +1,52 @@
+"""The three outputs, each kept up to date with at most one extra copy of the parameters."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from smg_jax._dtypes import at_least_float32, cast, cast_like
+from smg_jax.training.results import RunState
+from smg_jax.transforms.epochs import choose
+
+OUTPUTS = ("last", "sampled", "average")
+
+
+def initial_state(params: Any, opt_state: Any, model_state: Any, output: str) -> RunState:
+    widened = jax.tree.map(lambda p: cast(p, at_least_float32(p)), params)
+    return RunState(
+        params=params,
+        opt_state=opt_state,
+        model_state=model_state,
+        epoch=jnp.zeros((), jnp.int32),
+        sampled=params if output == "sampled" else None,
+        average=widened if output == "average" else None,
+        output_weight=jnp.zeros((), jnp.result_type(float)),
+    )
+
+
+def finish_epoch(before: RunState, after: RunState, weight: jax.Array, key: jax.Array) -> RunState:
+    """Counts the epoch that led from `before` to `after`, and adds it to the output."""
+    total = before.output_weight + weight
+    share = weight / jnp.maximum(total, jnp.finfo(total.dtype).tiny)
+    sampled, average = before.sampled, before.average
+    if sampled is not None:
+        # Reservoir sampling: each epoch's start survives with probability weight / final total.
+        sampled = choose(jax.random.uniform(key, (), share.dtype) < share, before.params, sampled)
+    if average is not None:
+
+        def extend(mean: jax.Array, param: jax.Array) -> jax.Array:
+            new = cast_like(param, mean)
+            return jnp.where(share == 1, new, mean + cast_like(share, mean) * (new - mean))
+
+        average = jax.tree.map(extend, average, after.params)
+    epoch = jnp.asarray(optax.safe_increment(before.epoch))
+    return after._replace(epoch=epoch, sampled=sampled, average=average, output_weight=total)
+
+
+def output_params(state: RunState, diverged: jax.Array) -> Any:
+    kept = state.average if state.sampled is None else state.sampled
+    if kept is None:
+        return state.params
+    return choose(diverged, state.params, jax.tree.map(cast_like, kept, state.params))
