@@ -1,0 +1,231 @@
+"""An SMG epoch of a linear model in O(non-zeros + rows + columns).
+
+With rate η, anchor m, loss slopes c_j and a = 1 − η(1 − β)·l2, the weights after i steps are
+
+    w_i = aⁱ·w_0 − ηβ·G_i·m − η(1 − β)·z_i,   G_i = Σ_(k<i) aᵏ,   z_i = Σ_(j<i) a^(i−1−j)·c_j·x_j.
+
+Only z changes within the epoch, and apart from a common factor only where the row has non-zeros.
+The same vector gives the epoch's mean gradient, so nothing is ever divided by the rate:
+
+    n·v = z_n + l2·G_n·w_0 − β/(1 − β)·(n − G_n)·m.
+
+Weights have the axes (column, output, member), so that a sweep's members fill SIMD lanes.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from smg_jax.linear.decay import Decay, powers
+from smg_jax.linear.losses import LOSSES
+from smg_jax.linear.row_loops import Row, prefetch
+from smg_jax.linear.rows import Rows
+from smg_jax.training.one_kernel import one_kernel, read, write
+
+
+class Iterate(NamedTuple):
+    weights: jax.Array
+    anchor: jax.Array
+    intercept: jax.Array
+    intercept_anchor: jax.Array
+
+
+class Hyperparameters(NamedTuple):
+    """One value a member."""
+
+    rate: jax.Array
+    beta: jax.Array
+    l2: jax.Array
+
+
+class Form(NamedTuple):
+    """What is fixed while tracing."""
+
+    loss: str
+    fit_intercept: bool
+    decay: Decay
+
+
+class _Epoch(NamedTuple):
+    """What is fixed within an epoch. The step sizes have one value a member."""
+
+    start: Iterate
+    form: Form
+    pull: jax.Array  # ηβ
+    push: jax.Array  # η(1 − β)
+    shrink: jax.Array  # 1 − a
+    powers: tuple[jax.Array, jax.Array] | None
+
+    def factors(self, i: Any) -> tuple[Any, Any]:
+        """aⁱ and G_i."""
+        if self.powers is None:
+            return 1, jnp.asarray(i, self.pull.dtype)
+        return read(self.powers[0], i)[None], read(self.powers[1], i)[None]
+
+    def combine(self, i: Any, w: jax.Array, m: jax.Array, z: jax.Array) -> jax.Array:
+        """w_i from its three parts, or x·w_i from their products with x."""
+        power, geometric = self.factors(i)
+        z = z if self.form.decay == "strong" else power * z
+        return power * w - self.pull * geometric * m - self.push * z
+
+    def intercept(self, i: Any, slopes: jax.Array) -> jax.Array:
+        drift = self.pull * jnp.asarray(i, slopes.dtype) * self.start.intercept_anchor
+        return self.start.intercept - drift - self.push * slopes
+
+
+class _Sums(NamedTuple):
+    """What changes within an epoch.
+
+    `table` holds w_0, m and z side by side, so that one load fetches a column's three. Under mild
+    decay it holds z_i/aⁱ. Under strong decay that would overflow, so a column holds z as of the
+    step in `stamps`, and catches up when it is next read.
+    """
+
+    table: jax.Array
+    stamps: Any
+    slopes: jax.Array
+    norm_change: jax.Array  # ‖w_i‖² − ‖w_0‖², for the penalty in the reported loss.
+    overlap_change: jax.Array  # w_i·m − w_0·m, which that recurrence needs.
+    prefetched: jax.Array
+
+
+_Z = 2  # z's place in the table.
+
+
+@jax.numpy_rank_promotion("allow")
+def run_epoch(
+    start: Iterate, rows: Rows, order: jax.Array, hyper: Hyperparameters, form: Form
+) -> tuple[Iterate, jax.Array]:
+    """Returns the next iterate and each member's mean loss."""
+    size, (rate, beta, l2), w, m = len(order), hyper, start.weights, start.anchor
+    decays, shrink = form.decay != "none", rate * (1 - beta) * l2
+    table = powers(shrink, jnp.arange(size + 1, dtype=jnp.int32)) if decays else None
+    epoch = _Epoch(start, form, rate * beta, rate * (1 - beta), shrink, table)
+    norms = [_total(a * b) for a, b in ((w, w), (w, m), (m, m))] if decays else []
+    firsts, lasts, targets = (
+        x.at[order].get(mode="clip") for x in (rows.bounds, rows.bounds[1:], rows.targets)
+    )
+    evaluate = functools.partial(LOSSES[form.loss].evaluate, jnp)
+    # With one output it is cheaper to keep the margins and take their losses in one go.
+    loss_later = w.shape[1] == 1
+
+    def step(sums: _Sums, i: jax.Array) -> tuple[_Sums, Any]:
+        prefetched = prefetch(rows.entries, firsts, lasts, i, sums.prefetched)
+        row = Row(rows.entries, read(firsts, i), read(lasts, i))
+        x_w0, x_m, x_z, x_x = _products(epoch, sums, row, i)
+        margins = x_w = epoch.combine(i, x_w0, x_m, x_z)
+        if form.fit_intercept:
+            margins += epoch.intercept(i, sums.slopes)
+        loss, slope = evaluate(margins, read(targets, i))
+        sums = _add_row(epoch, sums, row, i, slope)._replace(prefetched=prefetched)
+        if form.fit_intercept:
+            sums = sums._replace(slopes=sums.slopes + slope)
+        norm_change = sums.norm_change if decays else None
+        if decays:
+            products = [(slope * x).sum(0) for x in (x_w, x_m, slope * x_x)]
+            sums = _track_norm(epoch, sums, norms, products)
+        return sums, (margins if loss_later else loss, norm_change)
+
+    sums = _Sums(
+        table=jnp.stack([w, m, jnp.zeros_like(w)], axis=1),
+        stamps=jnp.zeros(len(w), jnp.int32) if form.decay == "strong" else None,
+        slopes=jnp.zeros_like(start.intercept),
+        norm_change=jnp.zeros_like(rate),
+        overlap_change=jnp.zeros_like(rate),
+        prefetched=jnp.zeros((), rows.entries.dtype),
+    )
+    steps = jnp.arange(size, dtype=jnp.int32)
+    sums, (kept, norm_changes) = one_kernel(functools.partial(lax.scan, step), sums, steps)
+    loss = _total(jax.vmap(evaluate)(kept, targets)[0] if loss_later else kept) / size
+    if decays:
+        loss += l2 / 2 * (norms[0] + _total(norm_changes) / size)
+    return _finish(epoch, sums, hyper, size), loss + 0 * sums.prefetched.astype(loss.dtype)
+
+
+def _total(values: jax.Array) -> jax.Array:
+    """Sums over all axes but the members'.
+
+    XLA gives a long sum to a threaded library, which takes a quarter of an epoch's time when
+    there is one member. Short sums stay in its own code.
+    """
+    values = values.reshape(-1, values.shape[-1])
+    if values.shape[-1] > 1:
+        return values.sum(0)
+    blocks = jnp.pad(values[:, 0], (0, -len(values) % 1024)).reshape(-1, 1024)
+    return lax.map(jnp.sum, blocks).sum(keepdims=True)
+
+
+def _products(epoch: _Epoch, sums: _Sums, row: Row, i: jax.Array) -> tuple[jax.Array, ...]:
+    """The row's products with w_0, m, z and itself."""
+
+    def add(totals: Any, entry: jax.Array, x: jax.Array) -> Any:
+        column = row.column(entry)
+        parts = read(sums.table, column)
+        if sums.stamps is not None:
+            is_z = lax.broadcasted_iota(jnp.int32, parts.shape, 0) == _Z
+            parts = jnp.where(is_z, _aged(epoch, parts, i - read(sums.stamps, column)), parts)
+        return totals[0] + x * parts, None if totals[1] is None else totals[1] + x * x
+
+    square = None if epoch.powers is None else jnp.zeros((), sums.table.dtype)
+    totals, square = row.fold(add, (jnp.zeros(sums.table.shape[1:], sums.table.dtype), square))
+    return totals[0], totals[1], totals[_Z], square
+
+
+def _add_row(epoch: _Epoch, sums: _Sums, row: Row, i: jax.Array, slope: jax.Array) -> _Sums:
+    """z ← a·z + slope·x, touching only the row's columns."""
+    stamped = sums.stamps is not None
+    scaled = slope if stamped else slope / epoch.factors(i + 1)[0]
+
+    def add(carry: Any, entry: jax.Array, x: jax.Array) -> Any:
+        table, stamps, stamp = carry
+        place = row.column(entry), *map(jnp.uint32, (_Z, 0, 0))
+        z = lax.dynamic_slice(table, place, (1, 1, *slope.shape))
+        if stamped:
+            z = _aged(epoch, z, i + 1 - stamp)
+            stamps = write(stamps, place[0], i + 1)
+            # Read after the write and used in the next turn, or XLA would copy all the stamps.
+            stamp = read(stamps, row.column(entry + 1))
+        return lax.dynamic_update_slice(table, z + x * scaled, place), stamps, stamp
+
+    stamp = read(sums.stamps, row.column(row.first)) if stamped else None
+    table, stamps, _ = row.fold(add, (sums.table, sums.stamps, stamp), unroll=not stamped)
+    return sums._replace(table=table, stamps=stamps)
+
+
+def _aged(epoch: _Epoch, z: jax.Array, steps: jax.Array) -> jax.Array:
+    """aᵏ·z as z − (1 − aᵏ)·z: a power near 1 would bring the same rounding error every time."""
+    return z - epoch.shrink * epoch.factors(steps)[1] * z
+
+
+def _track_norm(
+    epoch: _Epoch, sums: _Sums, norms: list[jax.Array], products: list[jax.Array]
+) -> _Sums:
+    """The step is d = (1 − a)·w + ηβ·m + η(1 − β)·g, and ‖w − d‖² = ‖w‖² − 2·d·w + d·d."""
+
+    def step_times(with_w: jax.Array, with_m: jax.Array, with_g: jax.Array) -> jax.Array:
+        return epoch.shrink * with_w + epoch.pull * with_m + epoch.push * with_g
+
+    w_w, w_m, m_m = norms[0] + sums.norm_change, norms[1] + sums.overlap_change, norms[2]
+    g_w, g_m, g_g = products
+    d_w, d_m, d_g = step_times(w_w, w_m, g_w), step_times(w_m, m_m, g_m), step_times(g_w, g_m, g_g)
+    return sums._replace(
+        norm_change=sums.norm_change + (step_times(d_w, d_m, d_g) - 2 * d_w),
+        overlap_change=sums.overlap_change - d_m,
+    )
+
+
+def _finish(epoch: _Epoch, sums: _Sums, hyper: Hyperparameters, size: int) -> Iterate:
+    w, m, z = sums.table[:, 0], sums.table[:, 1], sums.table[:, _Z]
+    mean = z / size
+    if epoch.powers is not None:
+        power, geometric = epoch.powers
+        if sums.stamps is not None:
+            z = power[size - sums.stamps][:, None] * z
+        lost = epoch.shrink * _total(geometric[:size]) / size  # (n − G_n)/n, without cancellation.
+        mean = (power[size] * z if sums.stamps is None else z) / size
+        mean += hyper.l2 * geometric[size] / size * w - hyper.beta / (1 - hyper.beta) * lost * m
+    weights = epoch.combine(size, w, m, z)
+    return Iterate(weights, mean, epoch.intercept(size, sums.slopes), sums.slopes / size)

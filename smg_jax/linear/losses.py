@@ -1,0 +1,86 @@
+"""The four losses, written once for NumPy and for JAX.
+
+Margins have the model's outputs on their first axis: one, or one a class for softmax.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from smg_jax._checks import check_choice, is_real
+
+
+class Loss(NamedTuple):
+    """`evaluate(xp, margins, targets)` gives the values and their slopes in the margins."""
+
+    evaluate: Callable[[Any, Any, Any], tuple[Any, Any]]
+    curvature: float
+    """An upper bound on the second derivative."""
+
+
+def _logistic(xp: Any, margins: Any, signs: Any) -> tuple[Any, Any]:
+    agreement = signs * margins[0]
+    small = xp.exp(-xp.abs(agreement))
+    slope = -signs * xp.where(agreement > 0, small, 1) / (1 + small)
+    return xp.maximum(-agreement, 0) + xp.log1p(small), slope[None]
+
+
+def _squared(xp: Any, margins: Any, targets: Any) -> tuple[Any, Any]:
+    error = margins[0] - targets
+    return error * error / 2, error[None]
+
+
+def _squared_hinge(xp: Any, margins: Any, signs: Any) -> tuple[Any, Any]:
+    shortfall = xp.maximum(1 - signs * margins[0], 0)
+    return shortfall * shortfall, (-2 * signs * shortfall)[None]
+
+
+def _softmax(xp: Any, margins: Any, classes: Any) -> tuple[Any, Any]:
+    shifted = margins - margins.max(axis=0, keepdims=True)
+    exponentials = xp.exp(shifted)
+    total = exponentials.sum(axis=0)
+    one_hot = (xp.arange(len(margins), dtype=margins.dtype)[:, None] == classes).astype(total.dtype)
+    return xp.log(total) - (one_hot * shifted).sum(axis=0), exponentials / total[None] - one_hot
+
+
+LOSSES = {
+    "logistic": Loss(_logistic, 0.25),
+    "squared": Loss(_squared, 1.0),
+    "squared_hinge": Loss(_squared_hinge, 2.0),
+    "softmax": Loss(_softmax, 0.5),
+}
+
+
+class Targets(NamedTuple):
+    """Labels as the loss wants them, and the user's own, in sorted order, for a classifier."""
+
+    values: np.ndarray
+    classes: tuple[Any, ...] | None
+    outputs: int
+
+
+def encode_labels(y: Any, loss: str, size: int) -> Targets:
+    check_choice("loss", loss, LOSSES)
+    labels = np.asarray(y)
+    if labels.shape != (size,):
+        raise ValueError(f"y must have one label a row of X, shape ({size},), got {labels.shape}.")
+    if is_real(labels.dtype) and not np.isfinite(labels).all():
+        row = np.isfinite(labels).argmin()
+        raise ValueError(f"y[{row}] is {labels[row]}; labels must be finite. Drop that row.")
+    if loss == "squared":
+        if not is_real(labels.dtype) and labels.dtype != bool:
+            raise ValueError(f"The squared loss needs numeric labels, got dtype {labels.dtype}.")
+        return Targets(labels.astype(np.float64), None, 1)
+    classes = np.unique(labels)
+    if len(classes) == 1:
+        raise ValueError(f"Every label is {classes[0]}, one class only; a classifier needs two.")
+    if loss == "softmax":
+        indices = np.searchsorted(classes, labels).astype(np.float64)
+        return Targets(indices, tuple(classes.tolist()), len(classes))
+    if len(classes) > 2:
+        raise ValueError(
+            f"The {loss} loss needs two classes, but there are {len(classes)}. Use the softmax "
+            "loss for more classes, or the squared loss for regression."
+        )
+    return Targets(2.0 * (labels == classes[1]) - 1, tuple(classes.tolist()), 1)

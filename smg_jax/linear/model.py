@@ -1,0 +1,73 @@
+"""A trained linear model."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import scipy.special
+
+from smg_jax.linear.rows import as_matrix
+
+
+class Coefficients(NamedTuple):
+    """The arrays of a `Model`, as checkpoints hold them."""
+
+    weights: jax.Array
+    intercept: jax.Array
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Model:
+    """The `params` of a linear result, a pytree.
+
+    In a sweep's result the arrays have leading axes `(config, seed)`; `member` picks one model.
+
+    Attributes:
+        weights: Shape `(features,)`, or `(features, classes)` for softmax.
+        intercept: Shape `()`, or `(classes,)` for softmax. Zero unless it was fitted.
+        loss: The loss that it was trained with.
+        classes: The labels in sorted order, or None for regression.
+    """
+
+    weights: jax.Array | np.ndarray
+    intercept: jax.Array | np.ndarray
+    loss: str = dataclasses.field(metadata={"static": True})
+    classes: tuple[Any, ...] | None = dataclasses.field(metadata={"static": True})
+
+    def member(self, config: int, seed: int = 0) -> "Model":
+        """One model of a sweep."""
+        return jax.tree.map(lambda x: np.asarray(x)[config, seed], self)
+
+    def margins(self, X: Any) -> np.ndarray:
+        """`X @ weights + intercept`. With two classes, a positive margin means the second."""
+        matrix, weights = as_matrix(X), np.asarray(self.weights, np.float64)
+        if weights.ndim != 1 + (self.loss == "softmax"):
+            raise ValueError("This holds a whole sweep. Pick one model with member(config, seed).")
+        if matrix.shape[1] != len(weights):
+            raise ValueError(
+                f"X has {matrix.shape[1]} features, but the model has {len(weights)}. For a "
+                f"LIBSVM file, load it with num_features={len(weights)}."
+            )
+        return matrix @ weights + np.asarray(self.intercept, np.float64)
+
+    def predict(self, X: Any) -> np.ndarray:
+        """Labels as in training, or values for regression. A margin of 0 gives the first class."""
+        margins = self.margins(X)
+        if self.classes is None:
+            return margins
+        chosen = margins.argmax(axis=1) if self.loss == "softmax" else (margins > 0).astype(int)
+        return np.asarray(self.classes)[chosen]
+
+    def probabilities(self, X: Any) -> np.ndarray:
+        """One column for each of `classes`. Only the logistic and softmax losses have them."""
+        if self.loss not in ("logistic", "softmax"):
+            raise ValueError(
+                f"The {self.loss} loss gives no probabilities. Use margins, or train with the "
+                "logistic or softmax loss."
+            )
+        margins = self.margins(X)
+        if self.loss == "softmax":
+            return scipy.special.softmax(margins, axis=1)
+        return scipy.special.expit(np.stack([-margins, margins], axis=1))

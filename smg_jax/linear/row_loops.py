@@ -1,0 +1,64 @@
+"""Scalar loops over the non-zeros of one row."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from smg_jax.training.one_kernel import read
+
+# XLA stores a loop's whole state at each turn, so a turn takes several entries.
+_ENTRIES_A_TURN = 4
+_ROWS_AHEAD = 16
+
+
+class Row(NamedTuple):
+    """The entries from `first` up to, but without, `last`."""
+
+    entries: jax.Array
+    first: jax.Array
+    last: jax.Array
+
+    def fold(
+        self, visit: Callable[[Any, jax.Array, jax.Array], Any], carry: Any, unroll: bool = True
+    ) -> Any:
+        """Calls `visit(carry, entry, value)` on each entry, and on a few more with value 0."""
+        stride = _ENTRIES_A_TURN if unroll else 1
+
+        def turn(state: tuple[jax.Array, Any]) -> tuple[jax.Array, Any]:
+            start, carry = state
+            for offset in range(stride):
+                entry = start + offset
+                bits = self._field(entry, 1)
+                bits = jnp.where(entry < self.last, bits, 0) if offset else bits
+                value = lax.bitcast_convert_type(bits, jnp.dtype(f"float{8 * bits.itemsize}"))
+                carry = visit(carry, entry, value)
+            return start + stride, carry
+
+        return lax.while_loop(lambda state: state[0] < self.last, turn, (self.first, carry))[1]
+
+    def column(self, entry: jax.Array) -> jax.Array:
+        return self._field(entry, 0).astype(jnp.uint32)
+
+    def _field(self, entry: jax.Array, field: int) -> jax.Array:
+        return read(self.entries, 2 * entry + field)
+
+
+def prefetch(
+    entries: jax.Array, firsts: jax.Array, lasts: jax.Array, step: jax.Array, sink: jax.Array
+) -> jax.Array:
+    """Every few steps, loads from each of the coming rows, so that their cache misses overlap.
+
+    XLA has no prefetch instruction, and keeps these loads only if the caller uses the result.
+    """
+
+    def touch(ahead: jax.Array, sink: jax.Array) -> jax.Array:
+        first, last = read(firsts, ahead), read(lasts, ahead)
+        for entry in first, lax.div(first + last, jnp.uint32(2)), last:
+            sink += read(entries, 2 * entry)
+        return sink
+
+    rows = jnp.where(lax.rem(step, jnp.int32(_ROWS_AHEAD)) == 0, _ROWS_AHEAD, 0)
+    return lax.fori_loop(step, step + rows.astype(step.dtype), touch, sink)

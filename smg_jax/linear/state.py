@@ -1,0 +1,33 @@
+"""Converts between the epoch's arrays and the `RunState` that `fit` with `smg` would have."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import optax
+
+from smg_jax.linear.epoch import Iterate
+from smg_jax.linear.model import Coefficients
+from smg_jax.training.results import RunState
+from smg_jax.transforms.smg import SMGState
+
+
+def to_state(iterate: Iterate, epoch: Any) -> RunState:
+    """`iterate` has the result's own shapes. Its arrays are passed on, not copied."""
+    anchor = Coefficients(iterate.anchor, iterate.intercept_anchor)
+    weight = jnp.zeros(epoch.shape, iterate.weights.dtype)
+    # Between epochs the average is ignored, so it can share the anchor's memory.
+    smg_state = SMGState(anchor, anchor, weight, jnp.zeros(epoch.shape, jnp.int32), epoch)
+    return RunState(
+        params=Coefficients(iterate.weights, iterate.intercept),
+        opt_state=(smg_state, optax.EmptyState()),
+        model_state=None,
+        epoch=epoch,
+        sampled=None,
+        average=None,
+        output_weight=jnp.asarray(epoch, jnp.result_type(float)),
+    )
+
+
+def to_iterate(state: RunState) -> Iterate:
+    params, anchor = state.params, state.opt_state[0].anchor
+    return Iterate(params.weights, anchor.weights, params.intercept, anchor.intercept)
