@@ -1,0 +1,73 @@
+"""σ² and L for any loss function, at one point."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from smg_jax._checks import check_inexact, positive_integer
+from smg_jax._dtypes import at_least_float32, cast, cast_like, strongly_typed
+from smg_jax.training.arguments import count_examples
+from smg_jax.training.keys import as_key
+from smg_jax.training.objective import Objective
+
+# Examples are taken in groups whose gradients hold about this many numbers together.
+_GROUP_ELEMENTS = 1 << 22
+
+
+def gradient_variance(loss_fn: Callable[..., Any], params: optax.Params, data: Any) -> float:
+    """The mean of ‖∇f_i(params)‖² over single examples. At a minimiser this is σ²."""
+    norms = _for_each_example(loss_fn, params, data, lambda gradient, at: _norm(gradient(at)))
+    return float(np.mean(norms**2))
+
+
+def estimate_smoothness(
+    loss_fn: Callable[..., Any],
+    params: optax.Params,
+    data: Any,
+    *,
+    key: jax.Array,
+    iterations: int = 30,
+) -> float:
+    """An *estimate* of L: the largest norm of one example's Hessian at `params`.
+
+    It comes from power iteration on Hessian-vector products, which approaches that norm from
+    below, and the curvature may be higher at other points. A rate derived from it is not proven
+    to be safe.
+    """
+    key, iterations = as_key(key), positive_integer("iterations", iterations)
+
+    def hessian_norm(gradient: Callable[[Any], Any], at: Any) -> jax.Array:
+        _, hessian_times = jax.linearize(gradient, at)
+
+        def iterate(_: Any, vector: Any) -> Any:
+            norm = _norm(vector)
+            scale = jnp.where(norm > 0, 1 / norm, 0)
+            return hessian_times(jax.tree.map(lambda x: cast_like(scale, x) * x, vector))
+
+        return _norm(jax.lax.fori_loop(0, iterations, iterate, optax.tree.random_like(key, at)))
+
+    return float(np.max(_for_each_example(loss_fn, params, data, hessian_norm)))
+
+
+def _for_each_example(
+    loss_fn: Callable[..., Any], params: Any, data: Any, measure: Callable[..., jax.Array]
+) -> np.ndarray:
+    check_inexact(params)
+    size, params = count_examples(data), strongly_typed(params)
+    objective = Objective(loss_fn, None, has_aux=False, with_key=False)
+
+    def one(example: Any) -> jax.Array:
+        batch = jax.tree.map(lambda x: x[None], example)
+        return measure(lambda at: objective.gradient(at, None, batch, None)[0], params)
+
+    group = min(size, max(_GROUP_ELEMENTS // max(optax.tree.size(params), 1), 1))
+    return np.asarray(jax.lax.map(one, data, batch_size=group), np.float64)
+
+
+def _norm(tree: Any) -> jax.Array:
+    leaves = jax.tree.leaves(tree)
+    return optax.tree.norm([cast(leaf, at_least_float32(*leaves)) for leaf in leaves])
