@@ -1,0 +1,51 @@
+"""The `smg-jax` command: arguments in, exit status out."""
+
+import io
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+
+from smg_jax._extras import MissingExtraError
+from smg_jax._parser import UsageError, build_parser
+from smg_jax.experiments.report import printable
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Returns 0, 1 for an error, 2 for wrong arguments, or 130 after Ctrl-C."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")  # A file's name need not fit the locale.
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("default", UserWarning)
+            warnings.showwarning = _show_warning
+            args = build_parser().parse_args(argv)
+            args.run(args)
+            sys.stdout.flush()
+    except KeyboardInterrupt:
+        return _fail("interrupted; earlier results are unchanged.", 130)
+    except BrokenPipeError:
+        # The reader left, as head does. Keep Python's last flush from complaining.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    except OSError as error:
+        return _fail(f"{error.filename}: {error.strerror}." if error.filename else str(error), 1)
+    except (ValueError, MissingExtraError) as error:
+        return _fail(str(error), 2 if isinstance(error, UsageError) else 1)
+    except (MemoryError, jax.errors.JaxRuntimeError) as error:
+        if not isinstance(error, MemoryError) and "out of memory" not in str(error).lower():
+            raise
+        return _fail("out of memory. Use less data, or fewer seeds or rates.", 1)
+    return 0
+
+
+def _fail(message: str, status: int) -> int:
+    print(f"smg-jax: error: {printable(message)}", file=sys.stderr)
+    return status
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    print(f"smg-jax: warning: {printable(str(message))}", file=sys.stderr)

@@ -1,0 +1,1 @@
+"""What the command does: the comparison, single models, and their files."""

@@ -1,0 +1,91 @@
+"""The three commands, from parsed arguments to output and files."""
+
+import dataclasses
+import sys
+import warnings
+from argparse import Namespace
+from collections.abc import Iterable
+from pathlib import Path
+
+import numpy as np
+
+from smg_jax._extras import require
+from smg_jax.datasets.libsvm import parse_file
+from smg_jax.datasets.limits import Limits
+from smg_jax.experiments.compare import compare
+from smg_jax.experiments.figure import encode_figure
+from smg_jax.experiments.files import check_writable, write_together
+from smg_jax.experiments.inputs import Inputs, format_label, read_inputs
+from smg_jax.experiments.methods import Settings
+from smg_jax.experiments.model_file import encode_model, read_model
+from smg_jax.experiments.report import encode_results, print_table, printable
+from smg_jax.experiments.single import fit_best, score
+
+
+def run_compare(args: Namespace) -> None:
+    require("sklearn", "matplotlib", "rich")
+    settings = Settings(**{f.name: getattr(args, f.name) for f in dataclasses.fields(Settings)})
+    paths = [Path(args.out, name) for name in ("results.json", "figure.png", "weights.npz")]
+    inputs = _inputs(args, "logistic")
+    check_writable(paths)
+    comparison = compare(inputs, settings, _track)
+    model = encode_model(comparison.best_model(), inputs.index_base)
+    contents = encode_results(comparison), encode_figure(comparison), model
+    try:
+        write_together(dict(zip(paths, contents, strict=True)))
+    finally:
+        print_table(comparison)  # On a full disk it is all that is left of the run.
+    print(f"Wrote results.json, figure.png and weights.npz to {printable(args.out)}")
+
+
+def run_fit(args: Namespace) -> None:
+    require("sklearn", "rich")
+    inputs = _inputs(args, args.loss)
+    _check_output(args.out, args.source, args.test)
+    names = "epochs", "seed", "loss", "l2", "fit_intercept", "beta", "order"
+    fitted = fit_best(inputs, args.learning_rate, _track, **{n: getattr(args, n) for n in names})
+    write_together({Path(args.out): encode_model(fitted.model, inputs.index_base)})
+    summary = f"Rate {fitted.learning_rate:g}", f"training loss {fitted.objective:.6g}"
+    print(", ".join([*summary, *fitted.scores]))
+    print(f"Wrote {printable(args.out)}")
+
+
+def run_predict(args: Namespace) -> None:
+    model, index_base = read_model(args.model)
+    part = parse_file(args.source, _limits(args)).columns(index_base, len(model.weights))
+    if args.out is not None:
+        _check_output(args.out, args.model, args.source)
+    values = getattr(model, args.output)(part.X).reshape(len(part.y), -1)
+    text = "".join(" ".join(map(format_label, row)) + "\n" for row in values.tolist())
+    if args.out is None:
+        print(text, end="", flush=True)
+    else:
+        write_together({Path(args.out): text.encode()})
+    # Unlabelled files carry a dummy label, so an unknown one is no reason to refuse.
+    if model.classes is None or np.isin(part.y, model.classes).all():
+        print(score(model, part), file=sys.stderr)
+    else:
+        warnings.warn("No accuracy: the file has labels unknown to training.", stacklevel=1)
+
+
+def _inputs(args: Namespace, loss: str) -> Inputs:
+    return read_inputs(args.source, args.test, loss, args.index_base, _limits(args))
+
+
+def _limits(args: Namespace) -> Limits:
+    return Limits(args.max_index, args.max_line_bytes, args.max_bytes)
+
+
+def _check_output(out: str, *inputs: str | None) -> None:
+    if Path(out).resolve() in [Path(path).resolve() for path in inputs if path is not None]:
+        raise ValueError(f"--out {out} would overwrite an input. Choose another name.")
+    check_writable([Path(out)])
+
+
+def _track(epochs: range, description: str) -> Iterable[int]:
+    if not sys.stderr.isatty():
+        return epochs
+    from rich.console import Console
+    from rich.progress import track
+
+    return track(epochs, f"{description:6}", console=Console(stderr=True), transient=True)

@@ -1,0 +1,96 @@
+"""The paper's experiment: each method at its best rate, on logistic regression."""
+
+import dataclasses
+from collections.abc import Callable, Iterable
+
+import numpy as np
+
+from smg_jax import nasg_eval_params
+from smg_jax.experiments.inputs import Inputs
+from smg_jax.experiments.methods import LABELS, Settings, Trainer
+from smg_jax.linear import Model
+from smg_jax.linear.objective import LinearObjective
+from smg_jax.training.results import SweepResult
+
+Track = Callable[[range, str], Iterable[int]]
+"""Wraps a range of epochs in a progress display."""
+
+_REFERENCE_ITERATIONS = 1000
+
+
+@dataclasses.dataclass(frozen=True)
+class Curves:
+    """A method at its best rate. The arrays have axes (seed, epoch), or (seed, feature)."""
+
+    learning_rate: float
+    train_loss: np.ndarray
+    test_accuracy: np.ndarray
+    weights: np.ndarray
+
+
+@dataclasses.dataclass(frozen=True)
+class Comparison:
+    inputs: Inputs
+    settings: Settings
+    methods: dict[str, Curves]
+    skipped: dict[str, str]
+    reference_loss: float
+
+    @property
+    def accuracy_on(self) -> str:
+        return "training" if self.inputs.test is None else "test"
+
+    def best_model(self) -> Model:
+        """SMG at its best rate, from the seed with the lowest training loss."""
+        curves = self.methods["smg"]
+        weights = self.inputs.widen(curves.weights[curves.train_loss[:, -1].argmin()])
+        classes = tuple(np.unique(self.inputs.train.y).tolist())
+        return Model(weights, np.zeros((), weights.dtype), "logistic", classes)
+
+
+def compare(inputs: Inputs, settings: Settings, track: Track) -> Comparison:
+    trainer = Trainer(inputs.train, settings)
+    objective = LinearObjective.of(*inputs.train, "logistic", settings.l2, fit_intercept=False)
+    methods, skipped = {}, {}
+    for method in dict.fromkeys(("smg", *settings.methods)):
+        reason = trainer.reason_to_skip(method)
+        curves = None if reason else _tune(method, trainer, inputs, objective, track)
+        if curves is not None:
+            methods[method] = curves
+            continue
+        skipped[method] = reason or "it diverged at every rate. Scale the features or lower --rates"
+        if method == "smg":
+            raise ValueError(f"SMG gave no result: {skipped[method]}.")
+    reference = objective.value(objective.minimize(_REFERENCE_ITERATIONS)[0])
+    lowest = min(float(curves.train_loss.min()) for curves in methods.values())
+    return Comparison(inputs, settings, methods, skipped, min(reference, lowest))
+
+
+def _tune(
+    method: str, trainer: Trainer, inputs: Inputs, objective: LinearObjective, track: Track
+) -> Curves | None:
+    """Runs an epoch a call, so that Ctrl-C acts at once and the curves are measured in float64."""
+    settings, one_epoch = trainer.settings, trainer.one_epoch(method)
+    test = inputs.test or inputs.train
+    is_positive = test.y == inputs.train.y.max()
+    shape = len(settings.grid(method)), settings.seeds
+    losses, accuracies = np.empty((2, *shape, settings.epochs))
+    state, diverged = None, np.zeros(shape, bool)
+    for epoch in track(range(settings.epochs), LABELS[method]):
+        result = one_epoch(state=state)
+        state, weights = result.state, _weights(method, result)
+        diverged |= np.asarray(result.diverged)
+        for config, seed in np.ndindex(shape):
+            point = weights[config, seed].astype(np.float64)
+            losses[config, seed, epoch] = objective.value(point)
+            accuracies[config, seed, epoch] = np.mean((test.X @ point > 0) == is_positive)
+    final = np.where(diverged, np.inf, losses[..., -1]).mean(axis=1)
+    best = int(final.argmin())
+    if not np.isfinite(final[best]):
+        return None
+    return Curves(settings.grid(method)[best], losses[best], accuracies[best], weights[best])
+
+
+def _weights(method: str, result: SweepResult) -> np.ndarray:
+    params = nasg_eval_params(result.state.opt_state) if method == "nasg" else result.params
+    return np.asarray(params.weights if isinstance(params, Model) else params)

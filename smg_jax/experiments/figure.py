@@ -1,0 +1,49 @@
+"""The paper's figure."""
+
+import io
+import warnings
+from typing import Any
+
+import numpy as np
+
+from smg_jax.experiments.compare import Comparison
+from smg_jax.experiments.methods import LABELS
+from smg_jax.experiments.report import heading
+
+# Okabe and Ito's colours, which stay apart for colour-blind readers.
+COLOURS = {"smg": "#D55E00", "sgd": "#0072B2", "sgdm": "#009E73", "adam": "#CC79A7", "nasg": "#555"}
+
+
+def draw(comparison: Comparison) -> Any:
+    """Lines are means over seeds, and bands reach from the lowest seed to the highest."""
+    from matplotlib.figure import Figure
+    from matplotlib.ticker import MaxNLocator
+
+    figure = Figure(figsize=(13, 4), layout="constrained")
+    panels = figure.subplots(1, 3)
+    epochs = np.arange(1, comparison.settings.epochs + 1)
+    for method, curves in comparison.methods.items():
+        gap = curves.train_loss - comparison.reference_loss
+        series = curves.train_loss, np.where(gap > 0, gap, np.nan), curves.test_accuracy
+        style = {"color": COLOURS[method], "zorder": 3 if method == "smg" else 2}
+        label, marker = f"{LABELS[method]}, rate {curves.learning_rate:g}", "o" * (len(epochs) < 6)
+        for panel, values in zip(panels, series, strict=True):
+            panel.plot(epochs, values.mean(axis=0), label=label, marker=marker, lw=1.3, **style)
+            panel.fill_between(epochs, values.min(0), values.max(0), alpha=0.15, lw=0, **style)
+    titles = "training loss", "gap to the reference loss", f"{comparison.accuracy_on} accuracy"
+    for panel, title in zip(panels, titles, strict=True):
+        panel.set(xlabel="epoch", title=title)
+        panel.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5], min_n_ticks=1))
+        panel.grid(alpha=0.25)
+    panels[0].legend(loc="upper right")
+    panels[1].set_yscale("log")
+    figure.suptitle(heading(comparison), parse_math=False, usetex=False)
+    return figure
+
+
+def encode_figure(comparison: Comparison) -> bytes:
+    buffer = io.BytesIO()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing|Data has no positive values")
+        draw(comparison).savefig(buffer, format="png", dpi=110)
+    return buffer.getvalue()

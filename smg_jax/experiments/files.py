@@ -1,0 +1,62 @@
+"""Writing results so that a failure leaves the earlier ones whole."""
+
+import contextlib
+import os
+import secrets
+import signal
+import tempfile
+import threading
+from collections.abc import Iterable, Iterator, Mapping
+from pathlib import Path
+
+
+def check_writable(paths: Iterable[Path]) -> None:
+    """Fails now, not after training. It creates the folders, and tries a real write in them."""
+    for path in paths:
+        if path.exists() and not path.is_file():
+            raise ValueError(
+                f"Cannot write {path}: it is not a regular file. Choose another --out."
+            )
+        try:
+            path.parent.mkdir(parents=True, exist_ok=True)
+            with tempfile.TemporaryFile(dir=path.parent, buffering=0) as probe:
+                probe.write(b"\0")
+        except OSError as error:
+            raise ValueError(
+                f"Cannot write to the folder {path.parent}: {error.strerror}. Choose another --out."
+            ) from None
+
+
+def write_together(contents: Mapping[Path, bytes]) -> None:
+    """Stages every file beside its target, and renames them only once all are on disk."""
+    staged = {path: path.with_name(f".{secrets.token_hex(8)}.partial") for path in contents}
+    try:
+        for path, content in contents.items():
+            try:
+                with open(staged[path], "xb") as file:
+                    file.write(content)
+                    file.flush()
+                    os.fsync(file.fileno())
+            except OSError as error:
+                raise ValueError(
+                    f"Cannot write {path}: {error.strerror}. Earlier results are unchanged."
+                ) from None
+        with _uninterrupted():
+            for path, temporary in staged.items():
+                os.replace(temporary, path)
+    finally:
+        for temporary in staged.values():
+            temporary.unlink(missing_ok=True)
+
+
+@contextlib.contextmanager
+def _uninterrupted() -> Iterator[None]:
+    """Ignores Ctrl-C for the instant in which it would leave old and new files mixed."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    handler = signal.signal(signal.SIGINT, signal.SIG_IGN)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, handler)

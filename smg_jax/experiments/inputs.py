@@ -1,0 +1,88 @@
+"""The command's data: a named set or files, checked for the loss that will be trained."""
+
+import dataclasses
+import os
+
+import numpy as np
+import scipy.sparse
+
+from smg_jax.datasets.libsvm import ParsedFile, Part, decide_index_base, parse_file
+from smg_jax.datasets.limits import DataError, Limits
+from smg_jax.datasets.named import NAMES, load
+from smg_jax.linear.losses import encode_labels
+
+
+@dataclasses.dataclass(frozen=True)
+class Inputs:
+    """`train` and `test` hold only the columns in `used`: the others' weights stay at zero."""
+
+    name: str
+    train: Part
+    test: Part | None
+    index_base: int
+    width: int
+    used: np.ndarray
+
+    def widen(self, weights: np.ndarray) -> np.ndarray:
+        wide = np.zeros((self.width, *weights.shape[1:]), weights.dtype)
+        wide[self.used] = weights
+        return wide
+
+
+def read_inputs(
+    source: str, test_path: str | None, loss: str, index_base: int | None, limits: Limits
+) -> Inputs:
+    # Alone, a known name means the set, even beside a file of that name; write ./w8a for the file.
+    if source in NAMES and (test_path is None or not os.path.isfile(source)):
+        if test_path is not None:
+            raise ValueError(f"{source} has its own test part. Give a training file with --test.")
+        return _compacted(source, *load(source), index_base=1)
+    if source != "-" and not os.path.exists(source):
+        raise ValueError(f"{source}: no such file, nor one of the named sets {', '.join(NAMES)}.")
+    if source == test_path == "-":
+        raise ValueError("Only one of the training and test files can be standard input.")
+    files = [parse_file(path, limits) for path in (source, test_path) if path is not None]
+    _check_labels(files, loss)
+    base = decide_index_base(files, index_base)
+    train = files[0].columns(base)
+    if not train.X.data.any():
+        raise DataError(f"{files[0].name}: no line has a feature, so there is nothing to learn.")
+    test = files[1].columns(base, train.X.shape[1]) if test_path is not None else None
+    return _compacted(os.path.basename(files[0].name), train, test, base)
+
+
+def format_label(label: float) -> str:
+    return repr(float(label)).removesuffix(".0")
+
+
+def _check_labels(files: list[ParsedFile], loss: str) -> None:
+    train, *tests = files
+    try:
+        classes = encode_labels(train.labels, loss, len(train.labels)).classes
+    except ValueError as error:
+        raise DataError(f"{train.name}: {error}") from None
+    if classes is None:
+        return
+    for test in tests:
+        unknown = np.flatnonzero(~np.isin(test.labels, classes))
+        if unknown.size:
+            known = ", ".join(map(format_label, classes[:10])) + ", ..." * (len(classes) > 10)
+            raise test.error(
+                int(unknown[0]),
+                f"the label {format_label(test.labels[unknown[0]])} is unknown to training, which "
+                f"has {known}. Use the same labels in both files.",
+            )
+
+
+def _compacted(name: str, train: Part, test: Part | None, index_base: int) -> Inputs:
+    used = np.unique(train.X.indices)
+
+    def select(part: Part) -> Part:
+        # SciPy's column indexing allocates for the full width, which may be huge.
+        positions = np.minimum(np.searchsorted(used, part.X.indices), len(used) - 1)
+        known = used[positions] == part.X.indices
+        bounds = np.append(0, np.cumsum(known))[part.X.indptr]
+        arrays = part.X.data[known], positions[known], bounds
+        return Part(scipy.sparse.csr_matrix(arrays, (len(part.y), len(used))), part.y)
+
+    return Inputs(name, select(train), test and select(test), index_base, train.X.shape[1], used)

@@ -1,0 +1,119 @@
+"""The methods of the comparison, and the loop on which each one runs."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import scipy.sparse
+
+from smg_jax import linear, nasg, smg, sweep
+from smg_jax.datasets.libsvm import Part
+from smg_jax.training.results import SweepResult
+
+LABELS = {"smg": "SMG", "sgd": "SGD", "sgdm": "SGD-M", "adam": "Adam", "nasg": "NASG"}
+
+# Up to this many entries, 256 MB, a dense matrix is the quickest form for the general loop.
+_DENSE_ENTRIES = 1 << 26
+# Weights touched in an epoch. At a few nanoseconds each, the paper's 900 epochs take about an hour.
+_SLOW_UPDATES = 10**9
+_LARGEST_ENTRIES = 1 << 29
+
+
+@dataclasses.dataclass(frozen=True)
+class Settings:
+    """The defaults are the paper's."""
+
+    epochs: int = 100
+    seeds: int = 3
+    seed: int = 0
+    methods: tuple[str, ...] = ("smg", "sgd", "sgdm", "adam")
+    rates: tuple[float, ...] = (0.1, 0.01, 0.001)
+    adam_rates: tuple[float, ...] = (0.01, 0.001, 0.0001)
+    beta: float = 0.5
+    batch_size: int = 1
+    order: str = "reshuffle"
+    l2: float = 0.0
+    run_slow: bool = False
+
+    def grid(self, method: str) -> tuple[float, ...]:
+        return self.adam_rates if method == "adam" else self.rates
+
+
+class Trainer:
+    """Builds, for each method, a function that takes its sweep one epoch further."""
+
+    def __init__(self, train: Part, settings: Settings) -> None:
+        self.matrix, self.settings = train.X, settings
+        self.signs = np.where(train.y == train.y.max(), 1, -1).astype(np.float32)
+        self.size, self.width = train.X.shape
+        self.longest_row = int(np.diff(train.X.indptr).max())
+        self.is_large = self.size * self.width > _DENSE_ENTRIES
+
+    def reason_to_skip(self, method: str) -> str | None:
+        if self._is_sparse(method) or not self.is_large or self.settings.run_slow:
+            return None
+        updates = -(-self.size // self.settings.batch_size) * self.width
+        if updates > _SLOW_UPDATES:
+            return (
+                f"it updates all {self.width:,} weights at every step, {updates:.1e} an epoch, so "
+                "the paper's experiment would take hours. --run-slow runs it anyway"
+            )
+        if self.size * min(self.width, 2 * self.longest_row) > _LARGEST_ENTRIES:
+            return "its rows, padded to one length, need over 2 GB. --run-slow runs it anyway"
+        return None
+
+    def one_epoch(self, method: str) -> Callable[..., SweepResult]:
+        """Call the result with `state=` None at first, and then the last result's state."""
+        settings = self.settings
+        grid = {"learning_rate": settings.grid(method)}
+        options: dict[str, Any] = {
+            "epochs": 1,
+            "key": jax.random.key(settings.seed),
+            "seeds": settings.seeds,
+            "order": settings.order,
+        }
+        if self._is_sparse(method):
+            options |= {"beta": settings.beta if method == "smg" else 0.0, "l2": settings.l2}
+            return functools.partial(linear.sweep, self.matrix, self.signs, grid, **options)
+        factories: dict[str, Callable[..., optax.GradientTransformation]] = {
+            "smg": lambda learning_rate: smg(learning_rate, beta=settings.beta),
+            "sgd": optax.sgd,
+            "sgdm": lambda learning_rate: optax.sgd(learning_rate, momentum=0.9),
+            "adam": lambda learning_rate: optax.adam(learning_rate, b1=0.9, b2=0.999),
+            "nasg": nasg,
+        }
+        problem = self._loss, jnp.zeros(self.width, jnp.float32), self._data
+        return functools.partial(
+            sweep, *problem, factories[method], grid, batch_size=settings.batch_size, **options
+        )
+
+    def _is_sparse(self, method: str) -> bool:
+        return self.is_large and method in ("smg", "sgd") and self.settings.batch_size == 1
+
+    @functools.cached_property
+    def _data(self) -> dict[str, jax.Array]:
+        with np.errstate(over="ignore"):  # Too large for float32: the runs will diverge.
+            matrix = self.matrix.astype(np.float32)
+        if not self.is_large or self.width <= 2 * self.longest_row:
+            return jax.device_put({"values": matrix.toarray(), "signs": self.signs})
+        return jax.device_put(_padded_rows(matrix, self.longest_row) | {"signs": self.signs})
+
+    def _loss(self, weights: jax.Array, batch: dict[str, jax.Array]) -> jax.Array:
+        if "columns" in batch:
+            margins = (batch["values"] * weights[batch["columns"]]).sum(axis=1)
+        else:
+            margins = batch["values"] @ weights
+        loss = jax.nn.softplus(-batch["signs"] * margins).mean()
+        return loss + self.settings.l2 / 2 * (weights @ weights) if self.settings.l2 else loss
+
+
+def _padded_rows(matrix: scipy.sparse.csr_matrix, length: int) -> dict[str, np.ndarray]:
+    filled = np.arange(length) < np.diff(matrix.indptr)[:, None]
+    values, columns = np.zeros(filled.shape, np.float32), np.zeros(filled.shape, np.int32)
+    values[filled], columns[filled] = matrix.data, matrix.indices
+    return {"values": values, "columns": columns}

@@ -1,0 +1,78 @@
+"""The comparison as a table and as `results.json`."""
+
+import dataclasses
+import json
+
+from smg_jax.experiments.compare import Comparison
+from smg_jax.experiments.methods import LABELS
+
+FORMAT_VERSION = 1
+
+
+def printable(text: str) -> str:
+    """One line without control characters, or the surrogates of an undecodable file name."""
+    return "".join(character if character.isprintable() else "?" for character in text)
+
+
+def heading(comparison: Comparison) -> str:
+    inputs, settings = comparison.inputs, comparison.settings
+    return (
+        f"{printable(inputs.name)}: {len(inputs.train.y):,} examples, {inputs.width:,} features, "
+        f"{settings.epochs} epochs, {settings.seeds} seeds"
+    )
+
+
+def print_table(comparison: Comparison) -> None:
+    from rich import box
+    from rich.console import Console
+    from rich.table import Table
+
+    headers = "method", "rate", "training loss", "gap", f"{comparison.accuracy_on} accuracy"
+    table = Table(*headers, box=box.MARKDOWN, show_edge=False)
+    for method, curves in comparison.methods.items():
+        loss, accuracy = curves.train_loss[:, -1], curves.test_accuracy[:, -1]
+        table.add_row(
+            LABELS[method],
+            f"{curves.learning_rate:g}",
+            f"{loss.mean():.6f} ± {loss.std():.6f}",
+            f"{loss.mean() - comparison.reference_loss:.1e}",
+            f"{accuracy.mean():.4f} ± {accuracy.std():.4f}",
+        )
+    print(heading(comparison), flush=True)
+    Console(highlight=False).print(table)
+    print(
+        f"Mean ± deviation over seeds; gap to the reference loss {comparison.reference_loss:.6f}."
+    )
+    if comparison.inputs.test is None:
+        print("Without --test, accuracy is measured on the training data.")
+    for method, reason in comparison.skipped.items():
+        print(f"{LABELS[method]} skipped: {reason}.")
+
+
+def encode_results(comparison: Comparison) -> bytes:
+    inputs = comparison.inputs
+    data = {
+        "dataset": printable(inputs.name),
+        "num_examples": len(inputs.train.y),
+        "num_features": inputs.width,
+        "index_base": inputs.index_base,
+        "accuracy_on": comparison.accuracy_on,
+    }
+    methods = {
+        method: {
+            "learning_rate": curves.learning_rate,
+            "train_loss": curves.train_loss.mean(axis=0).tolist(),
+            "train_loss_std": curves.train_loss.std(axis=0).tolist(),
+            "test_accuracy": curves.test_accuracy.mean(axis=0).tolist(),
+            "test_accuracy_std": curves.test_accuracy.std(axis=0).tolist(),
+        }
+        for method, curves in comparison.methods.items()
+    }
+    results = {
+        "format_version": FORMAT_VERSION,
+        "settings": data | dataclasses.asdict(comparison.settings),
+        "reference_loss": comparison.reference_loss,
+        "methods": methods,
+        "skipped": comparison.skipped,
+    }
+    return json.dumps(results, indent=1, allow_nan=False).encode() + b"\n"
