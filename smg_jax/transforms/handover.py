@@ -63,24 +63,27 @@ def _swap_on_cpu(ended: jax.Array, anchor: jax.Array, average: jax.Array, certai
 @jax.custom_jvp
 def _swap_if(wanted: jax.Array, first: jax.Array, second: jax.Array) -> _Pair:
     """Exchanges two arrays in place, a chunk at a time, in a loop that mostly has no turn."""
+    # Along the longest axis: flattening the arrays first would cost the copy after all.
+    length = max(first.shape)
+    axis, chunk = first.shape.index(length), max(_CHUNK * length // first.size, 1)
 
     def load(arrays: _Pair, turn: Any) -> _Pair:
-        start = jnp.minimum(turn * _CHUNK, first.size - _CHUNK)
-        left, right = (lax.dynamic_slice_in_dim(array, start, _CHUNK) for array in arrays)
+        start = jnp.minimum(turn * chunk, length - chunk)
+        left, right = (lax.dynamic_slice_in_dim(array, start, chunk, axis) for array in arrays)
         # The last chunk overlaps the one before it, and that part is already exchanged.
-        fresh = start + jnp.arange(_CHUNK) >= turn * _CHUNK
+        fresh = start + lax.broadcasted_iota(start.dtype, left.shape, axis) >= turn * chunk
         return choose(fresh, (right, left), (left, right))
 
     def store(turn: Any, carry: tuple[_Pair, _Pair]) -> tuple[_Pair, _Pair]:
         # Chunks are loaded a turn ahead, or XLA would copy the array that it is about to write.
-        put = functools.partial(lax.dynamic_update_slice_in_dim, start_index=turn * _CHUNK, axis=0)
+        put = functools.partial(
+            lax.dynamic_update_slice_in_dim, start_index=turn * chunk, axis=axis
+        )
         arrays = jax.tree.map(put, *carry)
         return arrays, load(arrays, turn + 1)
 
-    flat = first.ravel(), second.ravel()
-    turns = jnp.where(wanted, -(-first.size // _CHUNK), 0)
-    (left, right), _ = lax.fori_loop(0, turns, store, (flat, load(flat, 0)))
-    return left.reshape(first.shape), right.reshape(first.shape)
+    turns = jnp.where(wanted, -(-length // chunk), 0)
+    return lax.fori_loop(0, turns, store, ((first, second), load((first, second), 0)))[0]
 
 
 @_swap_if.defjvp
