@@ -1,0 +1,75 @@
+import contextlib
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+
+import smg_jax
+
+ROOT = Path(__file__).parent.parent
+FIXTURES = ROOT / "tests" / "fixtures"
+
+
+def key(seed=0):
+    return jax.random.key(seed)
+
+
+def orders_of(key, epochs, size, order="reshuffle"):
+    return np.array([smg_jax.epoch_order(key, epoch, size, order) for epoch in range(epochs)])
+
+
+def assert_close(actual, expected, tolerance=2e-5):
+    """Each leaf agrees to `tolerance` times its largest entry."""
+
+    def check(a, b):
+        scale = np.nanmax(np.abs(np.asarray(b, np.complex128)), initial=0)
+        a, b = (np.asarray(x, np.complex128) for x in (a, b))
+        assert a.shape == b.shape
+        np.testing.assert_allclose(a, b, rtol=0, atol=tolerance * scale)
+
+    jax.tree.map(check, actual, expected)
+
+
+def assert_same_bits(actual, expected):
+    jax.tree.map(lambda a, b: np.testing.assert_array_equal(a, b, strict=True), actual, expected)
+
+
+@contextlib.contextmanager
+def compilations():
+    """Collects an entry for each program that XLA compiles."""
+    seen = []
+
+    def listen(event, *_, **__):
+        if event.endswith("backend_compile_duration"):
+            seen.append(event)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield seen
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def start_python(*args, env=(), **options):
+    environment = os.environ | {"PYTHONPATH": str(ROOT)} | dict(env)
+    options = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE} | options
+    return subprocess.Popen(
+        [sys.executable, *map(str, args)], env=environment, text=True, **options
+    )
+
+
+def finish(process, status=0, timeout=400):
+    """Waits for the process, checks its exit status and returns its two outputs."""
+    try:
+        out, err = process.communicate(timeout=timeout)
+    finally:
+        process.kill()
+    assert process.returncode == status, f"{out}\n{err}"
+    return out, err
+
+
+def run_python(*args, status=0, **options):
+    return finish(start_python(*args, **options), status)

@@ -1,0 +1,85 @@
+"""Plain float64 NumPy versions of the algorithms, which share no code with the package."""
+
+import numpy as np
+
+
+def batches(order, batch_size):
+    return [np.asarray(order[i : i + batch_size]) for i in range(0, len(order), batch_size)]
+
+
+def algorithm_1(gradient, start, orders, rate, beta=0.5, batch_size=1, visit=None):
+    """Returns the iterates w̃_0 … w̃_T and the last anchor. `rate` is one step's, or one an epoch."""
+    w, anchor = np.array(start, np.float64), np.zeros(np.shape(start))
+    iterates = [w]
+    for order, step_size in zip(orders, np.broadcast_to(rate, len(orders)), strict=True):
+        average = np.zeros_like(w)
+        for batch in batches(order, batch_size):
+            if visit is not None:
+                visit(w, batch)
+            g = gradient(w, batch)
+            average = average + g * len(batch) / len(order)
+            w = w - step_size * (beta * anchor + (1 - beta) * g)
+        anchor = average
+        iterates.append(w)
+    return np.array(iterates), anchor
+
+
+def nasg(gradient, start, orders, rate, batch_size=1):
+    """Returns x_T and y_T."""
+    x = y = np.array(start, np.float64)
+    for t, order in enumerate(orders, 1):
+        new = y
+        for batch in batches(order, batch_size):
+            new = new - rate * gradient(new, batch)
+        x, y = new, new + (t - 1) / (t + 2) * (new - x)
+    return x, y
+
+
+class LeastSquares:
+    """A seeded problem whose `loss` also works on JAX arrays."""
+
+    def __init__(self, size=10, width=3, seed=0):
+        self.rng = np.random.default_rng(seed)
+        self.X = (self.rng.normal(size=(size, width)) / width**0.5).astype(np.float32)
+        self.y = self.rng.normal(size=size).astype(np.float32)
+        self.start = self.rng.normal(size=width).astype(np.float32)
+        self.data, self.size = (self.X, self.y), size
+
+    @staticmethod
+    def loss(w, batch):
+        return ((batch[0] @ w - batch[1]) ** 2).mean() / 2
+
+    def gradient(self, w, batch):
+        return self.X[batch].T @ (self.X[batch] @ np.float64(w) - self.y[batch]) / len(batch)
+
+    def orders(self, epochs):
+        return np.array([self.rng.permutation(self.size) for _ in range(epochs)])
+
+
+def linear_loss(name, margins, label):
+    """One example's loss and its derivative. `label` is a sign, a real or a class's number."""
+    if name == "softmax":
+        log_p = margins - np.logaddexp.reduce(margins)
+        return -log_p[label], np.exp(log_p) - np.eye(len(margins))[label]
+    if name == "logistic":
+        return np.logaddexp(0, -label * margins[0]), -label / (1 + np.exp(label * margins))
+    if name == "squared":
+        return (margins[0] - label) ** 2 / 2, margins - label
+    return max(0, 1 - label * margins[0]) ** 2, -2 * label * np.maximum(0, 1 - label * margins)
+
+
+def dense_linear(X, y, name, orders, rate, beta=0.5, l2=0.0, intercept=False):
+    """Returns the weights, the intercept, the weights' anchor and each epoch's mean loss."""
+    X = np.hstack([X, np.full((len(X), 1), float(intercept))])
+    penalty = np.append(np.full(X.shape[1] - 1, l2), 0)[:, None]
+    losses = []
+
+    def gradient(w, batch):
+        value, slope = linear_loss(name, X[batch[0]] @ w, y[batch[0]])
+        losses.append(value + (penalty * w**2).sum() / 2)
+        return np.outer(X[batch[0]], slope) + penalty * w
+
+    start = np.zeros((X.shape[1], max(y) + 1 if name == "softmax" else 1))
+    iterates, anchor = algorithm_1(gradient, start, orders, rate, beta)
+    last, anchor = (x if name == "softmax" else x[:, 0] for x in (iterates[-1], anchor))
+    return last[:-1], last[-1], anchor[:-1], np.reshape(losses, (len(orders), -1)).mean(axis=1)

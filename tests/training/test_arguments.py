@@ -1,0 +1,101 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+
+from smg_jax import fit, smg, sweep
+from tests import reference
+from tests.helpers import assert_same_bits, key
+
+P = reference.LeastSquares(4)
+
+
+def arguments(**changes):
+    defaults = {"loss_fn": P.loss, "params": P.start, "data": P.data, "epochs": 2, "key": key()}
+    return defaults | changes
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"epochs": 0}, "epochs must be a positive integer.*got 0"),
+        ({"epochs": 2.5}, "epochs must be a positive integer"),
+        ({"batch_size": -1}, "batch_size must be a positive integer"),
+        ({"batch_size": True}, "batch_size must be a positive integer"),
+        ({"data": (P.X, P.y[:3])}, r"data\[0\] has 4, data\[1\] has 3"),
+        ({"data": (P.X[:0], P.y[:0])}, "data is empty"),
+        ({"data": {}}, "data is empty"),
+        ({"data": (P.X, 1.0)}, r"data\[1\] must be an array"),
+        ({"params": np.zeros(3, np.int32)}, "dtype int32"),
+        ({"params": 0}, "type int"),
+        ({"loss_fn": lambda w, batch: batch[0] @ w}, r"real scalar, got float.. of shape \(1,\)"),
+        ({"loss_fn": lambda w, batch: (w[0], {})}, "has_aux"),
+        ({"has_aux": True}, r"must return \(loss, aux\)"),
+        ({"order": "random"}, "order must be one of"),
+        ({"order": [0, 1, 1, 3]}, "not a permutation of 0 to 3: it lacks 2"),
+        ({"order": [[0, 1, 2, 3], [-1, 0, 1, 2]]}, r"order\[1\] is not a permutation"),
+        ({"order": [0, 1, 2]}, r"shape \(4,\) or \(2, 4\)"),
+        ({"order": [0.0, 1.0, 2.0, 3.0]}, "integer permutation"),
+        ({"output": "best"}, "output must be one of"),
+        ({"output_weights": [1, 2, 3]}, r"shape \(2,\)"),
+        ({"output_weights": [1, -1]}, "got -1 at index 1"),
+        ({"output_weights": [1, np.nan]}, "must be finite"),
+        ({"output_weights": [0, 0]}, "all 0"),
+        ({"key": 0}, r"jax.random.key\(0\)"),
+        ({"metrics": lambda w, data: w[0]}, "must be a dict"),
+        ({"metrics": lambda w, data: {"loss": w[0]}}, "history already has"),
+        ({"optimizer": smg}, "must be an optax transformation"),
+        ({"state": {"params": P.start}}, "template"),
+        ({"mesh": 2}, "mesh must be"),
+    ],
+)
+def test_fit_explains_wrong_arguments(changes, message):
+    with pytest.raises(ValueError, match=message):
+        fit(**arguments(optimizer=smg(0.1)) | changes)
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"params": P.start[:2]}, r"state.params does not match.*shape \(3,\).*shape \(2,\)"),
+        ({"params": P.start.astype(np.float16)}, "float16"),
+        ({"optimizer": optax.adam(0.1)}, "state.opt_state does not match"),
+        ({"output": "average"}, "state.average does not match"),
+    ],
+)
+def test_a_state_from_another_run_is_refused(changes, message):
+    state = fit(**arguments(optimizer=smg(0.1))).state
+    with pytest.raises(ValueError, match=message):
+        fit(**arguments(optimizer=smg(0.1), state=state) | changes)
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"grid": {}}, "non-empty dict"),
+        ({"grid": {"learning_rate": []}}, "non-empty list"),
+        ({"grid": {"learning_rate": 0.1}}, "non-empty list"),
+        ({"grid": {"rate": [0.1]}}, "Unknown grid key 'rate'.*learning_rate"),
+        ({"grid": {"beta": [0.1]}}, "missing.*learning_rate"),
+        ({"grid": {"learning_rate": [0.1, -1]}}, "learning_rate must be finite"),
+        ({"grid": {"learning_rate": [0.1], "beta": [0.5, 1]}}, "beta must be in"),
+        ({"grid": {"learning_rate": [optax.constant_schedule(1)]}}, "must hold numbers"),
+        ({"seeds": 0}, "seeds must be a positive integer"),
+        ({"make_optimizer": smg(0.1)}, "builds an optimizer"),
+    ],
+)
+def test_sweep_explains_wrong_arguments(changes, message):
+    with pytest.raises(ValueError, match=message):
+        sweep(**arguments(make_optimizer=smg, grid={"learning_rate": [0.1]}) | changes)
+
+
+def test_numpy_values_and_old_keys_are_accepted():
+    plain = fit(**arguments(optimizer=smg(0.5), data=jax.device_put(P.data)))
+    changes = {"epochs": np.int64(2), "batch_size": np.int32(1), "key": jax.random.PRNGKey(0)}
+    assert_same_bits(fit(**arguments(optimizer=smg(np.float32(0.5)), **changes)), plain)
+
+
+def test_the_epoch_counter_does_not_wrap():
+    state = fit(**arguments(optimizer=smg(0.1))).state._replace(epoch=jnp.int32(2**31 - 2))
+    assert fit(**arguments(optimizer=smg(0.1), state=state)).state.epoch == 2**31 - 1
