@@ -1,14 +1,18 @@
 """Splits a sweep's configs into chunks of one shape, which all run the same program."""
 
+import dataclasses
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import NamedSharding
+from jax.sharding import Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
 
 from smg_jax._checks import is_traced
 from smg_jax.training.compile_cache import call_compiled, compiled, split_arrays
-from smg_jax.training.members import MEMBER_AXES, Work, train_members
+from smg_jax.training.member_mesh import replicate, spread
+from smg_jax.training.members import Work, train_members
 from smg_jax.training.results import Result
 
 
@@ -21,9 +25,9 @@ def run_in_chunks(size: int, work: Work) -> Result:
         if size < count and not is_traced(part):
             jax.block_until_ready(part)  # Or several chunks would be in flight at once.
         parts.append(part)
-    if size == count:
+    if size == count and work.mesh is None:
         return parts[0]
-    return jax.tree.map(lambda *pieces: jnp.concatenate(pieces)[:count], *parts)
+    return call_compiled(_join, parts, count, work.mesh)
 
 
 def largest_chunk(size: int, limit: int, work: Work) -> int:
@@ -62,14 +66,30 @@ def _with_data_on_devices(work: Work) -> Work:
 
 
 def _chunk(first: int, size: int, work: Work) -> Work:
-    run, recipes, keys, first_epochs, states, mesh = work
-    if size != work.num_configs:
-        # The last config fills up a short chunk.
-        chosen = np.minimum(np.arange(first, first + size), work.num_configs - 1)
-        arguments, states = jax.tree.map(lambda x: x[chosen], (recipes.arguments, states))
-        recipes = recipes._replace(arguments=arguments)
-        first_epochs = first_epochs[chosen] if first_epochs.ndim == 2 else first_epochs
-    if mesh is not None:
-        states = jax.device_put(states, NamedSharding(mesh, MEMBER_AXES))
-        keys, first_epochs = jax.device_put((keys, first_epochs), NamedSharding(mesh, P()))
-    return Work(run, recipes, keys, first_epochs, states, mesh)
+    if size == work.num_configs and work.mesh is None:
+        return work
+    # The last config fills up a short chunk.
+    chosen = np.minimum(np.arange(first, first + size), work.num_configs - 1)
+    configs, first_epochs, states = call_compiled(
+        _take, chosen, work.recipes.arguments, work.first_epochs, work.states, work.mesh
+    )
+    recipes = work.recipes._replace(arguments=configs)
+    return work._replace(recipes=recipes, first_epochs=first_epochs, states=states)
+
+
+def _take(chosen: Any, configs: Any, first_epochs: Any, states: Any, mesh: Mesh | None) -> Any:
+    configs, states = jax.tree.map(lambda x: x[chosen], (configs, states))
+    first_epochs = first_epochs[chosen] if first_epochs.ndim == 2 else first_epochs
+    return *replicate((configs, first_epochs), mesh), spread(states, mesh)
+
+
+def _join(parts: list[Result], count: int, mesh: Mesh | None) -> Result:
+    """The small fields are replicated, so that every host of a cluster can read them."""
+    whole = parts[0]
+    if len(whole.diverged) != count:
+        # XLA's partitioner fails to cut a concatenation along a sharded axis.
+        parts = spread(parts, mesh, over_configs=False)
+        whole = jax.tree.map(lambda *pieces: jnp.concatenate(pieces)[:count], *parts)
+        whole = spread(whole, mesh, over_configs=False)
+    small, (params, state) = replicate(whole, mesh), spread((whole.params, whole.state), mesh)
+    return dataclasses.replace(small, params=params, state=state._replace(epoch=small.state.epoch))

@@ -1,28 +1,21 @@
 """Runs a sweep's members side by side, on one device or spread over a mesh."""
 
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.sharding import Mesh, NamedSharding
+from jax.sharding import Mesh
 from jax.sharding import PartitionSpec as P
 
 from smg_jax.training.arguments import Run
 from smg_jax.training.compile_cache import split_arrays
 from smg_jax.training.loop import Member, Seed, advance, run_epochs
+from smg_jax.training.member_mesh import MEMBER_AXES
 from smg_jax.training.objective import Metrics
 from smg_jax.training.orders import hoist_order
 from smg_jax.training.results import Result, RunState
 from smg_jax.transforms.recipe import Recipe
-
-MEMBER_AXES = P("config", "seed")
-
-
-def member_mesh(mesh: Mesh, seeds: int) -> Mesh:
-    """The same devices as a (config, seed) grid, so that only configs ever need padding."""
-    return Mesh(mesh.devices.reshape(-1, math.gcd(mesh.size, seeds)), ("config", "seed"))
 
 
 class Work(NamedTuple):
@@ -34,7 +27,7 @@ class Work(NamedTuple):
     run: Run
     recipes: Recipe
     keys: jax.Array
-    first_epochs: jax.Array
+    first_epochs: Any
     states: RunState
     mesh: Mesh | None
 
@@ -73,16 +66,8 @@ def train_members(work: Work) -> Result:
             advance_all, mesh=mesh, in_specs=specs, out_specs=MEMBER_AXES, check_vma=False
         )
     shared = arrays, recipes.arguments, Seed(keys, first_epochs, hoisted)
-    result = run_epochs(run, states, lambda members, index: mapped(*shared, members, index))
-    return result if mesh is None else _with_readable_summaries(result, mesh)
+    return run_epochs(run, states, lambda members, index: mapped(*shared, members, index))
 
 
 def _first(tree: Any, axis: int) -> Any:
     return jax.tree.map(lambda x: jnp.squeeze(x, axis), tree)
-
-
-def _with_readable_summaries(result: Result, mesh: Mesh) -> Result:
-    """Replicates the small fields, so that every host of a cluster can call `best`."""
-    fields = vars(result)
-    small = {name: fields[name] for name in ("history", "diverged", "stopped", "epochs_run")}
-    return Result(**fields | jax.lax.with_sharding_constraint(small, NamedSharding(mesh, P())))

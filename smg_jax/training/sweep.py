@@ -1,12 +1,10 @@
 """Shuffled training of a whole hyperparameter grid at once."""
 
-import contextlib
 import inspect
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import optax
 
@@ -15,11 +13,11 @@ from smg_jax._dtypes import strongly_typed
 from smg_jax.training.arguments import checked_run, checked_state
 from smg_jax.training.chunks import largest_chunk, run_in_chunks
 from smg_jax.training.compile_cache import call_compiled
-from smg_jax.training.devices import check_mesh
 from smg_jax.training.grid import expand_grid
 from smg_jax.training.keys import Stream, as_key, seed_keys, stream_key
 from smg_jax.training.loop import start
-from smg_jax.training.members import Work, member_mesh
+from smg_jax.training.member_mesh import adopt, as_ambient, member_mesh, spread
+from smg_jax.training.members import Work
 from smg_jax.training.results import RunState, SweepResult, as_sweep_result
 from smg_jax.transforms.recipe import Recipe, recipe_of
 
@@ -65,7 +63,7 @@ def sweep(
         The configs, and `fit`'s results with leading axes `(config, seed)`.
 
     Examples:
-        >>> import smg_jax
+        >>> import jax.numpy as jnp, smg_jax
         >>> def loss_fn(centre, batch):
         ...     return jnp.mean((centre - batch) ** 2)
         >>> grid, key = {"learning_rate": [1e-4, 0.05, 1e6]}, jax.random.key(0)
@@ -74,27 +72,27 @@ def sweep(
         ({'learning_rate': 0.05}, [False, False, True])
     """
     check_inexact(params)
-    keys = seed_keys(as_key(key), positive_integer("seeds", seeds))
-    configs = expand_grid(grid, _keyword_names(make_optimizer))
-    recipes = _stacked_recipes(make_optimizer, configs)
+    seeds, configs = (
+        positive_integer("seeds", seeds),
+        expand_grid(grid, _keyword_names(make_optimizer)),
+    )
+    size = len(configs) if chunk_size is None else positive_integer("chunk_size", chunk_size)
+    recipes, mesh = _stacked_recipes(make_optimizer, configs), member_mesh(mesh, seeds)
     states, model_state = fit_options.pop("state", None), fit_options.pop("model_state", None)
     run = checked_run(loss_fn, data, epochs=epochs, resuming=states is not None, **fit_options)
-    params, model_state = strongly_typed((params, model_state))
-    initial = recipes, keys, params, init_params, model_state, run.output
-    if states is None:
-        states, first_epochs = call_compiled(_start_all, *initial), jnp.zeros(len(keys), jnp.int32)
-    else:
-        states = checked_state(states, jax.eval_shape(lambda: _start_all(*initial)))
-        first_epochs = _shared_if_equal(states.epoch)
-
-    if mesh is not None:
-        check_mesh(mesh)
-        mesh = member_mesh(mesh, len(keys))
-    work = Work(run, recipes, keys, first_epochs, states, mesh)
-    size = len(configs) if chunk_size is None else positive_integer("chunk_size", chunk_size)
-    # The caller's own mesh may be the ambient one, and it has other axes.
-    has_ambient = mesh is not None and not jax.sharding.get_abstract_mesh().empty
-    with jax.set_mesh(mesh) if has_ambient else contextlib.nullcontext():
+    with as_ambient(mesh):
+        key, states, params, model_state = adopt((key, states, params, model_state), mesh)
+        keys, (params, model_state) = (
+            seed_keys(as_key(key), seeds),
+            strongly_typed((params, model_state)),
+        )
+        initial = recipes, keys, params, init_params, model_state, run.output, mesh
+        if states is None:
+            states, first_epochs = call_compiled(_start_all, *initial), np.zeros(seeds, np.int32)
+        else:
+            states = checked_state(states, jax.eval_shape(lambda: _start_all(*initial)))
+            first_epochs = _shared_if_equal(states.epoch)
+        work = Work(run, recipes, keys, first_epochs, states, mesh)
         if memory_limit is not None:
             check_positive("memory_limit", memory_limit)
             size = largest_chunk(size, memory_limit, work)
@@ -137,16 +135,21 @@ def _start_all(
     init_params: Callable[[jax.Array], Any] | None,
     model_state: Any,
     output: str,
+    mesh: jax.sharding.Mesh | None,
 ) -> RunState:
     def start_one(config: dict[str, jax.Array], key: jax.Array) -> RunState:
         own = params if init_params is None else init_params(stream_key(key, Stream.INITIAL_PARAMS))
         check_inexact(own)
         return start(Recipe(recipes.factory, config), own, model_state, output)
 
-    return jax.vmap(jax.vmap(start_one, (None, 0)), (0, None))(recipes.arguments, keys)
+    return spread(
+        jax.vmap(jax.vmap(start_one, (None, 0)), (0, None))(recipes.arguments, keys), mesh
+    )
 
 
-def _shared_if_equal(epochs: jax.Array) -> jax.Array:
+def _shared_if_equal(epochs: jax.Array) -> Any:
     """Drops the config axis, unless configs ended in different epochs and so differ in order."""
-    equal = not is_traced(same := jnp.all(epochs == epochs[:1])) and bool(same)
-    return epochs[0] if equal else epochs
+    if is_traced(epochs):
+        return epochs
+    counts = np.asarray(epochs)
+    return counts[0] if (counts == counts[0]).all() else counts
