@@ -63,8 +63,8 @@ def _swap_on_cpu(ended: jax.Array, anchor: jax.Array, average: jax.Array, certai
 @jax.custom_jvp
 def _swap_if(wanted: jax.Array, first: jax.Array, second: jax.Array) -> _Pair:
     """Exchanges two arrays in place, a chunk at a time, in a loop that mostly has no turn."""
-    # Along the longest axis: flattening the arrays first would cost the copy after all.
-    length = max(first.shape)
+    # Along the outermost long axis: flattening the arrays would cost the copy after all.
+    length = next((size for size in first.shape if size >= 64), max(first.shape))
     axis, chunk = first.shape.index(length), max(_CHUNK * length // first.size, 1)
 
     def load(arrays: _Pair, turn: Any) -> _Pair:
