@@ -27,8 +27,10 @@ def draw(comparison: Comparison) -> Any:
         series = curves.train_loss, np.where(gap > 0, gap, np.nan), curves.test_accuracy
         style = {"color": COLOURS[method], "zorder": 3 if method == "smg" else 2}
         label, marker = f"{LABELS[method]}, rate {curves.learning_rate:g}", "o" * (len(epochs) < 6)
+        # At a tenth of the rate, SGD-M often runs exactly on SGD's curve and would hide it.
+        line = {"label": label, "marker": marker, "ls": "--" if method == "sgdm" else "-"}
         for panel, values in zip(panels, series, strict=True):
-            panel.plot(epochs, values.mean(axis=0), label=label, marker=marker, lw=1.3, **style)
+            panel.plot(epochs, values.mean(axis=0), lw=1.3, **line, **style)
             panel.fill_between(epochs, values.min(0), values.max(0), alpha=0.15, lw=0, **style)
     titles = "training loss", "gap to the reference loss", f"{comparison.accuracy_on} accuracy"
     for panel, title in zip(panels, titles, strict=True):
