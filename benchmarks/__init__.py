@@ -1,0 +1,1 @@
+"""Speed and convergence measurements. Run them with `python -m benchmarks`."""

@@ -1,0 +1,30 @@
+"""The benchmarks' data."""
+
+import numpy as np
+import scipy.sparse
+
+from smg_jax import datasets
+from smg_jax.datasets.libsvm import Part
+
+
+def real_sets(quick: bool) -> dict[str, Part]:
+    if quick:
+        return {"tiny": skewed(300, 20, 5)}
+    return {name: datasets.load(name).train for name in ("w8a", "ijcnn1")}
+
+
+def wide_set(quick: bool) -> Part:
+    return skewed(100, 40_000, 10) if quick else skewed(20_000, 1_000_000, 75)
+
+
+def skewed(size: int, width: int, per_row: int) -> Part:
+    """Rows of distinct columns whose frequencies follow Zipf's law, as words do."""
+    rng = np.random.default_rng(0)
+    names = rng.permutation(width)
+    draws = (width ** rng.random((size, 4 * per_row))).astype(int) - 1
+    rows = [list(dict.fromkeys(row.tolist()))[:per_row] for row in draws]
+    columns, bounds = names[np.concatenate(rows)], np.cumsum([0, *map(len, rows)])
+    values = rng.standard_normal(len(columns)) / per_row**0.5
+    X = scipy.sparse.csr_matrix((values, columns, bounds), (size, width)).sorted_indices()
+    scores = X @ rng.standard_normal(width) + 0.3 * rng.standard_normal(size)
+    return Part(X, np.where(scores > 0, 1.0, -1.0))
