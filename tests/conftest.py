@@ -1,21 +1,45 @@
 import os
 from pathlib import Path
 
+import jax
 import pytest
 from hypothesis import settings
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
 
+# Nearly all of the suite's time is compilation, and this halves it. Subprocesses inherit it.
+os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
+jax.config.update("jax_disable_most_optimizations", True)
+
+DATA = os.environ.get("SMG_JAX_DATA") and os.path.abspath(os.environ["SMG_JAX_DATA"])
+
+
+@pytest.fixture(autouse=True)
+def _isolated(monkeypatch, tmp_path):
+    """No test writes into the checkout or the user's cache, or reaches the internet."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("SMG_JAX_CACHE", str(tmp_path / "cache"))
+    monkeypatch.setenv("SMG_JAX_MIRROR", "offline://")
+    if DATA:
+        monkeypatch.setenv("SMG_JAX_DATA", DATA)
+
 
 @pytest.fixture
-def real_data():
+def optimised():
+    """Compiles as for users, for tests that run long or depend on the last bit."""
+    jax.config.update("jax_disable_most_optimizations", False)
+    yield
+    jax.config.update("jax_disable_most_optimizations", True)
+
+
+@pytest.fixture
+def real_data(optimised):
     """Gives the path of a real LIBSVM file, or skips the test."""
 
     def locate(name):
-        folder = os.environ.get("SMG_JAX_DATA")
-        if not folder or not Path(folder, name).is_file():
+        if not DATA or not Path(DATA, name).is_file():
             pytest.skip(f"needs the LIBSVM file {name} in the folder that SMG_JAX_DATA names")
-        return Path(folder, name)
+        return Path(DATA, name)
 
     return locate

@@ -1,7 +1,9 @@
 import contextlib
 import os
+import re
 import subprocess
 import sys
+import types
 from pathlib import Path
 
 import jax
@@ -15,6 +17,30 @@ FIXTURES = ROOT / "tests" / "fixtures"
 
 def key(seed=0):
     return jax.random.key(seed)
+
+
+def logistic_regression(strength, **options):
+    """scikit-learn 1.10 replaces C with its inverse, alpha."""
+    from sklearn.linear_model import LogisticRegression
+
+    model = LogisticRegression(tol=1e-10, max_iter=5000, **options)
+    return model.set_params(
+        **{"alpha": strength} if hasattr(model, "alpha") else {"C": 1 / strength}
+    )
+
+
+def code_blocks(page, language):
+    text = (ROOT / page).read_text(encoding="utf-8")
+    return re.findall(rf"^```{language}\n(.*?)^```$", text, re.DOTALL | re.MULTILINE)
+
+
+def run_page(*pages):
+    """Runs the pages' Python samples in order, and returns their variables."""
+    namespace = {"__name__": __name__}
+    for page in pages:
+        for block in code_blocks(page, "python"):
+            exec(compile(block, str(page), "exec"), namespace)
+    return types.SimpleNamespace(**namespace)
 
 
 def orders_of(key, epochs, size, order="reshuffle"):

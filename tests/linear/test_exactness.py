@@ -88,6 +88,7 @@ def test_it_equals_fit_with_smg():
 
 
 @pytest.mark.parametrize("width", [12, 40_000])
+@pytest.mark.usefixtures("optimised")
 def test_resuming_gives_the_same_bits(width):
     X, y = problem(width=width, density=3 / width)
     X[3] = 0

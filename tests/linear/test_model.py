@@ -3,11 +3,11 @@ import optax
 import pytest
 import scipy.sparse
 from sklearn.datasets import load_svmlight_file
-from sklearn.linear_model import LogisticRegression, Ridge
+from sklearn.linear_model import Ridge
 from sklearn.svm import LinearSVC
 
 from smg_jax import linear, schedules
-from tests.helpers import key
+from tests.helpers import key, logistic_regression
 
 X = np.array([[1.0, 0], [0, 1], [0, 0], [2, 0]])
 
@@ -32,7 +32,7 @@ def test_the_optimum_is_scikit_learns(real_data, name, loss, rate, intercept):
         "squared": Ridge(l2 * size),
         "squared_hinge": LinearSVC(C=1 / (l2 * size), fit_intercept=False, tol=1e-10),
     }
-    peer = peers.get(loss, LogisticRegression(C=1 / (l2 * size), tol=1e-10, max_iter=5000))
+    peer = peers.get(loss, logistic_regression(l2 * size))
     peer.fit(dense, y)
     epochs = 3_000_000 // size
     schedule = schedules.exponential(rate, size, epochs, 1e-3)

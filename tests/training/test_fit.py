@@ -117,6 +117,7 @@ def test_sampled_draws_the_starts_of_epochs_with_the_stated_probabilities():
         (1, {"output": "average", "order": "shuffle_once"}),
     ],
 )
+@pytest.mark.usefixtures("optimised")
 def test_resuming_gives_the_same_bits(first, options):
     problem = reference.LeastSquares(50, 40)
     whole, part = (train(None, problem, epochs=epochs, **options) for epochs in (5, first))

@@ -8,6 +8,8 @@ import pytest
 from smg_jax.training.one_kernel import one_kernel
 from tests.helpers import assert_close
 
+pytestmark = pytest.mark.usefixtures("optimised")
+
 ROWS = np.random.default_rng(0).normal(size=(20, 300)).astype(np.float32) / 20
 STEPS = {
     "vector": (True, lambda w, x: w - x * jnp.tanh(x @ w)),

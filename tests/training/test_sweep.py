@@ -57,6 +57,7 @@ def test_configs_share_their_gathered_rows():
     assert not any("11x" in shape for shape in gathers)
 
 
+@pytest.mark.usefixtures("optimised")
 def test_resuming_gives_the_same_bits():
     rest = run(epochs=2, seeds=2, state=run(epochs=2, seeds=2).state)
     assert_same_bits(rest.state, run(seeds=2).state)

@@ -1,0 +1,90 @@
+import hashlib
+import http.server
+import threading
+import types
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from smg_jax import datasets
+from smg_jax.datasets import download
+
+CONTENT = b"1 1:1\n-1 2:1"
+
+
+@pytest.fixture
+def server(monkeypatch):
+    """Serves CONTENT on loopback, after the faults in `script`, one a request."""
+    state, done = types.SimpleNamespace(script=[], requests=[]), threading.Event()
+
+    class Handler(http.server.BaseHTTPRequestHandler):
+        def do_GET(self):
+            state.requests.append(self.path)
+            fault = state.script.pop(0) if state.script else None
+            body = b"<html>" if fault == "corrupt" else CONTENT.replace(b"\n", b" \n") + b"\n"
+            self.send_response(404 if fault == "missing" else 200)
+            self.send_header("Content-Length", str(len(body)))
+            self.end_headers()
+            self.wfile.write(body[:3] if fault in ("cut", "stalled") else body)
+            if fault == "stalled":
+                done.wait(10)
+
+        def log_message(self, *_):
+            pass
+
+    with http.server.ThreadingHTTPServer(("127.0.0.1", 0), Handler) as httpd:
+        threading.Thread(target=httpd.serve_forever, args=(0.01,), daemon=True).start()
+        monkeypatch.setenv("SMG_JAX_MIRROR", f"http://127.0.0.1:{httpd.server_port}/binary")
+        monkeypatch.setenv("no_proxy", "127.0.0.1")
+        monkeypatch.delenv("SMG_JAX_DATA", raising=False)
+        monkeypatch.setattr("pooch.core.time", types.SimpleNamespace(sleep=lambda _: None))
+        for name in ("w8a", "w8a.t"):
+            monkeypatch.setitem(download.DIGESTS, name, hashlib.sha256(CONTENT).hexdigest())
+        yield state
+        done.set()
+        httpd.shutdown()
+
+
+def test_a_set_is_downloaded_once_and_again_if_the_cache_is_damaged(server):
+    for _ in range(2):
+        assert datasets.load("w8a").train.y.tolist() == [1, -1]
+    assert server.requests == ["/binary/w8a", "/binary/w8a.t"]
+    Path("cache/w8a.t").write_text("1 1:1")
+    assert datasets.load("w8a").test.y.tolist() == [1, -1]
+    assert server.requests[2:] == ["/binary/w8a.t"]
+
+
+@pytest.mark.parametrize("fault", ["missing", "corrupt", "cut", "stalled"])
+def test_a_bad_download_is_retried_and_leaves_nothing(server, fault):
+    server.script = [fault] * 5
+    with pytest.raises(datasets.DataError, match=r"by hand and save it as .*w8a.*SMG_JAX_DATA"):
+        datasets.load("w8a", timeout=0.3 if fault == "stalled" else 30)
+    assert (len(server.requests), list(Path("cache").iterdir())) == (3, [])
+    server.script = ["corrupt"] * 2
+    assert datasets.load("w8a").train.y.tolist() == [1, -1]
+
+
+def test_local_files_come_first(server, monkeypatch, tmp_path):
+    monkeypatch.setenv("SMG_JAX_DATA", str(tmp_path))
+    Path("w8a").write_text("7 2:1")
+    assert datasets.load("w8a").train.y.tolist() == [7]
+    assert server.requests == ["/binary/w8a.t"]
+
+
+@pytest.mark.parametrize("name", download.DIGESTS)
+def test_the_pinned_digests_are_those_of_the_real_files(real_data, name):
+    assert download.content_digest(real_data(name), name) == download.DIGESTS[name]
+
+
+def test_ijcnn1_trains_on_the_larger_file(real_data):
+    real_data("ijcnn1.t.bz2"), real_data("ijcnn1.bz2")
+    assert [part.X.shape for part in datasets.load("ijcnn1")] == [(91_701, 22), (49_990, 22)]
+
+
+def test_the_bundled_set_is_split_and_standardised():
+    (X, _), (X_test, _) = datasets.load("breast_cancer")
+    assert (X.shape, X_test.shape) == ((426, 30), (143, 30))
+    np.testing.assert_allclose(X.toarray().std(axis=0), 1)
+    with pytest.raises(ValueError, match="'w8a', 'ijcnn1', got 'mnist'"):
+        datasets.load("mnist")

@@ -1,0 +1,113 @@
+"""Tests that need eight devices. test_devices.py runs them in a process of their own."""
+
+import contextlib
+import math
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.sharding import AxisType, NamedSharding
+from jax.sharding import PartitionSpec as Spec
+
+from smg_jax import fit, nasg, smg, sweep
+from tests.helpers import assert_close, key, run_page
+from tests.reference import LeastSquares
+
+COLLECTIVE = (
+    r"= (.*?) (all-reduce|all-gather|all-to-all|collective-permute|reduce-scatter)(?:-start)?\("
+)
+
+
+@pytest.fixture(params=[AxisType.Auto, AxisType.Explicit])
+def mesh(request):
+    return jax.make_mesh((8,), ("x",), (request.param,))
+
+
+@pytest.mark.parametrize("factory", [smg, nasg])
+@pytest.mark.parametrize("manual", [False, True])
+def test_the_state_is_sharded_as_the_parameters_without_collectives(mesh, factory, manual):
+    optimizer, values = factory(0.1, 1), jnp.arange(320_000.0).reshape(-1, 2)
+    params = jax.device_put(values, NamedSharding(mesh, Spec("x")))
+    init, update = optimizer.init, optimizer.update
+    with jax.set_mesh(mesh):
+        if manual:
+            specs = jax.tree.map(lambda x: Spec("x") if x.ndim else Spec(), init(params))
+            init = jax.shard_map(init, in_specs=Spec("x"), out_specs=specs)
+            inputs = Spec("x"), specs, Spec("x")
+            update = jax.shard_map(update, in_specs=inputs, out_specs=inputs[:2])
+        states = init(params), jax.jit(init)(params)
+        program = jax.jit(update).lower(params, states[0], params).compile()
+        result = program(params, states[0], params)
+    assert not re.findall(COLLECTIVE, program.as_text())
+    for leaf in jax.tree.leaves((states, result)):
+        assert leaf.ndim == 0 or leaf.sharding.is_equivalent_to(params.sharding, 2)
+    assert_close(result, optimizer.update(values, optimizer.init(values), values))
+
+
+@pytest.mark.parametrize("how", ["option", "sharded data", "ambient"])
+def test_data_parallel_fit_equals_one_device(mesh, how):
+    problem = LeastSquares(104 if how == "sharded data" else 101)
+
+    def loss(w, batch, key):  # Dropout, and statistics over the whole batch.
+        X = (batch[0] - batch[0].mean(axis=0)) * jax.random.bernoulli(key, 0.8, batch[0].shape)
+        return problem.loss(w, (X, batch[1]))
+
+    def train(data, **options):
+        options |= {"batch_size": 16, "with_key": True, "key": key(), "metrics": metrics}
+        return fit(loss, problem.start, data, smg(0.1), **options)
+
+    def metrics(w, data):
+        return {"full": problem.loss(w, data)}
+
+    expected, data, options = train(problem.data, epochs=4), problem.data, {"mesh": mesh}
+    if how == "sharded data":
+        data, options = jax.device_put(data, NamedSharding(mesh, Spec("x"))), {}
+    with jax.set_mesh(mesh) if how == "ambient" else contextlib.nullcontext():
+        result = train(data, epochs=2, state=train(data, epochs=2, **options).state, **options)
+    assert len(result.params.devices()) == 8
+    assert_close(
+        (result.params, result.history["full"]), (expected.params, expected.history["full"][2:])
+    )
+
+
+def test_no_step_gathers_the_whole_data_set(mesh):
+    problem = LeastSquares(8000, 24)
+    data = jax.device_put(problem.data, NamedSharding(mesh, Spec("x")))
+    options = {"epochs": 2, "key": key(), "batch_size": 64, "mesh": mesh}
+    train = jax.jit(lambda data: fit(problem.loss, problem.start, data, smg(0.1), **options))
+    text = train.lower(data).compile().as_text()
+    shapes = [
+        s for types, _ in re.findall(COLLECTIVE, text) for s in re.findall(r"\[([\d,]+)\]", types)
+    ]
+    assert max(math.prod(map(int, shape.split(","))) for shape in shapes) == 64 * 24
+    assert "f32[8000,24]" not in text
+    assert "f32[8,24]" in text  # Each device computes its own part of a batch.
+
+
+@pytest.mark.parametrize(
+    ("configs", "seeds", "chunk_size"), [(7, 2, None), (1, 8, None), (12, 2, 8)]
+)
+def test_a_sweep_spreads_over_the_mesh(mesh, configs, seeds, chunk_size):
+    problem, grid = LeastSquares(), {"learning_rate": np.linspace(0.1, 0.01, configs)}
+
+    def train(**options):
+        options |= {"key": key(), "seeds": seeds, "order": "shuffle_once"}
+        return sweep(problem.loss, problem.start, problem.data, smg, grid, **options)
+
+    expected, options = train(epochs=4), {"epochs": 2, "mesh": mesh, "chunk_size": chunk_size}
+    with jax.set_mesh(mesh) if configs == 7 else contextlib.nullcontext():
+        result = train(state=train(**options).state, **options)
+    assert len(result.params.devices()) == 8
+    assert_close(result.state, expected.state)
+    assert result.best() == expected.best()
+    if seeds == 8:
+        assert result.params.addressable_shards[0].data.shape == (1, 1, 3)
+
+
+def test_the_how_to_page():
+    page = run_page("docs/devices.md")
+    assert page.mesh.size == len(page.result.params.devices()) == 8
+    assert_close(page.result.params, np.arange(4.0), 0.01)
+    assert page.state[0].anchor.sharding.is_equivalent_to(page.weights.sharding, 1)

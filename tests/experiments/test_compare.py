@@ -1,0 +1,98 @@
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+from matplotlib.image import imread
+
+from smg_jax.experiments import methods
+from tests import reference
+from tests.helpers import assert_close, key, orders_of
+
+
+def results():
+    return json.loads(Path("results/results.json").read_text())
+
+
+def gradient_of(files, l2):
+    def gradient(w, batch):
+        X, signs = files.X[batch], files.signs[batch]
+        return X.T @ (-signs / (1 + np.exp(signs * (X @ w)))) / len(batch) + l2 * w
+
+    return gradient
+
+
+def objective(files, w, l2):
+    return np.logaddexp(0, -files.signs * (files.X @ w)).mean() + l2 / 2 * w @ w
+
+
+@pytest.mark.parametrize(("is_large", "batch_size"), [(False, 1), (True, 1), (True, 7)])
+def test_curves_equal_numpy_on_every_path(command, files, monkeypatch, is_large, batch_size):
+    if is_large:
+        monkeypatch.setattr(methods, "_DENSE_ENTRIES", 0)
+    options = "--epochs 3 --seeds 1 --l2 0.01 --beta 0.7 --rates 0.3 0.001 --methods sgd nasg"
+    command("compare", "train", "--test", "test", "--batch-size", batch_size, *options.split())
+    found = results()["methods"]
+    problem = gradient_of(files, 0.01), np.zeros(12), orders_of(key(), 3, 40), 0.3
+    for method, beta in (("sgd", 0), ("smg", 0.7)):
+        ends = reference.algorithm_1(*problem, beta, batch_size)[0][1:]
+        assert found[method]["learning_rate"] == 0.3
+        assert found[method]["train_loss"] == pytest.approx(
+            [objective(files, w, 0.01) for w in ends]
+        )
+        correct = np.where(ends @ files.X_test.T > 0, 1, -1) == files.test_signs
+        assert found[method]["test_accuracy"] == correct.mean(axis=1).tolist()
+    x, _ = reference.nasg(*problem, batch_size)
+    assert found["nasg"]["train_loss"][-1] == pytest.approx(objective(files, x, 0.01))
+    with np.load("results/weights.npz", allow_pickle=False) as saved:
+        assert_close(saved["weights"], ends[-1])
+    predictions, _ = command("predict", "results/weights.npz", "test")
+    assert predictions.split() == np.where(files.X_test @ ends[-1] > 0, "7", "3").tolist()
+
+
+def test_without_arguments_it_runs_offline_and_quietly(command):
+    out, err = command("compare")
+    found = results()
+    assert (found["format_version"], list(found["methods"])) == (1, ["smg", "sgd", "sgdm", "adam"])
+    for curves in found["methods"].values():
+        assert len(curves["train_loss"]) == 100
+        assert curves["test_accuracy"][-1] > 0.93
+        assert f"{curves['train_loss'][-1]:.6f}" in out
+    assert imread("results/figure.png").std() > 0.05
+    assert err == ""
+    assert "\x1b" not in out
+
+
+def test_the_papers_w8a_result_for_smg(command, real_data):
+    real_data("w8a"), real_data("w8a.t")
+    command("compare", "w8a", "--methods", "smg", "--rates", "0.1", "--seeds", "1")
+    found = results()
+    # From an independent float64 implementation, whose seeds scatter by 2e-4.
+    assert found["methods"]["smg"]["train_loss"][-1] == pytest.approx(0.11153, abs=6e-4)
+    assert found["methods"]["smg"]["test_accuracy"][-1] == pytest.approx(0.985, abs=1e-3)
+    assert found["reference_loss"] == pytest.approx(0.110811, abs=1e-6)
+
+
+@pytest.mark.usefixtures("optimised")
+def test_a_very_wide_file_skips_the_dense_methods(command):
+    columns = np.random.default_rng(0).permutation(1_000_000)[:100_000].reshape(20_000, 5) + 1
+    lines = (f"{i % 2} " + " ".join(f"{j}:1" for j in sorted(row)) for i, row in enumerate(columns))
+    Path("wide").write_text("\n".join(lines))
+    out, _ = command("compare", "wide", "--epochs", "2", "--seeds", "1")
+    assert (list(results()["methods"]), list(results()["skipped"])) == (
+        ["smg", "sgd"],
+        ["sgdm", "adam"],
+    )
+    assert "Adam skipped: it updates all 100,000 weights" in out
+    assert "training accuracy" in out
+    assert results()["methods"]["smg"]["test_accuracy"][-1] == 1
+
+
+def test_a_name_stays_plain_text_and_a_diverged_method_is_noted(command, files):
+    name = r"[bold]$\x^$ 数据.txt"
+    Path("train").rename(name)
+    options = "--epochs 1 --seeds 1 --l2 1 --methods adam --adam-rates 1e30"
+    out, err = command("compare", name, *options.split())
+    assert out.startswith(f"{name}: 40 examples")
+    assert "Adam skipped: it diverged" in out
+    assert (results()["settings"]["dataset"], err) == (name, "")

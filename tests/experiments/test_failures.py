@@ -1,0 +1,126 @@
+import errno
+import os
+import select
+import signal
+import sys
+from pathlib import Path
+
+import pytest
+
+from smg_jax.experiments import commands
+from tests.helpers import FIXTURES, finish, run_python, start_python
+
+QUICK = "compare", "train", "--epochs", "1", "--seeds", "1", "--methods", "smg"
+
+
+def snapshot():
+    return {path.name: path.read_bytes() for path in Path("results").iterdir()}
+
+
+@pytest.fixture
+def earlier(files):
+    Path("results").mkdir()
+    for name in ("results.json", "figure.png", "weights.npz"):
+        Path("results", name).write_text("earlier")
+    return snapshot()
+
+
+@pytest.mark.parametrize(
+    ("args", "status", "message"),
+    [
+        ("", 2, "required"),
+        ("compare --epochs 0", 2, "--epochs: must be a positive integer, got '0'"),
+        ("compare --beta 1", 2, "must be in [0, 1)"),
+        ("compare --rates nan", 2, "finite"),
+        ("compare --order best", 2, "invalid choice"),
+        ("compare absent", 1, "absent: no such file, nor one of the named sets"),
+        ("compare .", 1, "Is a directory"),
+        ("compare train --test absent", 1, "absent: No such file"),
+        ("compare w8a --test test", 1, "has its own test part"),
+        ("compare - --test -", 1, "Only one"),
+        ("compare one", 1, "one: Every label is 1.0, one class only"),
+        ("compare three", 1, "three: The logistic loss needs two classes"),
+        ("compare bare", 1, "no line has a feature"),
+        ("compare train --test three", 1, "three, line 3: the label 4 is unknown to training"),
+        ("compare train --max-index 3", 1, "--max-index"),
+        ("compare train --out test/sub", 1, "Cannot write to the folder"),
+        ("fit train --out .", 1, "not a regular file"),
+        ("fit train --out train", 1, "would overwrite an input"),
+        ("predict train test", 1, "train: not a model file"),
+    ],
+)
+def test_a_users_error_is_one_line_before_training(
+    command, files, monkeypatch, args, status, message
+):
+    for name, text in {"one": "1 1:1", "three": "3 1:1\n\n4 1:1\n7 1:1", "bare": "1\n2"}.items():
+        Path(name).write_text(text)
+    for name in ("compare", "fit_best"):
+        monkeypatch.setattr(commands, name, lambda *_, **__: pytest.fail("it began to train"))
+    out, err = command(*args.split(), status=status)
+    assert (out, err.count("\n")) == ("", 1)
+    assert message in err
+
+
+def test_divergence_is_one_line(command, files):
+    _, err = command("fit", "train", "--loss", "squared", "--learning-rate", "1e9", status=1)
+    assert "diverged, even at the rate 1e+09" in err
+
+
+def test_a_missing_extra_says_how_to_install_it(command, monkeypatch):
+    monkeypatch.setitem(sys.modules, "sklearn", None)
+    assert 'pip install ".[experiments]"' in command("compare", status=1)[1]
+
+
+@pytest.mark.parametrize(
+    ("fault", "status", "message"),
+    [
+        (OSError(errno.ENOSPC, "No space left"), 1, "No space left"),
+        (KeyboardInterrupt(), 130, "interrupted"),
+    ],
+)
+def test_a_failure_in_the_last_file_keeps_all_earlier_ones(
+    command, earlier, monkeypatch, fault, status, message
+):
+    calls = []
+
+    def fsync(descriptor):
+        calls.append(descriptor)
+        if len(calls) == 3:
+            raise fault
+
+    monkeypatch.setattr(os, "fsync", fsync)
+    out, err = command(*QUICK, status=status)
+    assert message in err
+    assert "SMG" in out
+    assert snapshot() == earlier
+
+
+def test_a_terminal_shows_progress_and_ctrl_c_ends_training(earlier):
+    ours, theirs = os.openpty()
+    # A background job inherits an ignored SIGINT, so the usual handler is put back first.
+    script = "import runpy, signal; signal.signal(2, signal.default_int_handler); "
+    args = "-c", script + "runpy.run_module('smg_jax', run_name='__main__')", "compare", "train"
+    process = start_python(*args, "--epochs", "1000000", stderr=theirs, env={"TERM": "xterm"})
+    try:
+        shown = b""
+        while b"SMG" not in shown and select.select([ours], [], [], 60)[0]:
+            shown += os.read(ours, 4096)
+        process.send_signal(signal.SIGINT)
+        while b"interrupted" not in shown and select.select([ours], [], [], 60)[0]:
+            shown += os.read(ours, 4096)
+        finish(process, 130, timeout=60)
+    finally:
+        process.kill()
+        os.close(ours), os.close(theirs)
+    assert b"0%" in shown
+    assert b"Traceback" not in shown
+    assert snapshot() == earlier
+
+
+def test_a_closed_pipe_is_no_error_message():
+    Path("new").write_text("7 1:1\n")
+    read_end, write_end = os.pipe()
+    os.close(read_end)
+    args = "-m", "smg_jax", "predict", FIXTURES / "weights-v1.npz", "new"
+    assert run_python(*args, stdout=write_end, status=141)[1] == ""
+    os.close(write_end)
