@@ -41,6 +41,9 @@ class ParsedFile:
         number, _ = next(itertools.islice(data_lines(self.text), row, None))
         return DataError(f"{self.name}, line {number}: {cause}")
 
+    def entry_error(self, entry: int, cause: str) -> DataError:
+        return self.error(int(np.searchsorted(self.matrix.indptr, entry, side="right")) - 1, cause)
+
     def columns(self, index_base: int, width: int | None = None) -> Part:
         """The features from `index_base` on. Those outside `width` are dropped with a warning."""
         indices = self.matrix.indices - index_base
@@ -119,8 +122,8 @@ def decide_index_base(files: list[ParsedFile], wanted: int | None) -> int:
     for file in files:
         zeros = np.flatnonzero(file.matrix.indices == 0)
         if zeros.size and wanted == 1:
-            row = int(np.searchsorted(file.matrix.indptr, zeros[0], side="right")) - 1
-            raise file.error(row, "index 0 occurs, but the index base is set to 1. Set it to 0.")
+            cause = "index 0 occurs, but the index base is set to 1. Set it to 0."
+            raise file.entry_error(zeros[0], cause)
         if zeros.size:
             return 0
     return 1 if wanted is None else int(wanted)

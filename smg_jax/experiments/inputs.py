@@ -43,6 +43,7 @@ def read_inputs(
         raise ValueError("Only one of the training and test files can be standard input.")
     files = [parse_file(path, limits) for path in (source, test_path) if path is not None]
     _check_labels(files, loss)
+    _check_range(files[0])
     base = decide_index_base(files, index_base)
     train = files[0].columns(base)
     if not train.X.data.any():
@@ -53,6 +54,14 @@ def read_inputs(
 
 def format_label(label: float) -> str:
     return repr(float(label)).removesuffix(".0")
+
+
+def _check_range(file: ParsedFile) -> None:
+    too_large = np.flatnonzero(np.abs(file.matrix.data) > np.finfo(np.float32).max)
+    if too_large.size:
+        value = file.matrix.data[too_large[0]]
+        cause = f"the value {value:g} is too large for training in float32. Scale the features."
+        raise file.entry_error(too_large[0], cause)
 
 
 def _check_labels(files: list[ParsedFile], loss: str) -> None:

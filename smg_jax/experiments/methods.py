@@ -97,8 +97,7 @@ class Trainer:
 
     @functools.cached_property
     def _data(self) -> dict[str, jax.Array]:
-        with np.errstate(over="ignore"):  # Too large for float32: the runs will diverge.
-            matrix = self.matrix.astype(np.float32)
+        matrix = self.matrix.astype(np.float32)
         if not self.is_large or self.width <= 2 * self.longest_row:
             return jax.device_put({"values": matrix.toarray(), "signs": self.signs})
         return jax.device_put(_padded_rows(matrix, self.longest_row) | {"signs": self.signs})

@@ -18,7 +18,8 @@ def heading(comparison: Comparison) -> str:
     inputs, settings = comparison.inputs, comparison.settings
     return (
         f"{printable(inputs.name)}: {len(inputs.train.y):,} examples, {inputs.width:,} features, "
-        f"{settings.epochs} epochs, {settings.seeds} seeds"
+        f"{settings.epochs} epoch{'s' * (settings.epochs > 1)}, "
+        f"{settings.seeds} seed{'s' * (settings.seeds > 1)}"
     )
 
 

@@ -40,6 +40,7 @@ def earlier(files):
         ("compare - --test -", 1, "Only one"),
         ("compare one", 1, "one: Every label is 1.0, one class only"),
         ("compare three", 1, "three: The logistic loss needs two classes"),
+        ("fit huge", 1, "huge, line 2: the value 1e+300 is too large"),
         ("compare bare", 1, "no line has a feature"),
         ("compare train --test three", 1, "three, line 3: the label 4 is unknown to training"),
         ("compare train --max-index 3", 1, "--max-index"),
@@ -52,6 +53,7 @@ def earlier(files):
 def test_a_users_error_is_one_line_before_training(
     command, files, monkeypatch, args, status, message
 ):
+    Path("huge").write_text("1 1:1\n2 1:1e300")
     for name, text in {"one": "1 1:1", "three": "3 1:1\n\n4 1:1\n7 1:1", "bare": "1\n2"}.items():
         Path(name).write_text(text)
     for name in ("compare", "fit_best"):
