@@ -12,8 +12,7 @@ from numba.extending import intrinsic
 _ROWS_AHEAD = 8
 
 
-@intrinsic
-def _prefetch(typing_context: Any, array: Any, index: Any) -> Any:
+def _emit_prefetch(typing_context: Any, array: Any, index: Any) -> Any:
     """The processor's prefetch instruction, which JAX has no way to emit."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
@@ -25,6 +24,9 @@ def _prefetch(typing_context: Any, array: Any, index: Any) -> Any:
         builder.call(function, [address, word(0), word(3), word(1)])
 
     return numba.void(array, index), generate
+
+
+_prefetch: Any = intrinsic(_emit_prefetch)
 
 
 @numba.njit(fastmath=True)

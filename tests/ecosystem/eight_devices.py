@@ -46,7 +46,15 @@ def test_the_state_is_sharded_as_the_parameters_without_collectives(mesh, factor
     assert_close(result, optimizer.update(values, optimizer.init(values), values))
 
 
-@pytest.mark.parametrize("how", ["option", "sharded data", "ambient"])
+@pytest.mark.parametrize(
+    ("mesh", "how"),
+    [
+        (AxisType.Auto, "option"),
+        (AxisType.Explicit, "sharded data"),
+        (AxisType.Explicit, "ambient"),
+    ],
+    indirect=["mesh"],
+)
 def test_data_parallel_fit_equals_one_device(mesh, how):
     problem = LeastSquares(104 if how == "sharded data" else 101)
 
@@ -87,7 +95,9 @@ def test_no_step_gathers_the_whole_data_set(mesh):
 
 
 @pytest.mark.parametrize(
-    ("configs", "seeds", "chunk_size"), [(7, 2, None), (1, 8, None), (12, 2, 8)]
+    ("mesh", "configs", "seeds", "chunk_size"),
+    [(AxisType.Explicit, 7, 2, None), (AxisType.Auto, 1, 8, None), (AxisType.Auto, 12, 2, 8)],
+    indirect=["mesh"],
 )
 def test_a_sweep_spreads_over_the_mesh(mesh, configs, seeds, chunk_size):
     problem, grid = LeastSquares(), {"learning_rate": np.linspace(0.1, 0.01, configs)}
