@@ -90,7 +90,8 @@ def _run(jaxpr: core.Jaxpr, constants: list[Any], leaves: list[Any]) -> list[jax
 def _marked_call(function: Callable[..., Any]) -> Callable[..., Any]:
     """The emitter aborts the process on an argument that optimisation has left unused.
 
-    So each argument is read once more for a spare result, and a barrier hides the constant ones.
+    So each argument is read once more for a spare result. One barrier hides which arguments are
+    constant, and the other keeps the spares from being dropped.
     """
     # Imported late, as other releases need not have it.
     from jax.experimental.scheduling_groups import xla_metadata_call
@@ -99,7 +100,8 @@ def _marked_call(function: Callable[..., Any]) -> Callable[..., Any]:
         return function(*operands), [x.ravel()[0] for x in jax.tree.leaves(operands)]
 
     call = xla_metadata_call(with_spares, xla_cpu_small_call="true", inlineable="false")
-    return lambda *operands: call(*jax.lax.optimization_barrier(operands))[0]
+    barrier = jax.lax.optimization_barrier
+    return lambda *operands: barrier(call(*barrier(operands)))[0]
 
 
 def _is_supported(jaxpr: core.Jaxpr) -> bool:

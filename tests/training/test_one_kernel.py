@@ -41,3 +41,17 @@ def test_vmap_decides_again():
     program, starts = jax.jit(jax.vmap(lambda w: one_kernel(loop, w))), np.tile(ROWS, (5, 1))
     assert "xla_cpu_small_call" not in program.lower(starts).as_text()
     assert_close(program(starts), jax.vmap(loop)(starts))
+
+
+def test_an_argument_that_only_xla_finds_unused_does_not_abort():
+    def overwrite(old, new, position):
+        return jax.lax.dynamic_update_slice(old, new + 1, (position,))
+
+    program = jax.jit(lambda *args: one_kernel(overwrite, *args))
+    assert program(np.zeros(5, np.int32), np.arange(5, dtype=np.int32), 0).tolist() == [
+        1,
+        2,
+        3,
+        4,
+        5,
+    ]
