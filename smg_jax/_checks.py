@@ -1,6 +1,7 @@
 """Argument checks. A traced value passes, since it is unknown until the program runs."""
 
-from collections.abc import Collection
+import inspect
+from collections.abc import Callable, Collection
 from typing import Any
 
 import jax
@@ -79,6 +80,13 @@ def check_non_negative_vector(name: str, values: Any, length: int | None = None)
 def check_choice(name: str, value: Any, choices: Collection[str]) -> None:
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, got {value!r}.")
+
+
+def check_fit_options(options: Collection[str], fit: Callable[..., Any]) -> None:
+    parameters = inspect.signature(fit).parameters.values()
+    known = sorted(p.name for p in parameters if p.kind is p.KEYWORD_ONLY)
+    if unknown := [name for name in options if name not in known]:
+        raise TypeError(f"sweep got the unknown option {unknown[0]!r}; fit's options are {known}.")
 
 
 def check_inexact(params: Any) -> None:

@@ -9,7 +9,13 @@ import numpy as np
 import optax
 from jax.typing import ArrayLike
 
-from smg_jax._checks import check_beta, check_non_negative, is_traced, positive_integer
+from smg_jax._checks import (
+    check_beta,
+    check_fit_options,
+    check_non_negative,
+    is_traced,
+    positive_integer,
+)
 from smg_jax.linear.decay import classify_decay
 from smg_jax.linear.epoch import Form, Hyperparameters, Iterate
 from smg_jax.linear.loop import Outcome, Training, train
@@ -114,6 +120,7 @@ def sweep(
     Returns:
         Results with leading axes `(config, seed)`; `params.member(config, seed)` is one model.
     """
+    check_fit_options(fit_options, fit)
     configs = expand_grid(grid, _HYPERPARAMETERS)
     fixed = {name: fit_options.pop(name) for name in _HYPERPARAMETERS if name in fit_options}
     if twice := sorted(fixed.keys() & grid.keys()):

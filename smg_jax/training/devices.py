@@ -22,7 +22,7 @@ class DataLayout(NamedTuple):
     def gather(self, data: Any, indices: jax.Array) -> Any:
         """Fetches rows. On a mesh each device adds those it holds, and only they travel."""
         indices = self._constrain(indices, P())
-        rows = jax.tree.map(lambda x: x.at[indices].get(mode="clip"), data)
+        rows = jax.tree.map(lambda x: jnp.asarray(x).at[indices].get(mode="clip"), data)
         return self._constrain(rows, P())
 
     def split(self, batch: Any) -> Any:

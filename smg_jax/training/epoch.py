@@ -47,7 +47,8 @@ def run_epoch(
             value=record["loss"],
         )
         params = jax.tree.map(lambda p, u: p + cast_like(u, p), params, updates)
-        return (params, opt_state, model_state), record
+        # A traced hyperparameter widens some optimizers' states, which a loop cannot allow.
+        return (params, *jax.tree.map(cast_like, (opt_state, model_state), carry[1:])), record
 
     def run_block(carry: Any, block: tuple[jax.Array, jax.Array]) -> tuple[Any, Metrics]:
         indices, numbers = block

@@ -47,7 +47,7 @@ def _insert_each(targets: jax.Array) -> jax.Array:
 
 def _sort_by_random_bits(key: jax.Array, size: int) -> jax.Array:
     """JAX's method, rounds of stable sorts by 32 random bits, with a radix sort for each."""
-    rounds = math.ceil(3 * math.log(size) / math.log(2**32 - 1))
+    rounds = max(math.ceil(3 * math.log(size) / math.log(2**32 - 1)), 1)
     width = min(max(size.bit_length(), 4), 11)
 
     def by_digit(carry: Any, shift: jax.Array) -> tuple[Any, None]:

@@ -8,11 +8,18 @@ import jax
 import numpy as np
 import optax
 
-from smg_jax._checks import check_inexact, check_positive, is_traced, positive_integer
+from smg_jax._checks import (
+    check_fit_options,
+    check_inexact,
+    check_positive,
+    is_traced,
+    positive_integer,
+)
 from smg_jax._dtypes import strongly_typed
 from smg_jax.training.arguments import checked_run, checked_state
 from smg_jax.training.chunks import largest_chunk, run_in_chunks
 from smg_jax.training.compile_cache import call_compiled
+from smg_jax.training.fit import fit
 from smg_jax.training.grid import expand_grid
 from smg_jax.training.keys import Stream, as_key, seed_keys, stream_key
 from smg_jax.training.loop import start
@@ -72,6 +79,7 @@ def sweep(
         ({'learning_rate': 0.05}, [False, False, True])
     """
     check_inexact(params)
+    check_fit_options(fit_options, fit)
     seeds, configs = (
         positive_integer("seeds", seeds),
         expand_grid(grid, _keyword_names(make_optimizer)),

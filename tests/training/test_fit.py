@@ -202,9 +202,9 @@ def test_other_dtypes_reach_the_minimum(dtype, target):
 
 def test_keys_model_state_and_aux():
     def loss(w, batch, *, key, model_state):
-        draws, count = model_state
+        draws, count, kept_key = model_state
         draws = draws.at[count].set(jax.random.bits(key, (), jnp.uint32))
-        return P.loss(w, batch), ((draws, count + 1), {"rows": len(batch[1])})
+        return P.loss(w, batch), ((draws, count + 1, kept_key), {"rows": len(batch[1])})
 
     result = fit(
         *(loss, P.start, P.data, smg(0.1)),
@@ -213,10 +213,24 @@ def test_keys_model_state_and_aux():
         batch_size=4,
         with_key=True,
         has_aux=True,
-        model_state=(jnp.zeros(9, jnp.uint32), 0),
+        model_state=(jnp.zeros(9, jnp.uint32), 0, key()),
         metrics=lambda w, data, model_state: {"steps": model_state[1]},
     )
     assert len(set(result.state.model_state[0].tolist()) - {0}) == 9
     assert result.history["steps"].tolist() == [3, 6, 9]
     assert result.history["rows"].tolist() == pytest.approx([10 / 3] * 3)
     assert_close(result.params, iterates(orders_of(key(), 3, 10), batch_size=4)[-1])
+
+
+def test_multi_steps_counts_for_itself():
+    with pytest.raises(ValueError, match="steps_per_epoch"):
+        train(optax.MultiSteps(smg(0.1), 2))
+    result = train(optax.MultiSteps(smg(0.1, steps_per_epoch=5), 2))
+    assert_close(result.params, iterates(orders_of(key(), 3, 10), batch_size=2)[-1])
+
+
+def test_it_can_be_debugged_without_jit():
+    problem = reference.LeastSquares(1)
+    with jax.disable_jit():
+        result = train(None, problem, epochs=1)
+    assert_close(result.params, iterates([[0]], problem=problem)[-1])

@@ -1,6 +1,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 
 from smg_jax import fit, smg, sweep
@@ -103,3 +104,17 @@ def test_a_memory_limit_shrinks_the_chunks():
     assert max(sizes) * 3 * problem.start.nbytes <= 4_000_000
     with pytest.raises(ValueError, match="smallest chunk needs"):
         sweep(*arguments, memory_limit=1000, **options)
+
+
+def test_a_traced_hyperparameter_does_not_widen_the_state():
+    grid = {"learning_rate": [0.01], "momentum": [0.9]}
+    expected = fit(P.loss, P.start, P.data, optax.sgd(0.01, 0.9), epochs=2, key=key()).params
+    with jax.enable_x64():
+        result = sweep(P.loss, P.start, P.data, optax.sgd, grid, epochs=2, key=key())
+    assert result.state.opt_state[0].trace.dtype == np.float32
+    assert_close(np.asarray(result.params)[0, 0], expected)
+
+
+def test_an_unknown_option_is_named():
+    with pytest.raises(TypeError, match=r"unknown option 'batch'.*batch_size"):
+        run(batch=3)
