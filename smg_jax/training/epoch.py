@@ -48,7 +48,8 @@ def run_epoch(
         )
         params = jax.tree.map(lambda p, u: p + cast_like(u, p), params, updates)
         # A traced hyperparameter widens some optimizers' states, which a loop cannot allow.
-        return (params, *jax.tree.map(cast_like, (opt_state, model_state), carry[1:])), record
+        opt_state = jax.tree.map(cast_like, opt_state, carry[1])
+        return (params, opt_state, model_state), record
 
     def run_block(carry: Any, block: tuple[jax.Array, jax.Array]) -> tuple[Any, Metrics]:
         indices, numbers = block

@@ -234,3 +234,11 @@ def test_it_can_be_debugged_without_jit():
     with jax.disable_jit():
         result = train(None, problem, epochs=1)
     assert_close(result.params, iterates([[0]], problem=problem)[-1])
+
+
+def test_an_integer_model_state_is_not_silently_truncated():
+    def loss(w, batch, model_state):
+        return P.loss(w, batch), model_state + 0.5
+
+    with pytest.raises(TypeError, match=r"(?s)int32.*float32"):
+        fit(loss, P.start, P.data, smg(0.1), epochs=1, key=key(), model_state=0)
