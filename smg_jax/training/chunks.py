@@ -18,7 +18,6 @@ from smg_jax.training.results import Result
 
 def run_in_chunks(size: int, work: Work) -> Result:
     count, size = work.num_configs, _whole_size(size, work)
-    work = _with_data_on_devices(work)
     parts = []
     for first in range(0, count, size):
         part = call_compiled(train_members, _chunk(first, size, work))
@@ -34,7 +33,6 @@ def largest_chunk(size: int, limit: int, work: Work) -> int:
     """Shrinks `size` until the compiled program's temporaries and results fit in `limit` bytes."""
     if is_traced(work):
         raise ValueError("memory_limit cannot be measured inside jit or vmap; use chunk_size.")
-    work = _with_data_on_devices(work)
     while True:
         size = _whole_size(size, work)
         program, arrays = compiled(train_members, _chunk(0, size, work))
@@ -58,7 +56,7 @@ def _whole_size(size: int, work: Work) -> int:
     return max(size - size % multiple, multiple)
 
 
-def _with_data_on_devices(work: Work) -> Work:
+def with_data_on_devices(work: Work) -> Work:
     """Moves the data once, not once a chunk."""
     arrays, merge = split_arrays(work.run)
     everywhere = None if work.mesh is None else NamedSharding(work.mesh, P())

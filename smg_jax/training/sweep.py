@@ -17,7 +17,7 @@ from smg_jax._checks import (
 )
 from smg_jax._dtypes import strongly_typed
 from smg_jax.training.arguments import checked_run, checked_state
-from smg_jax.training.chunks import largest_chunk, run_in_chunks
+from smg_jax.training.chunks import largest_chunk, run_in_chunks, with_data_on_devices
 from smg_jax.training.compile_cache import call_compiled
 from smg_jax.training.fit import fit
 from smg_jax.training.grid import expand_grid
@@ -80,27 +80,23 @@ def sweep(
     """
     check_inexact(params)
     check_fit_options(fit_options, fit)
-    seeds, configs = (
-        positive_integer("seeds", seeds),
-        expand_grid(grid, _keyword_names(make_optimizer)),
-    )
+    seeds = positive_integer("seeds", seeds)
+    configs = expand_grid(grid, _keyword_names(make_optimizer))
     size = len(configs) if chunk_size is None else positive_integer("chunk_size", chunk_size)
     recipes, mesh = _stacked_recipes(make_optimizer, configs), member_mesh(mesh, seeds)
     states, model_state = fit_options.pop("state", None), fit_options.pop("model_state", None)
     run = checked_run(loss_fn, data, epochs=epochs, resuming=states is not None, **fit_options)
     with as_ambient(mesh):
         key, states, params, model_state = adopt((key, states, params, model_state), mesh)
-        keys, (params, model_state) = (
-            seed_keys(as_key(key), seeds),
-            strongly_typed((params, model_state)),
-        )
+        keys = seed_keys(as_key(key), seeds)
+        params, model_state = strongly_typed((params, model_state))
         initial = recipes, keys, params, init_params, model_state, run.output, mesh
         if states is None:
             states, first_epochs = call_compiled(_start_all, *initial), np.zeros(seeds, np.int32)
         else:
             states = checked_state(states, jax.eval_shape(lambda: _start_all(*initial)))
             first_epochs = _shared_if_equal(states.epoch)
-        work = Work(run, recipes, keys, first_epochs, states, mesh)
+        work = with_data_on_devices(Work(run, recipes, keys, first_epochs, states, mesh))
         if memory_limit is not None:
             check_positive("memory_limit", memory_limit)
             size = largest_chunk(size, memory_limit, work)
