@@ -23,6 +23,14 @@ class Part(NamedTuple):
     y: np.ndarray
 
 
+def keep_entries(part: Part, kept: np.ndarray, columns: np.ndarray, width: int) -> Part:
+    """Keeps the stored entries that `kept` marks, and moves each to its place in `columns`."""
+    values, bounds = part.X.data, part.X.indptr
+    if not kept.all():
+        values, columns, bounds = values[kept], columns[kept], np.append(0, np.cumsum(kept))[bounds]
+    return Part(scipy.sparse.csr_matrix((values, columns, bounds), (len(part.y), width)), part.y)
+
+
 class Dataset(NamedTuple):
     train: Part
     test: Part
@@ -49,7 +57,6 @@ class ParsedFile:
         indices = self.matrix.indices - index_base
         if width is None:
             width = max(int(indices.max(initial=0)) + 1, 1)
-        values, bounds = self.matrix.data, self.matrix.indptr
         outside = (indices < 0) | (indices >= width)
         if outside.any():
             warnings.warn(
@@ -58,10 +65,7 @@ class ParsedFile:
                 f"{index_base + width - 1}.",
                 stacklevel=3,
             )
-            bounds = bounds - np.append(0, np.cumsum(outside))[bounds]
-            values, indices = values[~outside], indices[~outside]
-        shape = len(self.labels), width
-        return Part(scipy.sparse.csr_matrix((values, indices, bounds), shape), self.labels)
+        return keep_entries(Part(self.matrix, self.labels), ~outside, indices, width)
 
 
 def load_libsvm(

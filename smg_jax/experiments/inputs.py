@@ -4,9 +4,8 @@ import dataclasses
 import os
 
 import numpy as np
-import scipy.sparse
 
-from smg_jax.datasets.libsvm import ParsedFile, Part, decide_index_base, parse_file
+from smg_jax.datasets.libsvm import ParsedFile, Part, decide_index_base, keep_entries, parse_file
 from smg_jax.datasets.limits import DataError, Limits
 from smg_jax.datasets.named import NAMES, load
 from smg_jax.linear.losses import encode_labels
@@ -89,9 +88,6 @@ def _compacted(name: str, train: Part, test: Part | None, index_base: int) -> In
     def select(part: Part) -> Part:
         # SciPy's column indexing allocates for the full width, which may be huge.
         positions = np.minimum(np.searchsorted(used, part.X.indices), len(used) - 1)
-        known = used[positions] == part.X.indices
-        bounds = np.append(0, np.cumsum(known))[part.X.indptr]
-        arrays = part.X.data[known], positions[known], bounds
-        return Part(scipy.sparse.csr_matrix(arrays, (len(part.y), len(used))), part.y)
+        return keep_entries(part, used[positions] == part.X.indices, positions, len(used))
 
     return Inputs(name, select(train), test and select(test), index_base, train.X.shape[1], used)
