@@ -4,6 +4,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import optax
 
 
 def at_least_float32(*values: Any) -> Any:
@@ -19,6 +20,13 @@ def cast(value: Any, dtype: Any) -> jax.Array:
 
 def cast_like(value: Any, template: Any) -> jax.Array:
     return cast(value, jnp.result_type(template))
+
+
+def tree_norm(tree: Any) -> jax.Array:
+    """The Euclidean norm of leaves of any dtypes, in at least float32."""
+    leaves = jax.tree.leaves(tree)
+    dtype = at_least_float32(*leaves)
+    return optax.tree.norm([cast(leaf, dtype) for leaf in leaves])
 
 
 def strongly_typed(tree: Any) -> Any:

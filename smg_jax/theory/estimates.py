@@ -9,7 +9,7 @@ import numpy as np
 import optax
 
 from smg_jax._checks import check_inexact, positive_integer
-from smg_jax._dtypes import at_least_float32, cast, cast_like, strongly_typed
+from smg_jax._dtypes import cast_like, strongly_typed, tree_norm
 from smg_jax.training.arguments import count_examples
 from smg_jax.training.keys import as_key
 from smg_jax.training.objective import Objective
@@ -20,7 +20,7 @@ _GROUP_ELEMENTS = 1 << 22
 
 def gradient_variance(loss_fn: Callable[..., Any], params: optax.Params, data: Any) -> float:
     """The mean of ‖∇f_i(params)‖² over single examples. At a minimiser this is σ²."""
-    norms = _for_each_example(loss_fn, params, data, lambda gradient, at: _norm(gradient(at)))
+    norms = _for_each_example(loss_fn, params, data, lambda gradient, at: tree_norm(gradient(at)))
     return float(np.mean(norms**2))
 
 
@@ -44,11 +44,11 @@ def estimate_smoothness(
         _, hessian_times = jax.linearize(gradient, at)
 
         def iterate(_: Any, vector: Any) -> Any:
-            norm = _norm(vector)
+            norm = tree_norm(vector)
             scale = jnp.where(norm > 0, 1 / norm, 0)
             return hessian_times(jax.tree.map(lambda x: cast_like(scale, x) * x, vector))
 
-        return _norm(jax.lax.fori_loop(0, iterations, iterate, optax.tree.random_like(key, at)))
+        return tree_norm(jax.lax.fori_loop(0, iterations, iterate, optax.tree.random_like(key, at)))
 
     return float(np.max(_for_each_example(loss_fn, params, data, hessian_norm)))
 
@@ -66,8 +66,3 @@ def _for_each_example(
 
     group = min(size, max(_GROUP_ELEMENTS // max(optax.tree.size(params), 1), 1))
     return np.asarray(jax.lax.map(one, data, batch_size=group), np.float64)
-
-
-def _norm(tree: Any) -> jax.Array:
-    leaves = jax.tree.leaves(tree)
-    return optax.tree.norm([cast(leaf, at_least_float32(*leaves)) for leaf in leaves])

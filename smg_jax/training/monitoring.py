@@ -7,11 +7,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jax.typing import ArrayLike
 
 from smg_jax._checks import check_non_negative
-from smg_jax._dtypes import at_least_float32, cast, cast_like
+from smg_jax._dtypes import cast_like, tree_norm
 from smg_jax.training.objective import Metrics
 from smg_jax.training.results import RunState
 from smg_jax.transforms.smg import SMGState
@@ -38,9 +37,7 @@ def _anchor_is_small(tolerance: jax.Array, _: Metrics, state: RunState) -> jax.A
     found = find_states(state.opt_state, SMGState)
     if not found:
         raise ValueError("stop_on_anchor_norm needs an optimizer that contains smg.")
-    anchors = jax.tree.leaves([smg_state.anchor for smg_state in found])
-    dtype = at_least_float32(*anchors)
-    norm = optax.tree.norm([cast(anchor, dtype) for anchor in anchors])
+    norm = tree_norm([smg_state.anchor for smg_state in found])
     # A wrapper may have swallowed the epoch's end, and the initial zero says nothing.
     has_anchor = jnp.all(jnp.stack([smg_state.epoch > 0 for smg_state in found]))
     return has_anchor & (norm <= cast_like(tolerance, norm))
