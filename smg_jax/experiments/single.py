@@ -38,7 +38,9 @@ def fit_best(
 ) -> Fitted:
     """Trains at each rate, and keeps the model with the lowest full objective."""
     objective = LinearObjective.of(*inputs.train, loss, l2, fit_intercept)
-    rates = rates or [float(f"{share / objective.smoothness():.2g}") for share in _RELATIVE_RATES]
+    if not rates:
+        smoothness = objective.smoothness()
+        rates = [float(f"{share / smoothness:.2g}") for share in _RELATIVE_RATES]
     options |= {"loss": loss, "l2": l2, "fit_intercept": fit_intercept, "key": jax.random.key(seed)}
     state, diverged = None, np.zeros(len(rates), bool)
     for _ in track(range(epochs), "SMG"):
