@@ -19,11 +19,12 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from smg_jax._xla.one_kernel import one_kernel, read, write
+from smg_jax._xla.row_loops import Row, prefetch
+from smg_jax._xla.sums import total
 from smg_jax.linear.decay import Decay, powers
 from smg_jax.linear.losses import LOSSES
-from smg_jax.linear.row_loops import Row, prefetch
 from smg_jax.linear.rows import Rows
-from smg_jax.training.one_kernel import one_kernel, read, write
 
 
 class Iterate(NamedTuple):
@@ -104,7 +105,7 @@ def run_epoch(
     decays, shrink = form.decay != "none", rate * (1 - beta) * l2
     table = powers(shrink, jnp.arange(size + 1, dtype=jnp.int32)) if decays else None
     epoch = _Epoch(start, form, rate * beta, rate * (1 - beta), shrink, table)
-    norms = [_total(a * b) for a, b in ((w, w), (w, m), (m, m))] if decays else []
+    norms = [total(a * b) for a, b in ((w, w), (w, m), (m, m))] if decays else []
     firsts, lasts, targets = (
         x.at[order].get(mode="clip") for x in (rows.bounds, rows.bounds[1:], rows.targets)
     )
@@ -139,23 +140,10 @@ def run_epoch(
     )
     steps = jnp.arange(size, dtype=jnp.int32)
     sums, (kept, norm_changes) = one_kernel(functools.partial(lax.scan, step), sums, steps)
-    loss = _total(jax.vmap(evaluate)(kept, targets)[0] if loss_later else kept) / size
+    loss = total(jax.vmap(evaluate)(kept, targets)[0] if loss_later else kept) / size
     if decays:
-        loss += l2 / 2 * (norms[0] + _total(norm_changes) / size)
+        loss += l2 / 2 * (norms[0] + total(norm_changes) / size)
     return _finish(epoch, sums, hyper, size), loss + 0 * sums.prefetched.astype(loss.dtype)
-
-
-def _total(values: jax.Array) -> jax.Array:
-    """Sums over all axes but the members'.
-
-    XLA gives a long sum to a threaded library, which takes a quarter of an epoch's time when
-    there is one member. Short sums stay in its own code.
-    """
-    values = values.reshape(-1, values.shape[-1])
-    if values.shape[-1] > 1:
-        return values.sum(0)
-    blocks = jnp.pad(values[:, 0], (0, -len(values) % 1024)).reshape(-1, 1024)
-    return lax.map(jnp.sum, blocks).sum(keepdims=True)
 
 
 def _products(epoch: _Epoch, sums: _Sums, row: Row, i: jax.Array) -> tuple[jax.Array, ...]:
@@ -224,7 +212,7 @@ def _finish(epoch: _Epoch, sums: _Sums, hyper: Hyperparameters, size: int) -> It
         power, geometric = epoch.powers
         if sums.stamps is not None:
             z = power[size - sums.stamps][:, None] * z
-        lost = epoch.shrink * _total(geometric[:size]) / size  # (n − G_n)/n, without cancellation.
+        lost = epoch.shrink * total(geometric[:size]) / size  # (n − G_n)/n, without cancellation.
         mean = (power[size] * z if sums.stamps is None else z) / size
         mean += hyper.l2 * geometric[size] / size * w - hyper.beta / (1 - hyper.beta) * lost * m
     weights = epoch.combine(size, w, m, z)

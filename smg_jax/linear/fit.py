@@ -16,6 +16,7 @@ from smg_jax._checks import (
     is_traced,
     positive_integer,
 )
+from smg_jax._xla.programs import call_compiled
 from smg_jax.linear.decay import classify_decay
 from smg_jax.linear.epoch import Form, Hyperparameters, Iterate
 from smg_jax.linear.loop import Outcome, Training, train
@@ -25,7 +26,6 @@ from smg_jax.linear.rates import rates_by_epoch
 from smg_jax.linear.rows import as_matrix, compute_dtype, to_rows
 from smg_jax.linear.state import to_iterate, to_state
 from smg_jax.training.arguments import checked_state
-from smg_jax.training.compile_cache import call_compiled
 from smg_jax.training.grid import expand_grid
 from smg_jax.training.keys import as_key, seed_keys
 from smg_jax.training.monitoring import Callback

@@ -10,7 +10,7 @@ from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
 
 from smg_jax._checks import is_traced
-from smg_jax.training.compile_cache import split_arrays
+from smg_jax._xla.programs import split_arrays
 
 
 class DataLayout(NamedTuple):

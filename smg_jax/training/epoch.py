@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import optax
 
 from smg_jax._dtypes import cast_like
+from smg_jax._xla.one_kernel import one_kernel
 from smg_jax.training.devices import DataLayout
 from smg_jax.training.objective import Metrics, Objective
-from smg_jax.training.one_kernel import one_kernel
 from smg_jax.training.results import RunState
 
 # Rows are gathered a block at a time, so that their cache misses overlap instead of stalling

@@ -10,8 +10,8 @@ from jax.typing import ArrayLike
 
 from smg_jax._checks import check_inexact
 from smg_jax._dtypes import strongly_typed
+from smg_jax._xla.programs import call_compiled
 from smg_jax.training.arguments import Run, checked_run, checked_state
-from smg_jax.training.compile_cache import call_compiled
 from smg_jax.training.devices import find_layout
 from smg_jax.training.keys import as_key
 from smg_jax.training.loop import Seed, advance, run_epochs, start

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax.sharding import Mesh
 from jax.sharding import PartitionSpec as P
 
+from smg_jax._xla.programs import split_arrays
 from smg_jax.training.arguments import Run
-from smg_jax.training.compile_cache import split_arrays
 from smg_jax.training.loop import Member, Seed, advance, run_epochs
 from smg_jax.training.member_mesh import MEMBER_AXES
 from smg_jax.training.objective import Metrics

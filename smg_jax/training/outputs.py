@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import optax
 
 from smg_jax._dtypes import at_least_float32, cast, cast_like
+from smg_jax._xla.control import choose
 from smg_jax.training.results import RunState
-from smg_jax.transforms.epochs import choose
 
 OUTPUTS = ("last", "sampled", "average")
 

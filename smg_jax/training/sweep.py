@@ -16,9 +16,9 @@ from smg_jax._checks import (
     positive_integer,
 )
 from smg_jax._dtypes import strongly_typed
+from smg_jax._xla.programs import call_compiled
 from smg_jax.training.arguments import checked_run, checked_state
 from smg_jax.training.chunks import largest_chunk, run_in_chunks, with_data_on_devices
-from smg_jax.training.compile_cache import call_compiled
 from smg_jax.training.fit import fit
 from smg_jax.training.grid import expand_grid
 from smg_jax.training.keys import Stream, as_key, seed_keys, stream_key

@@ -9,9 +9,7 @@ import optax
 from jax.typing import ArrayLike
 
 from smg_jax._dtypes import cast
-
-Flag = bool | jax.Array
-"""A Python bool where the answer is known while tracing, so that no select is emitted."""
+from smg_jax._xla.control import Flag, choose
 
 
 def count_step(
@@ -36,13 +34,6 @@ def count_step(
         choose(ended, optax.safe_increment(epoch), epoch),
         ended,
     )
-
-
-def choose(flag: Flag, if_true: Any, if_false: Any) -> Any:
-    """Selects between two pytrees, while tracing if it can."""
-    if isinstance(flag, bool):
-        return if_true if flag else if_false
-    return jax.tree.map(lambda a, b: jnp.where(flag, a, b), if_true, if_false)
 
 
 def _as_flag(end_of_epoch: Any) -> Flag:

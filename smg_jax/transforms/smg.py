@@ -9,8 +9,9 @@ from jax.typing import ArrayLike, DTypeLike
 
 from smg_jax._checks import check_beta, check_inexact, check_non_negative, check_step_count
 from smg_jax._dtypes import at_least_float32, cast, cast_like
-from smg_jax.transforms.epochs import choose, count_step
-from smg_jax.transforms.handover import hand_over
+from smg_jax._xla.control import choose
+from smg_jax._xla.handover import hand_over
+from smg_jax.transforms.epochs import count_step
 from smg_jax.transforms.learning_rate import scale_by_rate
 from smg_jax.transforms.recipe import with_recipe
 

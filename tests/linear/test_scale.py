@@ -8,7 +8,7 @@ import pytest
 import scipy.sparse
 
 from smg_jax import linear
-from smg_jax.training.compile_cache import compiled
+from smg_jax._xla.programs import compiled
 from tests.helpers import key
 
 

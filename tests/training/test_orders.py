@@ -8,7 +8,7 @@ import scipy.stats
 from jax.extend.random import threefry_2x32
 
 from smg_jax import epoch_order
-from smg_jax.training.random_bits import scale_fraction, threefry
+from smg_jax._xla.random_bits import scale_fraction, threefry
 from tests.helpers import key, orders_of
 
 

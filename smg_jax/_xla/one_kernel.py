@@ -10,6 +10,7 @@ calls. So only programs made of operations known to work get it. The rest run as
 with the same results to rounding. SMG_JAX_ONE_KERNEL=0 turns it off.
 """
 
+import functools
 import math
 import os
 from collections.abc import Callable
@@ -47,6 +48,15 @@ def one_kernel(function: Callable[..., Any], *args: Any) -> Any:
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
+def scan(body: Callable[..., Any], carry: Any, items: Any) -> Any:
+    """`jax.lax.scan`, as one kernel where possible."""
+    return one_kernel(functools.partial(jax.lax.scan, body), carry, items)
+
+
+def on_one_cpu() -> bool:
+    return jax.default_backend() == "cpu" and jax.device_count() == 1
+
+
 def read(array: jax.Array, index: Any) -> jax.Array:
     """`array[index]` as a plain load: no gather, and no test for a negative index."""
     return jax.lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
@@ -60,7 +70,7 @@ def write(array: jax.Array, index: Any, value: jax.Array) -> jax.Array:
 def _enabled() -> bool:
     wanted = jax.__version_info__[:2] == (0, 10) and os.environ.get("SMG_JAX_ONE_KERNEL") != "0"
     # With several devices the partitioner might put collectives into the loop.
-    return wanted and jax.default_backend() == "cpu" and jax.device_count() == 1
+    return wanted and on_one_cpu()
 
 
 def _run(jaxpr: core.Jaxpr, constants: list[Any], leaves: list[Any]) -> list[jax.Array]:

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from smg_jax.training.one_kernel import one_kernel
+from smg_jax._xla.one_kernel import one_kernel
 from tests.helpers import assert_close
 
 pytestmark = pytest.mark.usefixtures("optimised")

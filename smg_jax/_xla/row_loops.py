@@ -1,4 +1,4 @@
-"""Scalar loops over the non-zeros of one row."""
+"""Scalar loops over the non-zeros of one row. Gathers and scatters are slow on all releases."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from smg_jax.training.one_kernel import read
+from smg_jax._xla.one_kernel import read
 
 # XLA stores a loop's whole state at each turn, so a turn takes several entries.
 _ENTRIES_A_TURN = 4

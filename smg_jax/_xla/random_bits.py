@@ -1,4 +1,4 @@
-"""Uniform integers, quickly enough for a shuffle."""
+"""Uniform integers, quickly enough for a shuffle. All releases need this on a CPU."""
 
 import jax
 import jax.numpy as jnp

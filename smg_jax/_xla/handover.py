@@ -1,4 +1,7 @@
-"""The end of an epoch, when the average becomes the anchor, without a copy of either."""
+"""The end of an epoch, when the average becomes the anchor, without a copy of either.
+
+All releases need it on a CPU.
+"""
 
 import functools
 from typing import Any
@@ -7,7 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from smg_jax.transforms.epochs import Flag, choose
+from smg_jax._xla.control import Flag, choose
+from smg_jax._xla.one_kernel import on_one_cpu
 
 # Below this many elements the arrays stay in cache, and a select is the cheaper way.
 _SWAP_FROM_SIZE = 1 << 17
@@ -39,9 +43,8 @@ def _select(ended: Flag, anchor: jax.Array, average: jax.Array) -> _Three:
 
 def _swapping_pays(anchor: jax.Array, average: jax.Array) -> bool:
     # Slices of a sharded array need collectives, and on a GPU the host reads a loop's condition.
-    one_cpu = jax.default_backend() == "cpu" and jax.device_count() == 1
     indexable = _SWAP_FROM_SIZE <= anchor.size < 2**31 - 2 * _CHUNK
-    return one_cpu and indexable and jax.typeof(anchor) == jax.typeof(average)
+    return on_one_cpu() and indexable and jax.typeof(anchor) == jax.typeof(average)
 
 
 @functools.partial(jax.jit, static_argnames="certain")

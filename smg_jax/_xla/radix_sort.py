@@ -1,0 +1,47 @@
+"""`jax.random.permutation` in O(n): on all releases, XLA's CPU sort outlasts an epoch's steps."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from smg_jax._xla.one_kernel import read, scan, write
+
+
+def sort_by_random_bits(key: jax.Array, size: int) -> jax.Array:
+    """JAX's method, rounds of stable sorts by 32 random bits, with a radix sort for each."""
+    rounds = max(math.ceil(3 * math.log(size) / math.log(2**32 - 1)), 1)
+    width = min(max(size.bit_length(), 4), 11)
+
+    def by_digit(carry: Any, shift: jax.Array) -> tuple[Any, None]:
+        digits = ((carry[0] >> shift) & (2**width - 1)).astype(jnp.int32)
+        sources = _stable_argsort(digits, 2**width)
+        return tuple(array.at[sources].get(mode="promise_in_bounds") for array in carry), None
+
+    def one_round(carry: Any, _: None) -> tuple[Any, None]:
+        key, bits_key = jax.random.split(carry[0])
+        bits = jax.random.bits(bits_key, (size,), jnp.uint32)
+        shifts = jnp.arange(0, 32, width, dtype=jnp.uint32)
+        return (key, lax.scan(by_digit, (bits, carry[1]), shifts)[0][1]), None
+
+    return lax.scan(one_round, (key, jnp.arange(size, dtype=jnp.int32)), length=rounds)[0][1]
+
+
+def _stable_argsort(digits: jax.Array, base: int) -> jax.Array:
+    """A counting sort of integers below `base`."""
+
+    def take_ticket(counts: jax.Array, digit: jax.Array) -> tuple[jax.Array, None]:
+        return write(counts, digit, read(counts, digit) + 1), None
+
+    def place(carry: Any, item: Any) -> tuple[Any, None]:
+        (slots, sources), (position, digit) = carry, item
+        slots, _ = take_ticket(slots, digit)
+        # Reading after the write spares XLA a copy of `slots` at every element.
+        return (slots, write(sources, read(slots, digit) - 1, position)), None
+
+    counts, _ = scan(take_ticket, jnp.zeros(base, jnp.int32), digits)
+    _, starts = scan(lambda total, count: (total + count, total), jnp.int32(0), counts)
+    positions = jnp.arange(len(digits), dtype=jnp.int32)
+    return scan(place, (starts, jnp.zeros_like(digits)), (positions, digits))[0][1]

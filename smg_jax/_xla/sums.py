@@ -1,0 +1,18 @@
+"""Long sums inside an epoch, on all releases."""
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+
+def total(values: jax.Array) -> jax.Array:
+    """Sums over all axes but the members'.
+
+    XLA gives a long sum to a threaded library, which takes a quarter of an epoch's time when
+    there is one member. Short sums stay in its own code.
+    """
+    values = values.reshape(-1, values.shape[-1])
+    if values.shape[-1] > 1:
+        return values.sum(0)
+    blocks = jnp.pad(values[:, 0], (0, -len(values) % 1024)).reshape(-1, 1024)
+    return lax.map(jnp.sum, blocks).sum(keepdims=True)
