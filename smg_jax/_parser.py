@@ -11,7 +11,7 @@ from smg_jax.datasets.named import BUNDLED, NAMES
 from smg_jax.experiments import commands
 from smg_jax.experiments.methods import LABELS, Settings
 from smg_jax.linear.losses import LOSSES
-from smg_jax.training.orders import ORDERS
+from smg_jax.shuffling.orders import ORDERS
 
 
 class UsageError(ValueError):

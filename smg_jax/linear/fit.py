@@ -25,11 +25,11 @@ from smg_jax.linear.model import Model
 from smg_jax.linear.rates import rates_by_epoch
 from smg_jax.linear.rows import as_matrix, compute_dtype, to_rows
 from smg_jax.linear.state import to_iterate, to_state
+from smg_jax.shuffling.keys import as_key, seed_keys
+from smg_jax.shuffling.orders import checked_order, epoch_number
+from smg_jax.sweeps.grid import expand_grid
 from smg_jax.training.arguments import checked_state
-from smg_jax.training.grid import expand_grid
-from smg_jax.training.keys import as_key, seed_keys
 from smg_jax.training.monitoring import Callback
-from smg_jax.training.orders import checked_order, epoch_number
 from smg_jax.training.results import Result, RunState, SweepResult, as_sweep_result
 
 _HYPERPARAMETERS = ("learning_rate", "beta", "l2")

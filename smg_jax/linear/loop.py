@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from smg_jax._xla.control import choose
 from smg_jax.linear.epoch import Form, Hyperparameters, Iterate, run_epoch
 from smg_jax.linear.rows import Rows
+from smg_jax.shuffling.orders import Order, epoch_number, hoist_order, order_at
 from smg_jax.training.monitoring import Callback, report
-from smg_jax.training.orders import Order, epoch_number, hoist_order, order_at
 
 
 class Training(NamedTuple):

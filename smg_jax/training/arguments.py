@@ -9,10 +9,10 @@ import numpy as np
 
 from smg_jax._checks import check_choice, check_non_negative_vector, is_traced, positive_integer
 from smg_jax._dtypes import strongly_typed
+from smg_jax.shuffling.orders import Order, checked_order
 from smg_jax.training.devices import DataLayout
 from smg_jax.training.monitoring import Callback, StoppingRule
 from smg_jax.training.objective import Objective
-from smg_jax.training.orders import Order, checked_order
 from smg_jax.training.outputs import OUTPUTS
 from smg_jax.training.results import RunState
 

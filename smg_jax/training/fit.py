@@ -11,12 +11,12 @@ from jax.typing import ArrayLike
 from smg_jax._checks import check_inexact
 from smg_jax._dtypes import strongly_typed
 from smg_jax._xla.programs import call_compiled
+from smg_jax.shuffling.keys import as_key
+from smg_jax.shuffling.orders import hoist_order
 from smg_jax.training.arguments import Run, checked_run, checked_state
 from smg_jax.training.devices import find_layout
-from smg_jax.training.keys import as_key
 from smg_jax.training.loop import Seed, advance, run_epochs, start
 from smg_jax.training.monitoring import Callback, StoppingRule
-from smg_jax.training.orders import hoist_order
 from smg_jax.training.results import Result, RunState
 from smg_jax.transforms.recipe import Recipe, recipe_of
 

@@ -10,12 +10,12 @@ import optax
 
 from smg_jax._dtypes import cast, strongly_typed
 from smg_jax._xla.control import choose
+from smg_jax.shuffling.keys import Stream, stream_key
+from smg_jax.shuffling.orders import epoch_number, order_at
 from smg_jax.training.arguments import Run
 from smg_jax.training.epoch import run_epoch
-from smg_jax.training.keys import Stream, stream_key
 from smg_jax.training.monitoring import report
 from smg_jax.training.objective import Metrics
-from smg_jax.training.orders import epoch_number, order_at
 from smg_jax.training.outputs import finish_epoch, initial_state, output_params
 from smg_jax.training.results import Result, RunState
 from smg_jax.transforms.recipe import Recipe

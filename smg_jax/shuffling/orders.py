@@ -9,8 +9,8 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from smg_jax._checks import INT32_MAX, check_choice, is_traced, positive_integer
-from smg_jax.training.keys import as_key
-from smg_jax.training.permutations import fisher_yates, random_permutation
+from smg_jax.shuffling.keys import as_key
+from smg_jax.shuffling.permutations import fisher_yates, random_permutation
 
 ORDERS = ("reshuffle", "shuffle_once", "incremental", "fisher_yates")
 

@@ -17,14 +17,14 @@ from smg_jax._checks import (
 )
 from smg_jax._dtypes import strongly_typed
 from smg_jax._xla.programs import call_compiled
+from smg_jax.shuffling.keys import Stream, as_key, seed_keys, stream_key
+from smg_jax.sweeps.chunks import largest_chunk, run_in_chunks, with_data_on_devices
+from smg_jax.sweeps.grid import expand_grid
+from smg_jax.sweeps.members import Work
+from smg_jax.sweeps.mesh import adopt, as_ambient, member_mesh, spread
 from smg_jax.training.arguments import checked_run, checked_state
-from smg_jax.training.chunks import largest_chunk, run_in_chunks, with_data_on_devices
 from smg_jax.training.fit import fit
-from smg_jax.training.grid import expand_grid
-from smg_jax.training.keys import Stream, as_key, seed_keys, stream_key
 from smg_jax.training.loop import start
-from smg_jax.training.member_mesh import adopt, as_ambient, member_mesh, spread
-from smg_jax.training.members import Work
 from smg_jax.training.results import RunState, SweepResult, as_sweep_result
 from smg_jax.transforms.recipe import Recipe, recipe_of
 

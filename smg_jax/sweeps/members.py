@@ -9,11 +9,11 @@ from jax.sharding import Mesh
 from jax.sharding import PartitionSpec as P
 
 from smg_jax._xla.programs import split_arrays
+from smg_jax.shuffling.orders import hoist_order
+from smg_jax.sweeps.mesh import MEMBER_AXES
 from smg_jax.training.arguments import Run
 from smg_jax.training.loop import Member, Seed, advance, run_epochs
-from smg_jax.training.member_mesh import MEMBER_AXES
 from smg_jax.training.objective import Metrics
-from smg_jax.training.orders import hoist_order
 from smg_jax.training.results import Result, RunState
 from smg_jax.transforms.recipe import Recipe
 

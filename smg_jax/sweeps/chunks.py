@@ -11,8 +11,8 @@ from jax.sharding import PartitionSpec as P
 
 from smg_jax._checks import is_traced
 from smg_jax._xla.programs import call_compiled, compiled, split_arrays
-from smg_jax.training.member_mesh import replicate, spread
-from smg_jax.training.members import Work, train_members
+from smg_jax.sweeps.members import Work, train_members
+from smg_jax.sweeps.mesh import replicate, spread
 from smg_jax.training.results import Result
 
 

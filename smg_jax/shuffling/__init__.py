@@ -1,0 +1,1 @@
+"""Orders, permutations and keys."""

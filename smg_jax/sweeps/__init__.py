@@ -1,0 +1,1 @@
+"""Many runs at once: configs, members, chunks and their mesh."""
