@@ -10,16 +10,16 @@ from pathlib import Path
 import numpy as np
 
 from smg_jax._extras import require
+from smg_jax.cli.compare import compare
+from smg_jax.cli.figure import encode_figure
+from smg_jax.cli.files import check_writable, write_together
+from smg_jax.cli.inputs import Inputs, format_label, read_inputs
+from smg_jax.cli.methods import Settings
+from smg_jax.cli.model_file import encode_model, read_model
+from smg_jax.cli.report import encode_results, print_table, printable
+from smg_jax.cli.single import fit_best, score
 from smg_jax.datasets.libsvm import parse_file
 from smg_jax.datasets.limits import Limits
-from smg_jax.experiments.compare import compare
-from smg_jax.experiments.figure import encode_figure
-from smg_jax.experiments.files import check_writable, write_together
-from smg_jax.experiments.inputs import Inputs, format_label, read_inputs
-from smg_jax.experiments.methods import Settings
-from smg_jax.experiments.model_file import encode_model, read_model
-from smg_jax.experiments.report import encode_results, print_table, printable
-from smg_jax.experiments.single import fit_best, score
 
 
 def run_compare(args: Namespace) -> None:

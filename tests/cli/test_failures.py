@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from smg_jax.experiments import commands
+from smg_jax.cli import commands
 from tests.helpers import FIXTURES, finish, run_python, start_python
 
 QUICK = "compare", "train", "--epochs", "1", "--seeds", "1", "--methods", "smg"

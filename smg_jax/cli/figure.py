@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from smg_jax.experiments.compare import Comparison
-from smg_jax.experiments.methods import LABELS
-from smg_jax.experiments.report import heading
+from smg_jax.cli.compare import Comparison
+from smg_jax.cli.methods import LABELS
+from smg_jax.cli.report import heading
 
 # Okabe and Ito's colours, which stay apart for colour-blind readers.
 COLOURS = {"smg": "#D55E00", "sgd": "#0072B2", "sgdm": "#009E73", "adam": "#CC79A7", "nasg": "#555"}

@@ -10,8 +10,8 @@ from typing import Any
 import jax
 
 from smg_jax._extras import MissingExtraError
-from smg_jax._parser import UsageError, build_parser
-from smg_jax.experiments.report import printable
+from smg_jax.cli.parser import UsageError, build_parser
+from smg_jax.cli.report import printable
 
 
 def main(argv: Sequence[str] | None = None) -> int:

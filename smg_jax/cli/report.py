@@ -3,8 +3,8 @@
 import dataclasses
 import json
 
-from smg_jax.experiments.compare import Comparison
-from smg_jax.experiments.methods import LABELS
+from smg_jax.cli.compare import Comparison
+from smg_jax.cli.methods import LABELS
 
 FORMAT_VERSION = 1
 

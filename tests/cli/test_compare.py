@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from matplotlib.image import imread
 
-from smg_jax.experiments import methods
+from smg_jax.cli import methods
 from tests import reference
 from tests.helpers import assert_close, key, orders_of
 

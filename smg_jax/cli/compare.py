@@ -6,8 +6,8 @@ from collections.abc import Callable, Iterable
 import numpy as np
 
 from smg_jax import nasg_eval_params
-from smg_jax.experiments.inputs import Inputs
-from smg_jax.experiments.methods import LABELS, Settings, Trainer
+from smg_jax.cli.inputs import Inputs
+from smg_jax.cli.methods import LABELS, Settings, Trainer
 from smg_jax.linear import Model
 from smg_jax.linear.objective import LinearObjective
 from smg_jax.training.results import SweepResult

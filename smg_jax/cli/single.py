@@ -8,9 +8,9 @@ import jax
 import numpy as np
 
 from smg_jax import linear
+from smg_jax.cli.compare import Track
+from smg_jax.cli.inputs import Inputs
 from smg_jax.datasets.libsvm import Part
-from smg_jax.experiments.compare import Track
-from smg_jax.experiments.inputs import Inputs
 from smg_jax.linear.objective import LinearObjective
 
 # In units of 1/L, so that the default suits any scale of features.

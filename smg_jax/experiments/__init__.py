@@ -1,1 +1,0 @@
-"""What the command does: the comparison, single models, and their files."""
