@@ -6,10 +6,10 @@ import platform
 from importlib.metadata import version
 from pathlib import Path
 
-from benchmarks import accuracy, convergence, loop, network, scale, sparse, update
+from benchmarks import accuracy, convergence, cost, loop, network, scale, sparse, update
 from benchmarks.measure import Options
 
-_MODULES = loop, update, sparse, scale, accuracy, convergence, network
+_MODULES = loop, cost, update, sparse, scale, accuracy, convergence, network
 _BENCHMARKS = {module.__name__.rpartition(".")[2]: module for module in _MODULES}
 
 

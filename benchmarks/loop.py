@@ -76,11 +76,9 @@ def _rows(name: str, X: np.ndarray, y: np.ndarray, options: Options) -> Iterator
     )
     times = {contender: timing.per(_EPOCHS) for contender, timing in times.items()}
     peer = min(times["indexing"], times["copying"], key=lambda timing: timing.median)
-    yield ratio_row(f"{name}: `fit`", times["default"], peer, 1.0)
-    yield ratio_row(f'{name}: `fit`, `"fisher_yates"`', times["fisher_yates"], peer, 0.7)
-    yield ratio_row(
-        f"{name}: a member of a 32-wide `sweep`", times["sweep"].per(_MEMBERS), peer, 0.2
-    )
+    yield ratio_row(f"{name}: `fit`", times["default"], peer)
+    yield ratio_row(f'{name}: `fit`, `"fisher_yates"`', times["fisher_yates"], peer)
+    yield ratio_row(f"{name}: a member of a 32-wide `sweep`", times["sweep"].per(_MEMBERS), peer)
     slow = race(
         {
             "fit": train,

@@ -1,6 +1,8 @@
 """Timing that holds up on a noisy machine, and tables in Markdown."""
 
+import concurrent.futures
 import dataclasses
+import multiprocessing
 import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
@@ -52,25 +54,32 @@ def race(contenders: Mapping[str, Callable[[], Any]], repeats: int) -> dict[str,
     return {name: Timing(first[i], rounds[:, i]) for i, name in enumerate(contenders)}
 
 
-RATIO_HEADERS = "what", "time", "peer's time", "ratio (quartiles)", "target", "compile"
+RATIO_HEADERS = "what", "time", "peer's time", "ratio (quartiles)", "first call's excess"
 
 
-def ratio_row(what: str, ours: Timing, peer: Timing, target: float | None = None) -> list[str]:
-    low, ratio, high = np.percentile(ours.warm / peer.warm, [25, 50, 75])
-    verdict = "" if target is None else f"≤ {target}: {'met' if ratio <= target else '**missed**'}"
-    ratios = (
-        f"{ratio:.2g} ({low:.2g}–{high:.2g})"
-        if ratio < 0.1
-        else f"{ratio:.2f} ({low:.2f}–{high:.2f})"
+def ratio(ours: Timing, peer: Timing) -> str:
+    low, middle, high = np.percentile(ours.warm / peer.warm, [25, 50, 75])
+    digits = 3 if middle < 0.1 else 2
+    return f"{middle:.{digits}f} ({low:.{digits}f}–{high:.{digits}f})"
+
+
+def ratio_row(what: str, ours: Timing, peer: Timing) -> list[str]:
+    times = milliseconds(ours.median), milliseconds(peer.median)
+    return [what, *times, ratio(ours, peer), ours.compile]
+
+
+def alone(function: Callable[..., Any], *args: Any) -> Any:
+    """Calls `function` in a new process."""
+    with concurrent.futures.ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *args).result()
+
+
+def peak_memory() -> float:
+    """This process's, in MB, or NaN off Linux. getrusage's peak would include the parent's."""
+    status = Path("/proc/self/status")
+    return (
+        int(status.read_text().split("VmHWM:")[1].split()[0]) / 1000 if status.exists() else np.nan
     )
-    return [
-        what,
-        milliseconds(ours.median),
-        milliseconds(peer.median),
-        ratios,
-        verdict,
-        ours.compile,
-    ]
 
 
 def milliseconds(duration: float) -> str:

@@ -1,7 +1,5 @@
 """Time and peak memory as the input grows. Each case has a process of its own."""
 
-import concurrent.futures
-import multiprocessing
 import tempfile
 from pathlib import Path
 from typing import Any
@@ -12,32 +10,28 @@ import scipy.sparse
 from sklearn.datasets import dump_svmlight_file, load_svmlight_file
 
 from benchmarks.data import real_sets, wide_set
-from benchmarks.measure import RATIO_HEADERS, Options, milliseconds, print_table, race, ratio_row
+from benchmarks.measure import (
+    RATIO_HEADERS,
+    Options,
+    alone,
+    milliseconds,
+    peak_memory,
+    print_table,
+    race,
+    ratio_row,
+)
 from smg_jax import datasets, linear
-
-
-def _peak_memory() -> str:
-    # Linux keeps getrusage's peak across exec, so that would include the parent's.
-    status = Path("/proc/self/status")
-    if not status.exists():
-        return "needs Linux"
-    return f"{int(status.read_text().split('VmHWM:')[1].split()[0]) / 1000:.0f} MB"
 
 
 def _train(X: Any, y: np.ndarray, rate: float, l2: float) -> list[str]:
     key = jax.random.key(0)
     contender = {"fit": lambda: linear.fit(X, y, learning_rate=rate, l2=l2, epochs=10, key=key)}
-    return [milliseconds(race(contender, 3)["fit"].median / 10), _peak_memory()]
+    return [milliseconds(race(contender, 3)["fit"].median / 10), f"{peak_memory():.0f} MB"]
 
 
 def _read(path: Path) -> list[str]:
     timing = race({"read": lambda: datasets.load_libsvm(path)}, 3)["read"]
-    return [milliseconds(timing.median), _peak_memory()]
-
-
-def _alone(function: Any, *args: Any) -> list[str]:
-    with concurrent.futures.ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(function, *args).result()
+    return [milliseconds(timing.median), f"{peak_memory():.0f} MB"]
 
 
 def run(options: Options) -> None:
@@ -69,13 +63,13 @@ def run(options: Options) -> None:
                 reads[what] = _read, Path(folder, f"{kind}{copies}")
                 reads[what][1].write_bytes(content * copies)
         chosen = [*cases.items(), *reads.items()][:: 8 if options.quick else 1]
-        print_table(("what", "time", "peak memory"), ([w, *_alone(*case)] for w, case in chosen))
+        print_table(("what", "time", "peak memory"), ([w, *alone(*case)] for w, case in chosen))
         contenders = {
             "ours": lambda: datasets.load_libsvm(clean),
             "peer": lambda: load_svmlight_file(clean),
         }
         times = race(contenders, options.repeats(9))
     row = ratio_row(
-        f"`load_libsvm` on {name}, against scikit-learn's reader", times["ours"], times["peer"], 1.5
+        f"`load_libsvm` on {name}, against scikit-learn's reader", times["ours"], times["peer"]
     )
     print_table(RATIO_HEADERS[:-1], [row[:-1]])

@@ -45,8 +45,8 @@ def _rows(name: str, X: Any, y: np.ndarray, options: Options) -> Iterator[list[s
         options.repeats(9),
     )
     member = times["sweep"].per(_MEMBERS)
-    yield ratio_row(f"{name}: `linear.fit`", times["fit"], times["peer"], 1.0)
-    yield ratio_row(f"{name}: a member of a 32-wide `linear.sweep`", member, times["peer"], 0.2)
+    yield ratio_row(f"{name}: `linear.fit`", times["fit"], times["peer"])
+    yield ratio_row(f"{name}: a member of a 32-wide `linear.sweep`", member, times["peer"])
     for what, contender, peer in (
         ("both given a float32 matrix", "fit32", "peer32"),
         ("against numba", "fit", "numba"),

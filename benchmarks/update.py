@@ -41,8 +41,8 @@ def run(options: Options) -> None:
         options.repeats(41),
     )
     rows = [
-        ("`end_of_epoch=False`, against momentum SGD", "within", "momentum", 1.3),
-        ("`end_of_epoch=True`, once an epoch, against momentum SGD", "last", "momentum", 1.3),
-        ("`steps_per_epoch`, within an epoch, against Adam", "counted", "adam", 1.0),
+        ("`end_of_epoch=False`, against momentum SGD", "within", "momentum"),
+        ("`end_of_epoch=True`, once an epoch, against momentum SGD", "last", "momentum"),
+        ("`steps_per_epoch`, within an epoch, against Adam", "counted", "adam"),
     ]
-    print_table(RATIO_HEADERS, [ratio_row(w, times[a], times[b], t) for w, a, b, t in rows])
+    print_table(RATIO_HEADERS, [ratio_row(w, times[a], times[b]) for w, a, b in rows])

@@ -5,11 +5,12 @@ from types import ModuleType
 from typing import TYPE_CHECKING
 
 from smg_jax import schedules
+from smg_jax._warnings import ConvergenceWarning
 from smg_jax.shuffling.orders import epoch_order
 from smg_jax.sweeps.sweep import sweep
 from smg_jax.training.fit import fit
-from smg_jax.training.monitoring import stop_on_anchor_norm
 from smg_jax.training.results import Result, SweepResult
+from smg_jax.training.stopping import stop_on_anchor_norm
 from smg_jax.transforms.nasg import nasg, nasg_eval_params
 from smg_jax.transforms.smg import SMGState, scale_by_smg, smg
 
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 __all__ = [
+    "ConvergenceWarning",
     "Result",
     "SMGState",
     "SweepResult",

@@ -1,14 +1,13 @@
 """Argument checks. A traced value passes, since it is unknown until the program runs."""
 
-import inspect
-from collections.abc import Callable, Collection
+from collections.abc import Collection
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-INT32_MAX = 2**31 - 1
+from smg_jax._choices import INT32_MAX
 
 
 def is_traced(tree: Any) -> bool:
@@ -82,11 +81,9 @@ def check_choice(name: str, value: Any, choices: Collection[str]) -> None:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, got {value!r}.")
 
 
-def check_fit_options(options: Collection[str], fit: Callable[..., Any]) -> None:
-    parameters = inspect.signature(fit).parameters.values()
-    known = sorted(p.name for p in parameters if p.kind is p.KEYWORD_ONLY)
-    if unknown := [name for name in options if name not in known]:
-        raise TypeError(f"sweep got the unknown option {unknown[0]!r}; fit's options are {known}.")
+def check_function(name: str, value: Any) -> None:
+    if not callable(value):
+        raise ValueError(f"{name} must be a function, got {value!r}.")
 
 
 def check_inexact(params: Any) -> None:

@@ -15,11 +15,19 @@ def at_least_float32(*values: Any) -> Any:
 
 def cast(value: Any, dtype: Any) -> jax.Array:
     """`value` as a strongly typed array."""
-    return jnp.asarray(value, dtype)
+    # Every call of fit traces its optimizer again, and most casts in one change nothing.
+    unchanged = (
+        isinstance(value, jax.Array)
+        and value.dtype == dtype
+        and not getattr(value, "weak_type", False)
+    )
+    return value if unchanged else jnp.asarray(value, dtype)
 
 
 def cast_like(value: Any, template: Any) -> jax.Array:
-    return cast(value, jnp.result_type(template))
+    return cast(
+        value, template.dtype if isinstance(template, jax.Array) else jnp.result_type(template)
+    )
 
 
 def tree_norm(tree: Any) -> jax.Array:

@@ -1,5 +1,6 @@
-"""Choices that cost nothing where they can be avoided. All releases need them."""
+"""Selects, conditions and maps that cost no more than they must. All releases need them."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -14,3 +15,35 @@ def choose(flag: Flag, if_true: Any, if_false: Any) -> Any:
     if isinstance(flag, bool):
         return if_true if flag else if_false
     return jax.tree.map(lambda a, b: jnp.where(flag, a, b), if_true, if_false)
+
+
+@jax.custom_batching.custom_vmap
+def any_member(flags: jax.Array) -> jax.Array:
+    """Whether any flag is set, also along the axes of a caller's vmap.
+
+    A cond on a mapped flag runs both branches, on a copy of the data for each member.
+    """
+    return flags.any()
+
+
+@any_member.def_vmap
+def _any_mapped(size: int, batched: Any, flags: jax.Array) -> tuple[jax.Array, bool]:
+    return any_member(flags), False
+
+
+def map_in_turn(function: Callable[..., Any], *items: Any) -> Any:
+    """`jax.lax.map`. One item alone needs no loop, nor its copies."""
+    if len(jax.tree.leaves(items)[0]) > 1:
+        return jax.lax.map(lambda item: function(*item), items)
+    return jax.tree.map(lambda x: x[None], function(*jax.tree.map(lambda x: x[0], items)))
+
+
+def map_with_keys(function: Callable[..., Any], key: jax.Array, *items: Any) -> Any:
+    """Maps a function that draws from keys of the same kind as `key`.
+
+    With the rbg kinds, vmap draws every item's bits from the first key, so the items take turns.
+    And a mapped axis of length 1 would still turn every slice into a gather.
+    """
+    if len(jax.tree.leaves(items)[0]) > 1 and "threefry" in str(jax.random.key_impl(key)):
+        return jax.vmap(function)(*items)
+    return map_in_turn(function, *items)

@@ -19,6 +19,8 @@ from typing import Any
 import jax
 from jax.extend import core
 
+from smg_jax._xla import variance
+
 # From this size on, XLA gives a reduction to a library.
 _REDUCTION_LIMIT = 4096
 # Beyond this size launches no longer matter, and XLA's threads start to pay.
@@ -50,11 +52,12 @@ def one_kernel(function: Callable[..., Any], *args: Any) -> Any:
 
 def scan(body: Callable[..., Any], carry: Any, items: Any) -> Any:
     """`jax.lax.scan`, as one kernel where possible."""
-    return one_kernel(functools.partial(jax.lax.scan, body), carry, items)
+    return one_kernel(functools.partial(variance.scan, body), carry, items)
 
 
 def on_one_cpu() -> bool:
-    return jax.default_backend() == "cpu" and jax.device_count() == 1
+    chosen = jax.config.jax_default_device or jax.default_backend()
+    return getattr(chosen, "platform", chosen) == "cpu" and jax.device_count("cpu") == 1
 
 
 def read(array: jax.Array, index: Any) -> jax.Array:

@@ -5,8 +5,8 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 
+from smg_jax._xla import random_bits, variance
 from smg_jax._xla.one_kernel import read, scan, write
 
 
@@ -20,13 +20,15 @@ def sort_by_random_bits(key: jax.Array, size: int) -> jax.Array:
         sources = _stable_argsort(digits, 2**width)
         return tuple(array.at[sources].get(mode="promise_in_bounds") for array in carry), None
 
-    def one_round(carry: Any, _: None) -> tuple[Any, None]:
+    def one_round(carry: Any, _: jax.Array) -> tuple[Any, None]:
         key, bits_key = jax.random.split(carry[0])
-        bits = jax.random.bits(bits_key, (size,), jnp.uint32)
+        bits = random_bits.bits(bits_key, size)
         shifts = jnp.arange(0, 32, width, dtype=jnp.uint32)
-        return (key, lax.scan(by_digit, (bits, carry[1]), shifts)[0][1]), None
+        return (key, variance.scan(by_digit, (bits, carry[1]), shifts)[0][1]), None
 
-    return lax.scan(one_round, (key, jnp.arange(size, dtype=jnp.int32)), length=rounds)[0][1]
+    return variance.scan(one_round, (key, jnp.arange(size, dtype=jnp.int32)), jnp.arange(rounds))[
+        0
+    ][1]
 
 
 def _stable_argsort(digits: jax.Array, base: int) -> jax.Array:

@@ -1,23 +1,44 @@
 """Uniform integers, quickly enough for a shuffle. All releases need this on a CPU."""
 
+from collections.abc import Callable
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 
+# XLA splits a longer array between threads, and then no longer vectorises the generator.
+_DRAWS_AT_ONCE = 128
 
-def threefry(key: jax.Array, counters: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """Threefry-2x32 of the blocks (counter, 0), the generator behind `jax.random`.
+
+def threefry(key: jax.Array, counters: Any, low: Any = 0) -> tuple[jax.Array, jax.Array]:
+    """Threefry-2x32 of the blocks (counter, low), the generator behind `jax.random`.
 
     JAX runs its rounds as a loop over whole arrays on a CPU, which takes ten times as long as the
     shuffle itself. Written out, they fuse into one vectorised pass.
     """
     words = (key[0], key[1], key[0] ^ key[1] ^ jnp.uint32(0x1BD11BDA))
-    left, right = counters + words[0], jnp.broadcast_to(words[1], counters.shape)
+    left, right = jnp.broadcast_arrays(counters + words[0], low + words[1])
     for group in range(1, 6):
-        for bits in (13, 15, 26, 6) if group % 2 else (17, 29, 16, 24):
+        for turn in (13, 15, 26, 6) if group % 2 else (17, 29, 16, 24):
             left = left + right
-            right = left ^ ((right << bits) | (right >> (32 - bits)))
+            right = left ^ ((right << turn) | (right >> (32 - turn)))
         left, right = left + words[group % 3], right + words[(group + 1) % 3] + group
     return left, right
+
+
+def draws(draw: Callable[[jax.Array], jax.Array], size: int) -> jax.Array:
+    """`draw(arange(size))`."""
+    offsets = jnp.arange(_DRAWS_AT_ONCE, dtype=jnp.uint32)
+    firsts = jnp.arange(0, size, _DRAWS_AT_ONCE, dtype=jnp.uint32)
+    return jax.lax.map(lambda first: draw(first + offsets), firsts).ravel()[:size]
+
+
+def bits(key: jax.Array, size: int) -> jax.Array:
+    """What `jax.random.bits` gives."""
+    if jax.random.key_impl(key) != "threefry2x32" or not jax.config.jax_threefry_partitionable:
+        return jax.random.bits(key, (size,), jnp.uint32)
+    words = jax.random.key_data(key)
+    return draws(lambda counters: jnp.bitwise_xor(*threefry(words, 0, counters)), size)
 
 
 def scale_fraction(high: jax.Array, low: jax.Array, span: jax.Array) -> jax.Array:

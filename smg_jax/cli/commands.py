@@ -4,7 +4,6 @@ import dataclasses
 import sys
 import warnings
 from argparse import Namespace
-from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
@@ -28,7 +27,7 @@ def run_compare(args: Namespace) -> None:
     paths = [Path(args.out, name) for name in ("results.json", "figure.png", "weights.npz")]
     inputs = _inputs(args, "logistic")
     check_writable(paths)
-    comparison = compare(inputs, settings, _track)
+    comparison = compare(inputs, settings)
     model = encode_model(comparison.best_model(), inputs.index_base)
     contents = encode_results(comparison), encode_figure(comparison), model
     try:
@@ -43,7 +42,7 @@ def run_fit(args: Namespace) -> None:
     inputs = _inputs(args, args.loss)
     _check_output(args.out, args.source, args.test)
     names = "epochs", "seed", "loss", "l2", "fit_intercept", "beta", "order"
-    fitted = fit_best(inputs, args.learning_rate, _track, **{n: getattr(args, n) for n in names})
+    fitted = fit_best(inputs, args.learning_rate, **{n: getattr(args, n) for n in names})
     write_together({Path(args.out): encode_model(fitted.model, inputs.index_base)})
     summary = f"Rate {fitted.learning_rate:g}", f"training loss {fitted.objective:.6g}"
     print(", ".join([*summary, *fitted.scores]))
@@ -80,12 +79,3 @@ def _check_output(out: str, *inputs: str | None) -> None:
     if Path(out).resolve() in [Path(path).resolve() for path in inputs if path is not None]:
         raise ValueError(f"--out {out} would overwrite an input. Choose another name.")
     check_writable([Path(out)])
-
-
-def _track(epochs: range, description: str) -> Iterable[int]:
-    if not sys.stderr.isatty():
-        return epochs
-    from rich.console import Console
-    from rich.progress import track
-
-    return track(epochs, f"{description:6}", console=Console(stderr=True), transient=True)

@@ -1,19 +1,16 @@
 """The paper's experiment: each method at its best rate, on logistic regression."""
 
 import dataclasses
-from collections.abc import Callable, Iterable
 
 import numpy as np
 
 from smg_jax import nasg_eval_params
 from smg_jax.cli.inputs import Inputs
 from smg_jax.cli.methods import LABELS, Settings, Trainer
+from smg_jax.cli.progress import progress
 from smg_jax.linear import Model
 from smg_jax.linear.objective import LinearObjective
 from smg_jax.training.results import SweepResult
-
-Track = Callable[[range, str], Iterable[int]]
-"""Wraps a range of epochs in a progress display."""
 
 _REFERENCE_ITERATIONS = 1000
 
@@ -48,13 +45,13 @@ class Comparison:
         return Model(weights, np.zeros((), weights.dtype), "logistic", classes)
 
 
-def compare(inputs: Inputs, settings: Settings, track: Track) -> Comparison:
+def compare(inputs: Inputs, settings: Settings) -> Comparison:
     trainer = Trainer(inputs.train, settings)
     objective = LinearObjective.of(*inputs.train, "logistic", settings.l2, fit_intercept=False)
     methods, skipped = {}, {}
     for method in dict.fromkeys(("smg", *settings.methods)):
         reason = trainer.reason_to_skip(method)
-        curves = None if reason else _tune(method, trainer, inputs, objective, track)
+        curves = None if reason else _tune(method, trainer, inputs, objective)
         if curves is not None:
             methods[method] = curves
             continue
@@ -67,28 +64,31 @@ def compare(inputs: Inputs, settings: Settings, track: Track) -> Comparison:
 
 
 def _tune(
-    method: str, trainer: Trainer, inputs: Inputs, objective: LinearObjective, track: Track
+    method: str, trainer: Trainer, inputs: Inputs, objective: LinearObjective
 ) -> Curves | None:
-    """Runs an epoch a call, so that Ctrl-C acts at once and the curves are measured in float64."""
-    settings, one_epoch = trainer.settings, trainer.one_epoch(method)
-    test = inputs.test or inputs.train
+    """The curves are measured between epochs, in float64."""
+    settings, test = trainer.settings, inputs.test or inputs.train
     is_positive = test.y == inputs.train.y.max()
     shape = len(settings.grid(method)), settings.seeds
-    losses, accuracies = np.empty((2, *shape, settings.epochs))
-    state, diverged = None, np.zeros(shape, bool)
-    for epoch in track(range(settings.epochs), LABELS[method]):
-        result = one_epoch(state=state)
-        state, weights = result.state, _weights(method, result)
-        diverged |= np.asarray(result.diverged)
+    losses, accuracies = np.full((2, *shape, settings.epochs), np.inf)
+
+    def measure(result: SweepResult) -> None:
+        weights, epoch = _weights(method, result), result.history["loss"].shape[-1] - 1
         for config, seed in np.ndindex(shape):
             point = weights[config, seed].astype(np.float64)
             losses[config, seed, epoch] = objective.value(point)
             accuracies[config, seed, epoch] = np.mean((test.X @ point > 0) == is_positive)
-    final = np.where(diverged, np.inf, losses[..., -1]).mean(axis=1)
+        tick()
+
+    with progress(LABELS[method], settings.epochs) as tick:
+        result = trainer.sweep(method)(on_epoch=measure)
+    final = np.where(result.diverged, np.inf, losses[..., -1]).mean(axis=1)
     best = int(final.argmin())
     if not np.isfinite(final[best]):
         return None
-    return Curves(settings.grid(method)[best], losses[best], accuracies[best], weights[best])
+    return Curves(
+        settings.grid(method)[best], losses[best], accuracies[best], _weights(method, result)[best]
+    )
 
 
 def _weights(method: str, result: SweepResult) -> np.ndarray:

@@ -1,13 +1,12 @@
 """Writing results so that a failure leaves the earlier ones whole."""
 
-import contextlib
 import os
 import secrets
-import signal
 import tempfile
-import threading
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
+
+from smg_jax._interrupts import held_back
 
 
 def check_writable(paths: Iterable[Path]) -> None:
@@ -41,22 +40,9 @@ def write_together(contents: Mapping[Path, bytes]) -> None:
                 raise ValueError(
                     f"Cannot write {path}: {error.strerror}. Earlier results are unchanged."
                 ) from None
-        with _uninterrupted():
+        with held_back(deliver=False):  # Ctrl-C would leave old and new files mixed.
             for path, temporary in staged.items():
                 os.replace(temporary, path)
     finally:
         for temporary in staged.values():
             temporary.unlink(missing_ok=True)
-
-
-@contextlib.contextmanager
-def _uninterrupted() -> Iterator[None]:
-    """Ignores Ctrl-C for the instant in which it would leave old and new files mixed."""
-    if threading.current_thread() is not threading.main_thread():
-        yield
-        return
-    handler = signal.signal(signal.SIGINT, signal.SIG_IGN)
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGINT, handler)

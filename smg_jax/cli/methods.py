@@ -45,7 +45,7 @@ class Settings:
 
 
 class Trainer:
-    """Builds, for each method, a function that takes its sweep one epoch further."""
+    """Builds, for each method, a function that runs its sweep."""
 
     def __init__(self, train: Part, settings: Settings) -> None:
         self.matrix, self.settings = train.X, settings
@@ -67,12 +67,12 @@ class Trainer:
             return "its rows, padded to one length, need over 2 GB. --run-slow runs it anyway"
         return None
 
-    def one_epoch(self, method: str) -> Callable[..., SweepResult]:
-        """Call the result with `state=` None at first, and then the last result's state."""
+    def sweep(self, method: str) -> Callable[..., SweepResult]:
+        """The method's whole sweep, which still takes `on_epoch=`."""
         settings = self.settings
         grid = {"learning_rate": settings.grid(method)}
         options: dict[str, Any] = {
-            "epochs": 1,
+            "epochs": settings.epochs,
             "key": jax.random.key(settings.seed),
             "seeds": settings.seeds,
             "order": settings.order,

@@ -6,12 +6,12 @@ from typing import Any, NoReturn
 
 from smg_jax import __version__
 from smg_jax._checks import INT32_MAX
+from smg_jax._choices import ORDERS
 from smg_jax.cli import commands
 from smg_jax.cli.methods import LABELS, Settings
 from smg_jax.datasets.limits import DEFAULT_LIMITS
 from smg_jax.datasets.named import BUNDLED, NAMES
 from smg_jax.linear.losses import LOSSES
-from smg_jax.shuffling.orders import ORDERS
 
 
 class UsageError(ValueError):

@@ -8,8 +8,8 @@ import jax
 import numpy as np
 
 from smg_jax import linear
-from smg_jax.cli.compare import Track
 from smg_jax.cli.inputs import Inputs
+from smg_jax.cli.progress import progress
 from smg_jax.datasets.libsvm import Part
 from smg_jax.linear.objective import LinearObjective
 
@@ -27,7 +27,6 @@ class Fitted(NamedTuple):
 def fit_best(
     inputs: Inputs,
     rates: Sequence[float] | None,
-    track: Track,
     *,
     epochs: int,
     seed: int,
@@ -42,11 +41,10 @@ def fit_best(
         smoothness = objective.smoothness()
         rates = [float(f"{share / smoothness:.2g}") for share in _RELATIVE_RATES]
     options |= {"loss": loss, "l2": l2, "fit_intercept": fit_intercept, "key": jax.random.key(seed)}
-    state, diverged = None, np.zeros(len(rates), bool)
-    for _ in track(range(epochs), "SMG"):
+    with progress("SMG", epochs) as tick:
         grid = {"learning_rate": rates}
-        result = linear.sweep(*inputs.train, grid, epochs=1, state=state, **options)
-        state, diverged = result.state, diverged | np.asarray(result.diverged)[:, 0]
+        result = linear.sweep(*inputs.train, grid, epochs=epochs, callback=tick, **options)
+    diverged = np.asarray(result.diverged)[:, 0]
     if diverged.all():
         raise ValueError(
             f"Training diverged, even at the rate {min(rates):g}. Scale the features or lower "

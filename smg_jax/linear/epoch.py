@@ -37,7 +37,7 @@ class Iterate(NamedTuple):
 class Hyperparameters(NamedTuple):
     """One value a member."""
 
-    rate: jax.Array
+    rate: Any
     beta: jax.Array
     l2: jax.Array
 

@@ -60,19 +60,22 @@ class Targets(NamedTuple):
     outputs: int
 
 
-def encode_labels(y: Any, loss: str, size: int) -> Targets:
+def encode_labels(y: Any, loss: str, size: int, classes: Any = None) -> Targets:
     check_choice("loss", loss, LOSSES)
     labels = np.asarray(y)
     if labels.shape != (size,):
         raise ValueError(f"y must have one label a row of X, shape ({size},), got {labels.shape}.")
+    labels = _without_objects(y, labels)
     if is_real(labels.dtype) and not np.isfinite(labels).all():
         row = np.isfinite(labels).argmin()
         raise ValueError(f"y[{row}] is {labels[row]}; labels must be finite. Drop that row.")
     if loss == "squared":
+        if classes is not None:
+            raise ValueError("The squared loss is for regression, and takes no classes.")
         if not is_real(labels.dtype) and labels.dtype != bool:
             raise ValueError(f"The squared loss needs numeric labels, got dtype {labels.dtype}.")
         return Targets(labels.astype(np.float64), None, 1)
-    classes = np.unique(labels)
+    classes = np.unique(labels) if classes is None else _given_classes(classes, labels)
     if len(classes) == 1:
         raise ValueError(f"Every label is {classes[0]}, one class only; a classifier needs two.")
     if loss == "softmax":
@@ -84,3 +87,34 @@ def encode_labels(y: Any, loss: str, size: int) -> Targets:
             "loss for more classes, or the squared loss for regression."
         )
     return Targets(2.0 * (labels == classes[1]) - 1, tuple(classes.tolist()), 1)
+
+
+def _without_objects(y: Any, labels: np.ndarray) -> np.ndarray:
+    """Names a missing label. In a list of strings, NumPy would even turn NaN into the class 'nan'."""
+    if labels.dtype != object and (labels.dtype.kind not in "SU" or hasattr(y, "dtype")):
+        return labels
+    values = np.asarray(y, object).tolist()
+    for row, value in enumerate(values):
+        # pandas' NA compares to NA, and its NaT is unequal to itself, as NaN is.
+        same = value == value
+        if value is None or not isinstance(same, bool | np.bool_) or not same:
+            raise ValueError(
+                f"The label in row {row} is missing: y[{row}] is {value}. Drop that row."
+            )
+    if labels.dtype != object:
+        return labels
+    if len({isinstance(value, str) for value in values}) > 1:
+        raise ValueError(
+            "y mixes strings with other labels. Convert them all, as with astype(str)."
+        )
+    return np.asarray(values)
+
+
+def _given_classes(given: Any, labels: np.ndarray) -> np.ndarray:
+    classes = np.unique(np.asarray(list(given)))
+    if len(classes) < 2:
+        raise ValueError(f"classes must name at least two labels, got {given!r}.")
+    if (unknown := np.flatnonzero(~np.isin(labels, classes))).size:
+        row = unknown[0]
+        raise ValueError(f"y[{row}] is {labels[row]}, which is not in classes, {classes.tolist()}.")
+    return classes

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 import scipy.special
 
-from smg_jax.linear.rows import as_matrix
+from smg_jax.linear.inputs import as_matrix, in_training_order
 
 
 class Coefficients(NamedTuple):
@@ -29,12 +29,16 @@ class Model:
         intercept: Shape `()`, or `(classes,)` for softmax. Zero unless it was fitted.
         loss: The loss that it was trained with.
         classes: The labels in sorted order, or None for regression.
+        feature_names: The training frame's columns, by which a later frame is read; or None.
     """
 
     weights: jax.Array | np.ndarray
     intercept: jax.Array | np.ndarray
     loss: str = dataclasses.field(metadata={"static": True})
     classes: tuple[Any, ...] | None = dataclasses.field(metadata={"static": True})
+    feature_names: tuple[Any, ...] | None = dataclasses.field(
+        default=None, metadata={"static": True}
+    )
 
     def member(self, config: int, seed: int = 0) -> "Model":
         """One model of a sweep."""
@@ -42,7 +46,8 @@ class Model:
 
     def margins(self, X: Any) -> np.ndarray:
         """`X @ weights + intercept`. With two classes, a positive margin means the second."""
-        matrix, weights = as_matrix(X), np.asarray(self.weights, np.float64)
+        matrix = as_matrix(in_training_order(X, self.feature_names))
+        weights = np.asarray(self.weights, np.float64)
         if weights.ndim != 1 + (self.loss == "softmax"):
             raise ValueError("This holds a whole sweep. Pick one model with member(config, seed).")
         if matrix.shape[1] != len(weights):

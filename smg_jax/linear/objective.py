@@ -8,8 +8,8 @@ import scipy.optimize
 import scipy.sparse
 
 from smg_jax._checks import check_non_negative
+from smg_jax.linear.inputs import as_matrix
 from smg_jax.linear.losses import LOSSES, Targets, encode_labels
-from smg_jax.linear.rows import as_matrix
 
 
 @dataclasses.dataclass(frozen=True)

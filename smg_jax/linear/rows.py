@@ -6,8 +6,6 @@ import jax
 import numpy as np
 import scipy.sparse
 
-from smg_jax._checks import is_real, is_traced
-
 # From this width on, the passes over all weights at each epoch's end are worth shortening.
 _COMPACT_FROM_WIDTH = 1 << 15
 _MAX_SIZE = 2**29 - 1  # Positions in `entries` must fit 32 bits.
@@ -23,33 +21,6 @@ class Rows(NamedTuple):
     bounds: Any
     entries: Any
     targets: Any
-
-
-def as_matrix(X: Any) -> scipy.sparse.csr_matrix:
-    """`X` as finite CSR without repeated entries. Never changes the caller's arrays."""
-    if is_traced(X):
-        raise ValueError("X is traced, but linear models read it on the host. Call outside jit.")
-    if not scipy.sparse.issparse(X):
-        X = np.asarray(X)
-    if X.ndim != 2 or 0 in X.shape or not (is_real(X.dtype) or X.dtype == bool):
-        raise ValueError(
-            "X must be a real matrix with at least one row and one column, got "
-            f"{X.dtype} of shape {X.shape}."
-        )
-    if X.dtype not in (np.float32, np.float64):
-        X = X.astype(np.float64)
-    matrix = scipy.sparse.csr_matrix(X)
-    if not matrix.has_canonical_format:
-        matrix = matrix.copy()
-        matrix.sum_duplicates()
-    if not np.isfinite(matrix.data).all():
-        entry = np.isfinite(matrix.data).argmin()
-        row = np.searchsorted(matrix.indptr, entry, side="right") - 1
-        raise ValueError(
-            f"X[{row}, {matrix.indices[entry]}] is {matrix.data[entry]}; values must be finite. "
-            "Fill it in or drop the row."
-        )
-    return matrix
 
 
 def compute_dtype(matrix: scipy.sparse.csr_matrix) -> np.dtype:

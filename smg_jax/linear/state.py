@@ -2,7 +2,9 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 
 from smg_jax.linear.epoch import Iterate
@@ -14,9 +16,10 @@ from smg_jax.transforms.smg import SMGState
 def to_state(iterate: Iterate, epoch: Any) -> RunState:
     """`iterate` has the result's own shapes. Its arrays are passed on, not copied."""
     anchor = Coefficients(iterate.anchor, iterate.intercept_anchor)
-    weight = jnp.zeros(epoch.shape, iterate.weights.dtype)
+    weight = jax.device_put(np.zeros(epoch.shape, iterate.weights.dtype))
+    step = jax.device_put(np.zeros(epoch.shape, np.int32))
     # Between epochs the average is ignored, so it can share the anchor's memory.
-    smg_state = SMGState(anchor, anchor, weight, jnp.zeros(epoch.shape, jnp.int32), epoch)
+    smg_state = SMGState(anchor, anchor, weight, step, epoch)
     return RunState(
         params=Coefficients(iterate.weights, iterate.intercept),
         opt_state=(smg_state, optax.EmptyState()),

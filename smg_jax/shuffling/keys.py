@@ -15,6 +15,7 @@ class Stream(enum.IntEnum):
     OUTPUT = 2**32 - 2
     SEEDS = 2**32 - 3
     INITIAL_PARAMS = 2**32 - 4
+    EVALUATION = 2**32 - 5
 
 
 def as_key(key: Any) -> jax.Array:

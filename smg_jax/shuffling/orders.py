@@ -1,7 +1,7 @@
 """The order in which an epoch visits the examples."""
 
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,16 +9,16 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from smg_jax._checks import INT32_MAX, check_choice, is_traced, positive_integer
+from smg_jax._choices import ORDERS, OrderName
+from smg_jax._xla.control import map_in_turn
 from smg_jax.shuffling.keys import as_key
 from smg_jax.shuffling.permutations import fisher_yates, random_permutation
 
-ORDERS = ("reshuffle", "shuffle_once", "incremental", "fisher_yates")
-
-Order = str | jax.Array
+Order = str | jax.Array | np.ndarray
 
 
 def epoch_order(
-    key: jax.Array, epoch: ArrayLike, num_examples: int, order: str = "reshuffle"
+    key: jax.Array, epoch: ArrayLike, num_examples: int, order: OrderName = "reshuffle"
 ) -> jax.Array:
     """The permutation that `fit` uses in one epoch, for loaders that want to reproduce it.
 
@@ -73,29 +73,42 @@ def checked_order(order: Any, epochs: int, size: int) -> Order:
                     f"{where} is not a permutation of 0 to {size - 1}: it lacks {seen.argmin()}. "
                     "Every example must occur exactly once."
                 )
-    return jnp.asarray(array, jnp.int32)
+    return array.astype(np.int32)
 
 
-def hoist_order(order: Order, key: jax.Array, size: int) -> jax.Array | None:
-    """Draws the order before the loop if it is random but the same in every epoch."""
-    once = isinstance(order, str) and order == "shuffle_once"
-    return _named_order(key, 0, size, order) if once else None
+class Shuffle(NamedTuple):
+    """What decides a run's orders. Configs that share it share their gathered rows."""
+
+    key: jax.Array
+    first_epoch: Any
+    fixed: Any  # The order, if it is the same in every epoch.
+
+    @classmethod
+    def of(cls, order: Order, key: jax.Array, first_epoch: Any, size: int) -> "Shuffle":
+        """`key` may have an axis of seeds, which the fixed order then has too."""
+        if isinstance(order, str):
+            fixed = _shuffled_once(key, size) if order == "shuffle_once" else None
+        else:
+            fixed = jnp.broadcast_to(order, (*key.shape, size)) if order.ndim == 1 else None
+        return cls(key, first_epoch, fixed)
+
+    def order(self, name: str | None, row: Any, index: jax.Array, size: int) -> jax.Array:
+        """The permutation for epoch `index` of this call. `row` is its row of a table of orders."""
+        if self.fixed is not None or name is None:
+            return row if self.fixed is None else self.fixed
+        return _named_order(self.key, epoch_number(self.first_epoch, index), size, name)
 
 
-def order_at(
-    order: Order,
-    hoisted: jax.Array | None,
-    key: jax.Array,
-    first_epoch: jax.Array,
-    index: jax.Array,
-    size: int,
-) -> jax.Array:
-    """The permutation for epoch `index` of a call that starts at `first_epoch`."""
-    if hoisted is not None:
-        return hoisted
-    if isinstance(order, str):
-        return _named_order(key, epoch_number(first_epoch, index), size, order)
-    return order[index] if order.ndim == 2 else order
+def name_and_table(order: Order) -> tuple[str | None, Any]:
+    """The order's name if it has one, and its rows if it has one for each epoch."""
+    return (order, None) if isinstance(order, str) else (None, order if order.ndim == 2 else None)
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _shuffled_once(key: jax.Array, size: int) -> jax.Array:
+    if key.ndim:
+        return map_in_turn(functools.partial(_shuffled_once, size=size), key)
+    return _named_order(key, 0, size, "shuffle_once")
 
 
 def epoch_number(first_epoch: jax.Array, index: jax.Array) -> jax.Array:

@@ -9,10 +9,7 @@ from jax import lax
 
 from smg_jax._xla.one_kernel import read, scan, write
 from smg_jax._xla.radix_sort import sort_by_random_bits
-from smg_jax._xla.random_bits import scale_fraction, threefry
-
-# XLA splits a longer array between threads, and then no longer vectorises the generator.
-_DRAWS_AT_ONCE = 128
+from smg_jax._xla.random_bits import draws, scale_fraction, threefry
 
 
 def random_permutation(key: jax.Array, size: int) -> jax.Array:
@@ -28,11 +25,10 @@ def fisher_yates(key: jax.Array, size: int) -> jax.Array:
     """A uniform permutation by the inside-out Fisher–Yates shuffle."""
     words = jax.random.bits(key, (2,), jnp.uint32)
 
-    def draw(first: jax.Array) -> jax.Array:
-        positions = first + jnp.arange(_DRAWS_AT_ONCE, dtype=jnp.uint32)
+    def draw(positions: jax.Array) -> jax.Array:
         return scale_fraction(*threefry(words, positions), positions + 1).astype(jnp.int32)
 
-    targets = lax.map(draw, jnp.arange(0, size, _DRAWS_AT_ONCE, dtype=jnp.uint32)).ravel()[:size]
+    targets = draws(draw, size)
     return jax.custom_batching.sequential_vmap(_insert_each)(targets)
 
 

@@ -1,30 +1,68 @@
-"""Hyperparameter grids."""
+"""Hyperparameter grids, and the groups of configs that can share a program."""
 
 import itertools
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from typing import Any
 
+import jax
 import numpy as np
 
 from smg_jax._checks import is_traced
 
+Config = dict[str, Any]
+Grid = Mapping[str, Sequence[Any] | np.ndarray | jax.Array] | Sequence[Mapping[str, Any]]
 
-def expand_grid(grid: Any, known: Collection[str] | None) -> list[dict[str, Any]]:
-    """The product of the grid's lists. `known` names the allowed keys, if they are limited."""
-    if not isinstance(grid, Mapping) or not grid:
-        raise ValueError(
-            "grid must be a non-empty dict of lists, such as {'learning_rate': [0.1, 0.01]}, "
-            f"got {grid!r}."
-        )
-    if is_traced(dict(grid)):
+
+def expand_grid(grid: Any) -> list[Config]:
+    """A dict of lists gives their product, and an empty grid one config without values."""
+    if is_traced(dict(grid) if isinstance(grid, Mapping) else grid):
         raise ValueError("grid holds traced values. For those, use jax.vmap over fit.")
-    lists = {}
-    for name, values in grid.items():
-        if known is not None and name not in known:
-            raise ValueError(f"Unknown grid key {name!r}; the known ones are {sorted(known)}.")
-        if hasattr(values, "ndim"):
-            values = np.asarray(values).tolist()
+    if isinstance(grid, list | tuple) and all(isinstance(config, Mapping) for config in grid):
+        return [{name: _plain(v) for name, v in config.items()} for config in grid] or [{}]
+    if not isinstance(grid, Mapping):
+        raise ValueError(
+            "grid must be a dict of lists, such as {'learning_rate': [0.1, 0.01]}, or a list of "
+            f"dicts, got {grid!r}."
+        )
+    lists = {name: _plain(values) for name, values in grid.items()}
+    for name, values in lists.items():
         if not isinstance(values, list | tuple | range) or not values:
             raise ValueError(f"grid[{name!r}] must be a non-empty list of values, got {values!r}.")
-        lists[name] = values
     return [dict(zip(lists, values, strict=True)) for values in itertools.product(*lists.values())]
+
+
+def names_in(configs: list[Config]) -> list[str]:
+    return list(dict.fromkeys(itertools.chain(*configs)))
+
+
+def checked_names(option: str, names: str | Collection[str], configs: list[Config]) -> set[str]:
+    chosen, known = {names} if isinstance(names, str) else set(names), names_in(configs)
+    if unknown := sorted(chosen.difference(known)):
+        raise ValueError(f"{option} names {unknown[0]!r}, but the grid has only {known}.")
+    return chosen
+
+
+def check_given_once(configs: list[Config], options: Collection[str]) -> None:
+    if twice := [name for name in options if all(name in config for config in configs)]:
+        raise ValueError(f"{twice[0]} is both in the grid and an option; give it once.")
+
+
+def groups_of(configs: list[Config], static: Collection[str]) -> list[list[int]]:
+    """The numbers of the configs that have the same keys and the same static values."""
+    groups: dict[Hashable, list[int]] = {}
+    for number, config in enumerate(configs):
+        values = [(name, identity(config[name]) if name in static else None) for name in config]
+        groups.setdefault(frozenset(values), []).append(number)
+    return list(groups.values())
+
+
+def identity(value: Any) -> Hashable:
+    try:
+        hash(value)
+    except TypeError:
+        return id(value)
+    return type(value), value
+
+
+def _plain(value: Any) -> Any:
+    return np.asarray(value).tolist() if hasattr(value, "ndim") else value

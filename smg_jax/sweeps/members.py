@@ -1,6 +1,5 @@
 """Runs a sweep's members side by side, on one device or spread over a mesh."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -8,66 +7,79 @@ import jax.numpy as jnp
 from jax.sharding import Mesh
 from jax.sharding import PartitionSpec as P
 
+from smg_jax._xla.control import map_with_keys
 from smg_jax._xla.programs import split_arrays
-from smg_jax.shuffling.orders import hoist_order
-from smg_jax.sweeps.mesh import MEMBER_AXES
-from smg_jax.training.arguments import Run
-from smg_jax.training.loop import Member, Seed, advance, run_epochs
-from smg_jax.training.objective import Metrics
-from smg_jax.training.results import Result, RunState
-from smg_jax.transforms.recipe import Recipe
+from smg_jax._xla.staging import Staged
+from smg_jax.shuffling.keys import Stream, stream_key
+from smg_jax.shuffling.orders import Shuffle
+from smg_jax.sweeps.mesh import MEMBER_AXES, spread
+from smg_jax.training.epoch import Inputs, Training
+from smg_jax.training.jobs import Attempt
+from smg_jax.training.plan import Start
+from smg_jax.training.results import State
 
 
-class Work(NamedTuple):
-    """A sweep's members. `recipes` has a config axis, `keys` a seed axis and `states` both.
+class SideBySide(NamedTuple):
+    """The method of a sweep. `numbers` has a config axis, and `shuffle` a seed axis.
 
-    `first_epochs` has both axes, or only the seed axis if configs can share their orders.
+    If configs ended in different epochs, and so differ in order, `shuffle.first_epoch` has a
+    config axis behind that.
     """
 
-    run: Run
-    recipes: Recipe
-    keys: jax.Array
-    first_epochs: Any
-    states: RunState
+    training: Training
+    numbers: dict[str, Any]
+    shuffle: Shuffle
     mesh: Mesh | None
 
-    @property
-    def num_configs(self) -> int:
-        return len(self.states.epoch)
+    def epoch(self, state: State, inputs: Inputs, number: jax.Array) -> Attempt:
+        arrays, merge = split_arrays((self.training, inputs, number))
+        own_orders = self.shuffle.first_epoch.ndim == 2
+
+        def all_members(arrays: Any, numbers: Any, shuffle: Shuffle, state: State) -> Attempt:
+            training, inputs, number = merge(arrays)
+
+            def one_seed(shuffle: Shuffle, state: State) -> Attempt:
+                def one(
+                    numbers: Any, state: State, first_epoch: Any = shuffle.first_epoch
+                ) -> Attempt:
+                    own = shuffle._replace(first_epoch=first_epoch)
+                    return training.attempt(numbers, own, state, inputs, number)
+
+                if own_orders:
+                    return map_with_keys(one, shuffle.key, numbers, state, shuffle.first_epoch)
+                return jax.vmap(one)(numbers, state)
+
+            return _swap_axes(map_with_keys(one_seed, shuffle.key, shuffle, _swap_axes(state)))
+
+        arguments = arrays, self.numbers, self.shuffle, state
+        if self.mesh is None:
+            return all_members(*arguments)
+        seeds = Shuffle(P("seed"), P("seed", "config") if own_orders else P("seed"), P("seed"))
+        specs = P(), P("config"), seeds, MEMBER_AXES
+        return jax.shard_map(
+            all_members, mesh=self.mesh, in_specs=specs, out_specs=MEMBER_AXES, check_vma=False
+        )(*arguments)
 
 
-def train_members(work: Work) -> Result:
-    run, recipes, keys, first_epochs, states, mesh = work
-    arrays, merge = split_arrays(run)
-    per_config = first_epochs.ndim == 2
-    config_axes = Seed(None, 0 if per_config else None, None)
-    seed_axes = Seed(0, int(per_config), 0)
-    hoisted = jax.vmap(lambda key: hoist_order(run.order, key, run.size))(keys)
+def first_states(
+    start: Start,
+    numbers: dict[str, Any],
+    configs: int,
+    keys: jax.Array,
+    model: tuple[Any, Any],
+    init_params: Staged | None,
+    mesh: Mesh | None,
+) -> State:
+    def one_seed(key: jax.Array) -> State:
+        params = model[0] if init_params is None else drawn_params(init_params, key)
+        return jax.vmap(lambda own: start.state(own, params, model[1]), axis_size=configs)(numbers)
 
-    def advance_all(
-        arrays: Any, configs: Any, seeds: Seed, members: Member, index: jax.Array
-    ) -> tuple[Member, Metrics]:
-        def advance_one(config: Any, seed: Seed, member: Member) -> tuple[Member, Metrics]:
-            return advance(merge(arrays), Recipe(recipes.factory, config), seed, member, index)
-
-        over_configs = jax.vmap(advance_one, (0, config_axes, 0))
-        if len(seeds.key) > 1:
-            return jax.vmap(over_configs, (None, seed_axes, 1), 1)(configs, seeds, members)
-        # A mapped axis of length 1 would still turn every slice into a gather.
-        seed = Seed(seeds.key[0], seeds.first_epoch[..., 0], _first(seeds.hoisted_order, 0))
-        after = over_configs(configs, seed, _first(members, 1))
-        return jax.tree.map(lambda x: x[:, None], after)
-
-    mapped: Callable[..., tuple[Member, Metrics]] = advance_all
-    if mesh is not None:
-        seed_specs = (P("seed"), MEMBER_AXES if per_config else P("seed"), P("seed"))
-        specs = P(), P("config"), Seed(*seed_specs), MEMBER_AXES, P()
-        mapped = jax.shard_map(
-            advance_all, mesh=mesh, in_specs=specs, out_specs=MEMBER_AXES, check_vma=False
-        )
-    shared = arrays, recipes.arguments, Seed(keys, first_epochs, hoisted)
-    return run_epochs(run, states, lambda members, index: mapped(*shared, members, index))
+    return spread(_swap_axes(map_with_keys(one_seed, keys, keys)), mesh)
 
 
-def _first(tree: Any, axis: int) -> Any:
-    return jax.tree.map(lambda x: jnp.squeeze(x, axis), tree)
+def drawn_params(init_params: Staged, key: jax.Array) -> Any:
+    return init_params(stream_key(key, Stream.INITIAL_PARAMS))
+
+
+def _swap_axes(tree: Any) -> Any:
+    return jax.tree.map(lambda x: jnp.swapaxes(x, 0, 1), tree)

@@ -1,32 +1,43 @@
 """Shuffled training of a whole hyperparameter grid at once."""
 
-import inspect
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+import functools
+from collections.abc import Callable, Collection
+from typing import Any, NamedTuple, Unpack
 
 import jax
 import numpy as np
 import optax
 
 from smg_jax._checks import (
-    check_fit_options,
+    check_function,
     check_inexact,
     check_positive,
     is_traced,
     positive_integer,
 )
 from smg_jax._dtypes import strongly_typed
+from smg_jax._examples import check_integers_fit, count_examples
+from smg_jax._warnings import each_topic_once
 from smg_jax._xla.programs import call_compiled
-from smg_jax.shuffling.keys import Stream, as_key, seed_keys, stream_key
-from smg_jax.sweeps.chunks import largest_chunk, run_in_chunks, with_data_on_devices
-from smg_jax.sweeps.grid import expand_grid
-from smg_jax.sweeps.members import Work
-from smg_jax.sweeps.mesh import adopt, as_ambient, member_mesh, spread
-from smg_jax.training.arguments import checked_run, checked_state
+from smg_jax._xla.staging import Staged, stage
+from smg_jax.shuffling.keys import as_key, seed_keys
+from smg_jax.shuffling.orders import Shuffle
+from smg_jax.sweeps.chunks import chunks_of, largest_chunk
+from smg_jax.sweeps.grid import Grid, check_given_once, checked_names, expand_grid
+from smg_jax.sweeps.joining import Piece, join, saved_rows, take_rows
+from smg_jax.sweeps.members import SideBySide, drawn_params, first_states
+from smg_jax.sweeps.mesh import adopt, as_ambient, member_mesh
+from smg_jax.sweeps.routing import FIT_OPTIONS, Group, Router
+from smg_jax.training.devices import DataLayout
+from smg_jax.training.driver import drive, is_transformed
 from smg_jax.training.fit import fit
-from smg_jax.training.loop import start
-from smg_jax.training.results import RunState, SweepResult, as_sweep_result
-from smg_jax.transforms.recipe import Recipe, recipe_of
+from smg_jax.training.jobs import Job, Loop, Outcome, blank_record
+from smg_jax.training.options import FitOptions, with_defaults
+from smg_jax.training.outputs import output_params
+from smg_jax.training.plan import Build, Plan, make_plan
+from smg_jax.training.results import SweepResult
+from smg_jax.training.review import Beginning, review_sweep
+from smg_jax.training.watching import Hooks
 
 
 def sweep(
@@ -34,16 +45,18 @@ def sweep(
     params: optax.Params,
     data: Any,
     make_optimizer: Callable[..., optax.GradientTransformation],
-    grid: Mapping[str, Sequence[Any]],
+    grid: Grid,
     *,
-    epochs: int,
+    epochs: int | None = None,
     key: jax.Array,
     seeds: int = 1,
+    loss_options: Collection[str] = (),
+    static: Collection[str] = (),
     init_params: Callable[[jax.Array], optax.Params] | None = None,
     mesh: jax.sharding.Mesh | None = None,
     chunk_size: int | None = None,
     memory_limit: int | None = None,
-    **fit_options: Any,
+    **fit_options: Unpack[FitOptions],
 ) -> SweepResult:
     """Runs `fit` for every config of a grid and every seed, under `vmap`.
 
@@ -54,17 +67,20 @@ def sweep(
         params: The initial parameters of all members; None if `init_params` is given.
         data: As for `fit`.
         make_optimizer: Called as `make_optimizer(**config)`, with traced values.
-        grid: A list of numbers for each argument that varies.
-        epochs: As for `fit`.
+        grid: A dict of lists, for their product; a list of dicts; or empty, for seeds alone.
+        epochs: As for `fit`. It is needed unless the grid has it.
         key: The first seed's key. The others derive from it.
         seeds: The number of repetitions of each config.
+        loss_options: Names of the grid that go to `loss_fn`, as keywords.
+        static: Names of the grid that stay Python values. Configs that differ in them run as
+            separate programs. One that is an option of `fit`, such as `batch_size`, goes to `fit`.
         init_params: `init_params(key)` draws each seed's own initial parameters.
         mesh: Spreads the members over its devices, each of which holds all the data.
         chunk_size: Runs at most this many configs at once, each with all its seeds.
         memory_limit: Chooses a chunk size at which XLA plans at most this many bytes a device,
             apart from the inputs and the results of other chunks.
-        **fit_options: Any other option of `fit`. A callback gets arrays with axes
-            `(config, seed)`, once an epoch for each chunk.
+        **fit_options: Any other option of `fit` but `donate`. `on_epoch` gets the whole sweep so
+            far. A callback gets arrays with axes `(config, seed)`, once an epoch for each chunk.
 
     Returns:
         The configs, and `fit`'s results with leading axes `(config, seed)`.
@@ -78,82 +94,91 @@ def sweep(
         >>> result.configs[result.best()], result.diverged[:, 0].tolist()
         ({'learning_rate': 0.05}, [False, False, True])
     """
-    check_inexact(params)
-    check_fit_options(fit_options, fit)
-    seeds = positive_integer("seeds", seeds)
-    configs = expand_grid(grid, _keyword_names(make_optimizer))
+    options = with_defaults(fit_options, FitOptions, fit) | {"epochs": epochs}
+    seeds, configs, hooks = positive_integer("seeds", seeds), expand_grid(grid), Hooks.of(options)
     size = len(configs) if chunk_size is None else positive_integer("chunk_size", chunk_size)
-    recipes, mesh = _stacked_recipes(make_optimizer, configs), member_mesh(mesh, seeds)
-    states, model_state = fit_options.pop("state", None), fit_options.pop("model_state", None)
-    run = checked_run(loss_fn, data, epochs=epochs, resuming=states is not None, **fit_options)
-    with as_ambient(mesh):
-        key, states, params, model_state = adopt((key, states, params, model_state), mesh)
-        keys = seed_keys(as_key(key), seeds)
-        params, model_state = strongly_typed((params, model_state))
-        initial = recipes, keys, params, init_params, model_state, run.output, mesh
-        if states is None:
-            states, first_epochs = call_compiled(_start_all, *initial), np.zeros(seeds, np.int32)
-        else:
-            states = checked_state(states, jax.eval_shape(lambda: _start_all(*initial)))
-            first_epochs = _shared_if_equal(states.epoch)
-        work = with_data_on_devices(Work(run, recipes, keys, first_epochs, states, mesh))
-        if memory_limit is not None:
-            check_positive("memory_limit", memory_limit)
-            size = largest_chunk(size, memory_limit, work)
-        return as_sweep_result(run_in_chunks(size, work), keys, configs)
-
-
-def _keyword_names(function: Callable[..., Any]) -> list[str] | None:
-    if not callable(function):
-        raise ValueError(
-            "make_optimizer must be a function that builds an optimizer, such as smg_jax.smg "
-            f"itself, got a {type(function).__name__}."
-        )
-    parameters = inspect.signature(function).parameters.values()
-    if any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters):
-        return None
-    return [parameter.name for parameter in parameters]
-
-
-def _stacked_recipes(factory: Callable[..., Any], configs: list[dict[str, Any]]) -> Recipe:
-    columns = {name: np.asarray([config[name] for config in configs]) for name in configs[0]}
-    for name, column in columns.items():
-        if column.dtype.kind in "OSU":
-            raise ValueError(
-                f"grid[{name!r}] must hold numbers, since vmap traces them, got "
-                f"{column.tolist()[0]!r}. Build schedules and the like inside make_optimizer."
-            )
-    try:
-        inspect.signature(factory).bind(**configs[0])
-    except TypeError as error:
-        raise ValueError(f"The grid doesn't fit make_optimizer: {error}.") from None
-    for config in configs:  # Later the values are traced, and can no longer be checked.
-        recipe_of(factory(**config))
-    return Recipe(factory, columns)
-
-
-def _start_all(
-    recipes: Recipe,
-    keys: jax.Array,
-    params: Any,
-    init_params: Callable[[jax.Array], Any] | None,
-    model_state: Any,
-    output: str,
-    mesh: jax.sharding.Mesh | None,
-) -> RunState:
-    def start_one(config: dict[str, jax.Array], key: jax.Array) -> RunState:
-        own = params if init_params is None else init_params(stream_key(key, Stream.INITIAL_PARAMS))
-        check_inexact(own)
-        return start(Recipe(recipes.factory, config), own, model_state, output)
-
-    return spread(
-        jax.vmap(jax.vmap(start_one, (None, 0)), (0, None))(recipes.arguments, keys), mesh
+    if memory_limit is not None:
+        check_positive("memory_limit", memory_limit)
+    names = (
+        checked_names("loss_options", loss_options, configs),
+        checked_names("static", static, configs),
     )
+    router, mesh = Router(configs, make_optimizer, *names), member_mesh(mesh, seeds)
+    check_given_once(configs, FIT_OPTIONS & names[1] & fit_options.keys())
+    check_inexact(params)
+    check_integers_fit(options["model_state"], "model_state")
+    with each_topic_once(), as_ambient(mesh):
+        router.check()
+        key, state, *model = adopt((key, options["state"], params, options["model_state"]), mesh)
+        key, (params, options["model_state"]) = as_key(key), strongly_typed(model)
+        layout, draw = DataLayout(mesh), None
+        if init_params is not None:
+            check_function("init_params", init_params)
+            draw = stage(lambda key: strongly_typed(init_params(key)), key)
+            check_inexact(draw.shapes)
+        shared = _Shared(seed_keys(key, seeds), (params, options["model_state"]), draw, mesh)
+        count_examples(data)
+        placed = data if is_transformed(data) else layout.put(data)
+
+        def planner(build: Build, numbers: dict[str, Any], own: dict[str, Any]) -> Plan:
+            shapes = params if draw is None else draw.shapes
+            return make_plan(
+                loss_fn, build, numbers, shapes, placed, key, DataLayout(), options | own
+            )
+
+        groups, jobs, rows = router.groups(planner), [], []
+        for group in groups:
+            count, axes, shapes = len(group.rows), (len(configs), seeds), group.plan.state_shapes
+            saved = None if state is None else saved_rows(state, group.rows, shapes, axes)
+            make_job, fitting = functools.partial(shared.job, group, saved), size
+            if memory_limit is not None:
+                fitting = largest_chunk(count, size, mesh, memory_limit, make_job)
+            for chunk in chunks_of(count, fitting, mesh):
+                jobs.append(make_job(chunk))
+                rows.append(group.rows[chunk[0] : chunk[-1] + 1])
+
+        def finish(outcomes: list[Outcome]) -> SweepResult:
+            outputs = [output_params(outcome.state, outcome.diverged) for outcome in outcomes]
+            return join(list(map(Piece, rows, outcomes, outputs)), shared.keys, configs, mesh)
+
+        beginning = Beginning() if is_transformed(jobs) else shared.beginning(groups[0], key)
+        return drive(jobs, hooks, finish, lambda result: review_sweep(result, beginning, data))
 
 
-def _shared_if_equal(epochs: jax.Array) -> Any:
-    """Drops the config axis, unless configs ended in different epochs and so differ in order."""
+class _Shared(NamedTuple):
+    """What all groups of a sweep have in common."""
+
+    keys: jax.Array
+    model: tuple[Any, Any]
+    init_params: Staged | None
+    mesh: jax.sharding.Mesh | None
+
+    def job(self, group: Group, saved: Any, chunk: list[int]) -> Job:
+        plan, mesh = group.plan, self.mesh
+        numbers = {name: column[chunk] for name, column in group.numbers.items()}
+        if saved is None:
+            first_epoch = np.zeros(len(self.keys), np.int32)
+            origin = self.keys, self.model, self.init_params
+            state = call_compiled(first_states, plan.start, numbers, len(chunk), *origin, mesh)
+        else:
+            first_epoch, state = _first_epochs(saved.epoch, chunk), take_rows(saved, chunk, mesh)
+        shuffle = Shuffle.of(plan.order, self.keys, first_epoch, plan.training.size)
+        blank = blank_record(plan.record_shapes, (len(chunk), len(self.keys)))
+        loop = Loop(SideBySide(plan.training, numbers, shuffle, mesh), blank, DataLayout(mesh))
+        return Job(loop, state, plan.inputs, plan.epochs, first_epoch)
+
+    def beginning(self, group: Group, key: jax.Array) -> Beginning:
+        """The first member's stands for all."""
+        params, model_state = self.model
+        if self.init_params is not None:
+            params = call_compiled(drawn_params, self.init_params, key)
+        numbers = {name: column[0] for name, column in group.numbers.items()}
+        return Beginning.of(group.plan.training, numbers, (params, model_state), key, keep=True)
+
+
+def _first_epochs(epochs: jax.Array, chunk: list[int]) -> Any:
+    """By seed, and by config too if configs ended in different epochs and so differ in order."""
     if is_traced(epochs):
-        return epochs
+        return epochs[np.asarray(chunk)].T
     counts = np.asarray(epochs)
-    return counts[0] if (counts == counts[0]).all() else counts
+    return counts[0] if (counts == counts[0]).all() else counts[chunk].T

@@ -1,5 +1,6 @@
 """Data-parallel training on JAX's own sharding."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -12,6 +13,8 @@ from jax.sharding import PartitionSpec as P
 from smg_jax._checks import is_traced
 from smg_jax._xla.programs import split_arrays
 
+_SMALL = 1024
+
 
 class DataLayout(NamedTuple):
     """The mesh of a run, if it has one, and the mesh axes over which batches are split."""
@@ -21,9 +24,9 @@ class DataLayout(NamedTuple):
 
     def gather(self, data: Any, indices: jax.Array) -> Any:
         """Fetches rows. On a mesh each device adds those it holds, and only they travel."""
-        indices = self._constrain(indices, P())
+        indices = self.replicate(indices)
         rows = jax.tree.map(lambda x: jnp.asarray(x).at[indices].get(mode="clip"), data)
-        return self._constrain(rows, P())
+        return self.replicate(rows)
 
     def split(self, batch: Any) -> Any:
         """Gives each device its part of a batch. One that doesn't divide is computed by all."""
@@ -43,6 +46,32 @@ class DataLayout(NamedTuple):
             return jax.device_put(leaf, sharding)
 
         return jax.tree.map(place_leaf, data)
+
+    def replicate(self, tree: Any) -> Any:
+        """Under jit, gives every device all of each array."""
+        return self._constrain(tree, P())
+
+    def put(self, tree: Any) -> Any:
+        """Moves arrays to where the program's results will be, so that it compiles once."""
+        leaves, structure = jax.tree.flatten(tree)
+        target = next((x.sharding for x in leaves if getattr(x, "committed", False)), None)
+        if isinstance(self.mesh, Mesh):
+            target = NamedSharding(self.mesh, P())
+
+        def is_placed(leaf: Any) -> bool:
+            if target is None:  # jit moves a small array sooner than device_put does.
+                return isinstance(leaf, jax.Array) or leaf.size < _SMALL
+            return getattr(leaf, "committed", False) and leaf.devices() == target.device_set
+
+        return structure.unflatten(x if is_placed(x) else jax.device_put(x, target) for x in leaves)
+
+    def tracing(self) -> Any:
+        """The context in which `run` traces."""
+        if self.mesh is None:
+            return contextlib.nullcontext()
+        mesh = self.mesh.abstract_mesh
+        automatic = dict.fromkeys(mesh.explicit_axes, AxisType.Auto)
+        return jax.sharding.use_abstract_mesh(mesh.update_axis_types(automatic))
 
     def run(self, function: Callable[..., Any], *args: Any) -> Any:
         """Traces `function` with shardings left to the compiler, also on an explicit mesh."""

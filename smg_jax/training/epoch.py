@@ -1,99 +1,117 @@
-"""One epoch: a scan over a permutation."""
+"""One epoch of `fit`: a scan over a permutation, and what follows it."""
 
-import functools
-from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax
 
 from smg_jax._dtypes import cast_like
-from smg_jax._xla.one_kernel import one_kernel
+from smg_jax._xla.gathering import scan_batches
+from smg_jax._xla.staging import Staged
+from smg_jax.shuffling.keys import Stream, stream_key
+from smg_jax.shuffling.orders import Shuffle, epoch_number
 from smg_jax.training.devices import DataLayout
-from smg_jax.training.objective import Metrics, Objective
-from smg_jax.training.results import RunState
+from smg_jax.training.jobs import Attempt
+from smg_jax.training.objective import Metrics
+from smg_jax.training.outputs import finish_epoch
+from smg_jax.training.results import State
+from smg_jax.training.step import Carry, Step
+from smg_jax.training.stopping import Monitor
 
-# Rows are gathered a block at a time, so that their cache misses overlap instead of stalling
-# each step. The block must still fit in cache.
-_BLOCK_ROWS = 256
-_BLOCK_BYTES = 1 << 19
+
+class Inputs(NamedTuple):
+    """What the caller gives for each epoch."""
+
+    output_weight: Any
+    order: Any
 
 
-def run_epoch(
-    objective: Objective,
-    optimizer: optax.GradientTransformationExtraArgs,
-    state: RunState,
-    data: Any,
-    order: jax.Array,
-    key: jax.Array,
-    batch_size: int,
-    layout: DataLayout,
-) -> tuple[RunState, Metrics]:
-    """Visits every example once. Returns the new state and the means of the batches' records."""
+class Training(NamedTuple):
+    """What all members share. Each function takes a member's traced numbers first."""
 
-    def step(carry: Any, item: Any, *, last: bool = False) -> tuple[Any, Metrics]:
-        (params, opt_state, model_state), (batch, number) = carry, item
-        step_key = jax.random.fold_in(key, number) if objective.with_key else None
-        grads, model_state, record = objective.gradient(
-            params, model_state, layout.split(batch), step_key
+    step: Step
+    last_step: Step
+    evaluate: Staged | None
+    stop: Staged | None
+    monitor: Monitor | None
+    data: Any
+    eval_arrays: list[Any] | None
+    size: int
+    batch_size: int
+    order: str | None
+    with_key: bool
+    layout: DataLayout
+    differentiable: bool
+
+    def attempt(
+        self, numbers: Any, shuffle: Shuffle, before: Any, inputs: Inputs, number: jax.Array
+    ) -> Attempt:
+        """Takes one member through the call's epoch `number`."""
+
+        def key_for(stream: Stream) -> Any:
+            wanted = before.sampled is not None if stream is Stream.OUTPUT else self.with_key
+            epoch = epoch_number(shuffle.first_epoch, number)
+            return stream_key(shuffle.key, stream, epoch) if wanted else None
+
+        order = shuffle.order(self.order, inputs.order, number, self.size)
+        carry, record = self._visit_all(numbers, Carry(*before[:3]), order, key_for(Stream.STEPS))
+        finite = _is_finite((carry.params, carry.model_state, record["loss"]))
+        state = before._replace(**carry._asdict())
+        state = finish_epoch(before, state, inputs.output_weight, key_for(Stream.OUTPUT))
+        if self.evaluate is not None:
+            # Without a mesh's padding.
+            arrays = [x[: self.size] for x in jax.tree.leaves(self.data)]
+            arrays = arrays if self.eval_arrays is None else self.eval_arrays
+            model = carry.params, carry.model_state
+            record = self.evaluate(numbers, record, *model, arrays, key_for(Stream.EVALUATION))
+        done: Any = jnp.bool_(False)
+        if self.monitor is not None:
+            state, out_of_patience = self.monitor.update(state, record)
+            done |= out_of_patience
+        if self.stop is not None:
+            done |= self.stop(record, state)
+        return Attempt(state, record, finite, done)
+
+    def _visit_all(
+        self, numbers: Any, carry: Carry, order: jax.Array, key: jax.Array | None
+    ) -> tuple[Carry, Metrics]:
+        """Visits every example once. Returns too the means of the batches' records."""
+
+        def step(carry: Carry, batch: Any, position: Any, take: Step = self.step) -> Any:
+            step_key = None if key is None else jax.random.fold_in(key, position)
+            carry, (record, counts) = take(numbers, carry, self.layout.split(batch), step_key)
+            if counts is None:
+                return carry, (record, None)
+            record = jax.tree.map(lambda x: jnp.where(counts, x, 0), record)
+            return carry, (record, counts.astype(jnp.int32))
+
+        # The last step stands apart: it may be short, and the optimizer learns while tracing that
+        # it ends the epoch, so no other step selects an anchor.
+        steps, gather = (self.size - 1) // self.batch_size, self.layout.gather
+        batches = order[: steps * self.batch_size].reshape(steps, self.batch_size)
+        counter = None if self.step.update.shapes[2] is None else jnp.int32(0)
+        shapes = self.step.gradient.shapes[2], counter
+        carry, sums = scan_batches(
+            step, carry, shapes, self.data, batches, gather, self.differentiable
         )
-        updates, opt_state = optimizer.update(
-            grads,
-            opt_state,
-            params,
-            batch_weight=len(jax.tree.leaves(batch)[0]),
-            end_of_epoch=last,
-            value=record["loss"],
-        )
-        params = jax.tree.map(lambda p, u: p + cast_like(u, p), params, updates)
-        # A traced hyperparameter widens some optimizers' states, which a loop cannot allow.
-        opt_state = jax.tree.map(cast_like, opt_state, carry[1])
-        return (params, opt_state, model_state), record
-
-    def run_block(carry: Any, block: tuple[jax.Array, jax.Array]) -> tuple[Any, Metrics]:
-        indices, numbers = block
-        items = layout.gather(data, indices), numbers if objective.with_key else None
-        carry, records = one_kernel(functools.partial(jax.lax.scan, step), carry, items)
-        return carry, _total(records)
-
-    # The last step stands apart: it may be short, and the optimizer learns while tracing that it
-    # ends the epoch, so no other step selects an anchor.
-    steps = (len(order) - 1) // batch_size
-    carry = state.params, state.opt_state, state.model_state
-    batches = order[: steps * batch_size].reshape(steps, batch_size)
-    carry, totals = _in_blocks(run_block, carry, batches, _steps_per_block(data, batch_size))
-    last_batch = layout.gather(data, order[steps * batch_size :])
-    (params, opt_state, model_state), record = step(carry, (last_batch, steps), last=True)
-    means = jax.tree.map(lambda *parts: sum(parts) / (steps + 1), record, *totals)
-    return state._replace(params=params, opt_state=opt_state, model_state=model_state), means
+        last_batch = gather(self.data, order[steps * self.batch_size :])
+        carry, last = step(carry, last_batch, steps, self.last_step)
+        total, counted = jax.tree.map(jnp.add, sums, last)
+        count = steps + 1 if counted is None else counted
+        return carry, jax.tree.map(lambda x: x / cast_like(count, x), total)
 
 
-def _in_blocks(
-    run_block: Callable[..., tuple[Any, Metrics]], carry: Any, batches: jax.Array, limit: int
-) -> tuple[Any, list[Metrics]]:
-    steps = len(batches)
-    items = batches, jnp.arange(steps, dtype=jnp.int32)
-    # Neither part is left empty, so that the program has one form for all sizes of data.
-    length = max(min(limit, steps - 1), 1)
-    whole = steps if limit == 1 else max(steps - 1, 0) // length * length
-    totals = []
-    if whole:
-        blocks = jax.tree.map(lambda x: x[:whole].reshape(-1, length, *x.shape[1:]), items)
-        carry, block_totals = jax.lax.scan(run_block, carry, blocks)
-        totals.append(_total(block_totals))
-    if whole < steps:
-        carry, total = run_block(carry, jax.tree.map(lambda x: x[whole:], items))
-        totals.append(total)
-    return carry, totals
+class Single(NamedTuple):
+    """The method of one run."""
+
+    training: Training
+    numbers: Any
+    shuffle: Shuffle
+
+    def epoch(self, state: State, inputs: Inputs, number: jax.Array) -> Attempt:
+        return self.training.attempt(self.numbers, self.shuffle, state, inputs, number)
 
 
-def _steps_per_block(data: Any, batch_size: int) -> int:
-    row_bytes = sum(x.size // len(x) * x.dtype.itemsize for x in jax.tree.leaves(data))
-    steps = min(_BLOCK_ROWS, _BLOCK_BYTES // max(row_bytes, 1)) // batch_size
-    # Large batches gain nothing from blocks, and a remainder block compiles the step once more.
-    return steps if steps > 8 else 1
-
-
-def _total(records: Metrics) -> Metrics:
-    return jax.tree.map(lambda values: values.sum(axis=0), records)
+def _is_finite(tree: Any) -> jax.Array:
+    leaves = [x for x in jax.tree.leaves(tree) if jnp.issubdtype(x.dtype, jnp.inexact)]
+    return jnp.all(jnp.array([jnp.isfinite(x).all() for x in leaves], bool))

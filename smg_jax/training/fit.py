@@ -1,24 +1,34 @@
 """Shuffled training of one model."""
 
-import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
+import numpy as np
 import optax
 from jax.typing import ArrayLike
 
 from smg_jax._checks import check_inexact
+from smg_jax._choices import OutputName
 from smg_jax._dtypes import strongly_typed
+from smg_jax._examples import check_integers_fit
+from smg_jax._warnings import each_topic_once
 from smg_jax._xla.programs import call_compiled
 from smg_jax.shuffling.keys import as_key
-from smg_jax.shuffling.orders import hoist_order
-from smg_jax.training.arguments import Run, checked_run, checked_state
-from smg_jax.training.devices import find_layout
-from smg_jax.training.loop import Seed, advance, run_epochs, start
-from smg_jax.training.monitoring import Callback, StoppingRule
-from smg_jax.training.results import Result, RunState
-from smg_jax.transforms.recipe import Recipe, recipe_of
+from smg_jax.shuffling.orders import Shuffle
+from smg_jax.training.devices import DataLayout, find_layout
+from smg_jax.training.driver import drive, is_transformed
+from smg_jax.training.epoch import Single
+from smg_jax.training.jobs import Job, Loop, Outcome, as_result, blank_record
+from smg_jax.training.options import OrderOption
+from smg_jax.training.outputs import output_params
+from smg_jax.training.plan import Start, make_plan
+from smg_jax.training.results import Result, State
+from smg_jax.training.resuming import check_same_model, checked_state, own_copy
+from smg_jax.training.review import Beginning, counted_epochs, review_epochs, review_run
+from smg_jax.training.stopping import StoppingRule
+from smg_jax.training.watching import Callback, Hooks
+from smg_jax.transforms.recipe import recipe_of
 
 
 def fit(
@@ -30,21 +40,29 @@ def fit(
     epochs: int,
     key: jax.Array,
     batch_size: int = 1,
-    order: str | ArrayLike = "reshuffle",
-    output: str = "last",
-    output_weights: ArrayLike | None = None,
+    order: OrderOption = "reshuffle",
+    output: OutputName = "last",
+    output_weights: ArrayLike | Sequence[float] | None = None,
     metrics: Callable[..., dict[str, Any]] | None = None,
     eval_data: Any = None,
-    state: RunState | None = None,
+    monitor: str | None = None,
+    maximize: bool = False,
+    patience: int | None = None,
+    state: State | None = None,
     has_aux: bool = False,
     with_key: bool = False,
     model_state: Any = None,
     stop: StoppingRule | None = None,
+    on_epoch: Callable[[Result], Any] | None = None,
     callback: Callback | None = None,
     progress: bool = False,
     mesh: jax.sharding.Mesh | None = None,
+    donate: bool = False,
 ) -> Result:
-    """Trains for some epochs in one compiled program. Works inside `jit` and `vmap` too.
+    """Trains for some epochs, each a compiled scan. Works inside `jit`, `vmap` and `grad` too.
+
+    After Ctrl-C or an exception from a callback, the work so far is in the exception's `result`.
+    A run that diverges, or ends far above where it began, gives a `ConvergenceWarning`.
 
     Args:
         loss_fn: `loss_fn(params, batch)` is the mean loss of a batch. A batch keeps its leading
@@ -58,11 +76,16 @@ def fit(
         batch_size: An epoch's last batch is shorter if this doesn't divide the data.
         order: `"reshuffle"`, `"shuffle_once"`, `"incremental"`, `"fisher_yates"` (distributed as
             `"reshuffle"`, and quicker on a CPU), or permutations of shape `(n,)` or `(epochs, n)`.
-        output: `"last"`; `"sampled"`, a draw from the epochs' starting points; or `"average"`, the
-            mean of their end points.
+        output: `"last"`; `"best"`, by `monitor`; `"sampled"`, a draw from the epochs' starting
+            points; or `"average"`, the mean of their end points.
         output_weights: Each epoch's weight in that draw or mean; equal by default.
         metrics: `metrics(params, eval_data)` returns a dict for the history at each epoch's end.
-        eval_data: By default `data`.
+        eval_data: What `metrics` gets, by default `data`. Without `metrics`, the loss on it is
+            recorded as `"eval_loss"`.
+        monitor: The key of the history by which epochs are compared: by default `"eval_loss"` if
+            it is there, and otherwise `"loss"`.
+        maximize: A higher monitored value is better, as for an accuracy.
+        patience: Stops after this many epochs in a row without a better monitored value.
         state: An earlier `result.state`, from which to go on for `epochs` more epochs.
         has_aux: `loss_fn` returns `(loss, aux)`. The dict `aux` is averaged into the history.
         with_key: `loss_fn` gets a fresh `key=` at each step.
@@ -70,10 +93,14 @@ def fit(
             get `model_state=`, and `loss_fn` returns `(loss, new_state)`, or with `has_aux`
             `(loss, (new_state, aux))`.
         stop: `stop(epoch_metrics, state)` is traced, and ends the run by returning true.
+        on_epoch: `on_epoch(result)` gets the result so far after each epoch, and ends the run by
+            raising `StopIteration`. Not under `jit`, `vmap` or `grad`.
         callback: `callback(epoch, epoch_metrics)` runs on the host after each epoch, from 1.
         progress: Draws a progress bar on standard error.
         mesh: Shards the data and each batch over all its devices. By default, data that is
             already sharded by rows stays so.
+        donate: Halves the memory. It deletes the JAX arrays in `params` and `model_state`, or in
+            `state`, and a run that diverges returns its non-finite parameters.
 
     Returns:
         The parameters, the history, whether the run diverged, and the state.
@@ -87,39 +114,55 @@ def fit(
         >>> print(f"{result.params:.1f}")
         3.0
     """
+    options = dict(locals())
     check_inexact(params)
-    params, model_state = strongly_typed((params, model_state))
-    key, recipe = as_key(key), recipe_of(optimizer)
-    run = checked_run(
-        loss_fn,
-        data,
-        epochs=epochs,
-        resuming=state is not None,
-        batch_size=batch_size,
-        order=order,
-        output=output,
-        output_weights=output_weights,
-        metrics=metrics,
-        eval_data=eval_data,
-        has_aux=has_aux,
-        with_key=with_key,
-        stop=stop,
-        callback=callback,
-        progress=progress,
-    )
-    layout = find_layout(mesh, data, params)
-    if state is None:
-        state = call_compiled(start, recipe, params, model_state, output)
-    else:
-        expected = jax.eval_shape(lambda: start(recipe, params, model_state, output))
-        state = checked_state(state, expected)
-    run = run._replace(data=layout.place(data, run.size), layout=layout)
-    return call_compiled(_fit, run, recipe, key, state)
+    check_integers_fit(model_state, "model_state")
+    model = params, options["model_state"] = strongly_typed((params, model_state))
+    key, hooks, layout = as_key(key), Hooks.of(options), find_layout(mesh, data, params)
+    check_same_model(state, params)
+    factory, fixed, numbers = recipe_of(optimizer)
+    with each_topic_once():
+        plan = make_plan(
+            loss_fn,
+            lambda n: (factory(**fixed, **n), {}),
+            numbers,
+            params,
+            data,
+            key,
+            layout,
+            options,
+        )
+        transformed = is_transformed((plan, numbers, model, key, state))
+        donate = bool(donate) and not transformed
+        training, beginning = plan.training, Beginning()
+        if not transformed:
+            training = training._replace(data=layout.put(training.data))
+            beginning = Beginning.of(training, numbers, model, key, keep=not donate)
+        if state is None:
+            first_epoch: Any = np.int32(0)
+            state = call_compiled(_first_state, plan.start, layout, numbers, *model)
+            params, model_state = own_copy(model, donate)
+            state = state._replace(params=params, model_state=model_state)
+        else:
+            state = checked_state(state, plan.state_shapes)
+            first_epoch, state = own_copy(state.epoch), own_copy(state, donate)
+        method = Single(training, numbers, Shuffle.of(plan.order, key, first_epoch, training.size))
+        loop = Loop(method, blank_record(plan.record_shapes), layout, rollback=not donate)
+        counted = [] if transformed else counted_epochs(state)
+
+        def review(result: Result) -> None:
+            review_run(result, first_epoch, beginning, data)
+            review_epochs(result, counted)
+
+        job = Job(loop, state, plan.inputs, plan.epochs, first_epoch)
+        return drive([job], hooks, _finish, review)
 
 
-def _fit(run: Run, recipe: Recipe, key: jax.Array, state: RunState) -> Result:
-    def train(run: Run, recipe: Recipe, key: jax.Array, state: RunState) -> Result:
-        seed = Seed(key, state.epoch, hoist_order(run.order, key, run.size))
-        return run_epochs(run, state, functools.partial(advance, run, recipe, seed))
+def _first_state(start: Start, layout: DataLayout, *arguments: Any) -> State:
+    """Without the model, which may be donated and so must not be copied."""
+    return layout.run(Start.state, start, *arguments)._replace(params=None, model_state=None)
 
-    return run.layout.run(train, run, recipe, key, state)
+
+def _finish(outcomes: list[Outcome]) -> Result:
+    (outcome,) = outcomes
+    return as_result(outcome, output_params(outcome.state, outcome.diverged), outcome.state)

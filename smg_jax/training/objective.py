@@ -1,11 +1,13 @@
 """The user's loss and metrics behind one calling convention."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
+from smg_jax._blocks import mean_over_blocks
 from smg_jax._dtypes import at_least_float32, cast
 
 Metrics = dict[str, jax.Array]
@@ -16,6 +18,7 @@ class Objective(NamedTuple):
     metrics: Callable[..., Any] | None
     has_aux: bool
     with_key: bool
+    options: Mapping[str, Any] = MappingProxyType({})
 
     def gradient(
         self, params: Any, model_state: Any, batch: Any, key: jax.Array | None
@@ -32,7 +35,7 @@ class Objective(NamedTuple):
     ) -> tuple[jax.Array, tuple[Any, Metrics]]:
         stateful = model_state is not None
         extras = _state_argument(model_state) | ({"key": key} if self.with_key else {})
-        loss = self.loss_fn(params, batch, **extras)
+        loss = self.loss_fn(params, batch, **extras, **self.options)
         aux: Any = {}
         if stateful and self.has_aux:
             loss, both = _pair(loss, "(loss, (model_state, aux))")
@@ -45,12 +48,19 @@ class Objective(NamedTuple):
         record = _extended({"loss": cast(loss, at_least_float32(loss))}, aux, "The aux of loss_fn")
         return loss, (model_state, record)
 
-    def evaluate(self, record: Metrics, params: Any, model_state: Any, data: Any) -> Metrics:
-        """Adds the end-of-epoch metrics to `record`."""
-        if self.metrics is None:
-            return record
-        values = self.metrics(params, data, **_state_argument(model_state))
-        return _extended(record, values, "The result of metrics")
+    def evaluate(
+        self, record: Metrics, params: Any, model_state: Any, data: Any, key: jax.Array | None
+    ) -> Metrics:
+        """Adds the end-of-epoch metrics to `record`, or without them the loss on `data`."""
+        if self.metrics is not None:
+            values = self.metrics(params, data, **_state_argument(model_state))
+            return _extended(record, values, "The result of metrics")
+
+        def loss(block: Any, number: Any) -> jax.Array:
+            own_key = None if key is None else jax.random.fold_in(key, number)
+            return self.loss(params, model_state, block, own_key)[1][1]["loss"]
+
+        return _extended(record, {"eval_loss": mean_over_blocks(loss, data)}, "Validation")
 
 
 def _state_argument(model_state: Any) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""The three outputs, each kept up to date with at most one extra copy of the parameters."""
+"""The outputs, each kept up to date with at most one extra copy of the parameters."""
 
 from typing import Any
 
@@ -8,9 +8,8 @@ import optax
 
 from smg_jax._dtypes import at_least_float32, cast, cast_like
 from smg_jax._xla.control import choose
-from smg_jax.training.results import RunState
-
-OUTPUTS = ("last", "sampled", "average")
+from smg_jax.training.jobs import on_leading_axes
+from smg_jax.training.results import Best, MonitoredState, RunState, State
 
 
 def initial_state(params: Any, opt_state: Any, model_state: Any, output: str) -> RunState:
@@ -26,7 +25,17 @@ def initial_state(params: Any, opt_state: Any, model_state: Any, output: str) ->
     )
 
 
-def finish_epoch(before: RunState, after: RunState, weight: jax.Array, key: jax.Array) -> RunState:
+def with_best(state: State, blank: Any, keep_params: bool) -> MonitoredState:
+    """Starts to look for the best epoch. `blank` is a record of NaN."""
+    kept = (state.params, state.model_state) if keep_params else (None, None)
+    return MonitoredState(*without_best(state), best=Best(state.epoch, blank, *kept))
+
+
+def without_best(state: State) -> RunState:
+    return RunState._make(state[: len(RunState._fields)])
+
+
+def finish_epoch(before: State, after: State, weight: jax.Array, key: jax.Array) -> State:
     """Counts the epoch that led from `before` to `after`, and adds it to the output."""
     total = before.output_weight + weight
     share = weight / jnp.maximum(total, jnp.finfo(total.dtype).tiny)
@@ -45,8 +54,17 @@ def finish_epoch(before: RunState, after: RunState, weight: jax.Array, key: jax.
     return after._replace(epoch=epoch, sampled=sampled, average=average, output_weight=total)
 
 
-def output_params(state: RunState, diverged: jax.Array) -> Any:
+def output_params(state: State, diverged: Any) -> Any:
+    """`state` and `diverged` may have the axes of a sweep's members."""
+    if isinstance(state, MonitoredState) and state.best.params is not None:
+        return state.best.params
     kept = state.average if state.sampled is None else state.sampled
-    if kept is None:
-        return state.params
-    return choose(diverged, state.params, jax.tree.map(cast_like, kept, state.params))
+    return state.params if kept is None else _unless_diverged(kept, state.params, diverged)
+
+
+@jax.jit
+def _unless_diverged(kept: Any, last: Any, diverged: jax.Array) -> Any:
+    def pick(kept: jax.Array, last: jax.Array) -> jax.Array:
+        return jnp.where(on_leading_axes(diverged, last), last, cast_like(kept, last))
+
+    return jax.tree.map(pick, kept, last)

@@ -70,12 +70,9 @@ def nasg(
         updates: optax.Updates,
         state: NASGState,
         params: optax.Params | None = None,
-        *,
-        end_of_epoch: ArrayLike | None = None,
-        **other_extra_args: Any,
+        **extra_args: Any,
     ) -> tuple[optax.Updates, NASGState]:
-        del other_extra_args
-        step, epoch, ended = count_step(state.step, state.epoch, steps_per_epoch, end_of_epoch)
+        step, epoch, ended = count_step(state.step, state.epoch, steps_per_epoch, **extra_args)
         if params is None:
             raise ValueError("nasg needs the parameters: call update(grads, state, params).")
 
@@ -93,9 +90,8 @@ def nasg(
     optimizer = optax.chain(
         scale_by_rate(learning_rate), optax.GradientTransformationExtraArgs(init, update)
     )
-    return with_recipe(
-        optimizer, nasg, learning_rate=learning_rate, steps_per_epoch=steps_per_epoch
-    )
+    numbers = {"learning_rate": learning_rate}
+    return with_recipe(optimizer, nasg, numbers, steps_per_epoch=steps_per_epoch)
 
 
 def nasg_eval_params(state: optax.OptState) -> optax.Params:

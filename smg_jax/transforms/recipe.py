@@ -3,29 +3,45 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 import optax
 
+_ATTRIBUTE = "_smg_jax_recipe"
+
 
 class Recipe(NamedTuple):
-    """An optimizer as a pytree: numbers are array leaves, which `jit` traces."""
+    """`factory(**fixed, **numbers)` is the optimizer, also when the numbers are traced."""
 
     factory: Callable[..., optax.GradientTransformation]
-    arguments: dict[str, Any]
+    fixed: dict[str, Any]
+    numbers: dict[str, Any]
 
-    def build(self) -> optax.GradientTransformationExtraArgs:
-        return optax.with_extra_args_support(self.factory(**self.arguments))
+    @property
+    def is_plain(self) -> bool:
+        """Whether the numbers are all there is to the optimizer."""
+        return bool(self.numbers) and all(value is None for value in self.fixed.values())
 
 
 def with_recipe(
     optimizer: optax.GradientTransformationExtraArgs,
     factory: Callable[..., optax.GradientTransformation],
-    **arguments: Any,
+    numbers: dict[str, Any],
+    **fixed: Any,
 ) -> optax.GradientTransformationExtraArgs:
-    """Notes on `optimizer` that `factory(**arguments)` built it."""
-    numbers = {k: np.asarray(v) for k, v in arguments.items() if isinstance(v, int | float)}
-    vars(optimizer)["_smg_jax_recipe"] = Recipe(factory, arguments | numbers)
+    """Notes on `optimizer` how it was built. A schedule among the numbers counts as fixed."""
+    fixed |= {name: value for name, value in numbers.items() if callable(value)}
+    numbers = {
+        name: value if isinstance(value, jax.Array) else np.asarray(value)
+        for name, value in numbers.items()
+        if name not in fixed
+    }
+    vars(optimizer)[_ATTRIBUTE] = Recipe(factory, fixed, numbers)
     return optimizer
+
+
+def is_ours(optimizer: optax.GradientTransformation) -> bool:
+    return hasattr(optimizer, _ATTRIBUTE)
 
 
 def recipe_of(optimizer: optax.GradientTransformation) -> Recipe:
@@ -33,9 +49,4 @@ def recipe_of(optimizer: optax.GradientTransformation) -> Recipe:
         raise ValueError(
             f"optimizer must be an optax transformation such as smg(0.1), got {optimizer!r}."
         )
-    plain = Recipe(_unchanged, {"optimizer": optimizer})
-    return getattr(optimizer, "_smg_jax_recipe", plain)
-
-
-def _unchanged(optimizer: optax.GradientTransformation) -> optax.GradientTransformation:
-    return optimizer
+    return getattr(optimizer, _ATTRIBUTE, Recipe(lambda: optimizer, {}, {}))

@@ -83,12 +83,11 @@ def scale_by_smg(
         params: optax.Params | None = None,
         *,
         batch_weight: ArrayLike = 1,
-        end_of_epoch: ArrayLike | None = None,
-        **other_extra_args: Any,
+        **extra_args: Any,
     ) -> tuple[optax.Updates, SMGState]:
-        del params, other_extra_args
+        del params
         check_non_negative("batch_weight", batch_weight)
-        step, epoch, ended = count_step(state.step, state.epoch, steps_per_epoch, end_of_epoch)
+        step, epoch, ended = count_step(state.step, state.epoch, steps_per_epoch, **extra_args)
         # v ← the mean of the epoch's gradients, now with g.
         average, weight = _extend_mean(state.average, state.weight, updates, batch_weight)
         # At the epoch's end, m₀ ← v.
@@ -134,13 +133,12 @@ def smg(
         update -0.15, anchor 2
         update -0.10, anchor 2
     """
-    options: dict[str, Any] = {
+    fixed: dict[str, Any] = {
         "steps_per_epoch": steps_per_epoch,
-        "beta": beta,
         "accumulator_dtype": accumulator_dtype,
     }
-    optimizer = optax.chain(scale_by_smg(**options), scale_by_rate(learning_rate))
-    return with_recipe(optimizer, smg, learning_rate=learning_rate, **options)
+    optimizer = optax.chain(scale_by_smg(beta=beta, **fixed), scale_by_rate(learning_rate))
+    return with_recipe(optimizer, smg, {"learning_rate": learning_rate, "beta": beta}, **fixed)
 
 
 def _zeros_like(params: optax.Params, dtype: DTypeLike | None) -> optax.Updates:

@@ -12,8 +12,8 @@ from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as Spec
 
 from smg_jax import fit, nasg, smg, sweep
-from tests.helpers import assert_close, key, run_page
-from tests.reference import LeastSquares
+from tests.helpers import assert_close, key, orders_of, run_page
+from tests.reference import LeastSquares, algorithm_1
 
 COLLECTIVE = (
     r"= (.*?) (all-reduce|all-gather|all-to-all|collective-permute|reduce-scatter)(?:-start)?\("
@@ -114,6 +114,30 @@ def test_a_sweep_spreads_over_the_mesh(mesh, configs, seeds, chunk_size):
     assert result.best() == expected.best()
     if seeds == 8:
         assert result.params.addressable_shards[0].data.shape == (1, 1, 3)
+
+
+@pytest.mark.parametrize("together", [False, True])
+def test_fit_inside_shard_map(together):
+    """Each device trains on its own rows, alone or with the loss averaged over all devices."""
+    problem, mesh = LeastSquares(8 * 41), jax.make_mesh((8,), ("x",), (AxisType.Auto,))
+    keys, options = jax.random.split(key(), 8), {"epochs": 2, "batch_size": 2, "patience": 5}
+
+    def loss(w, batch):
+        return jax.lax.pmean(problem.loss(w, batch), "x") if together else problem.loss(w, batch)
+
+    def train(data, keys):
+        return fit(loss, problem.start, data, smg(0.1), key=keys[0], **options).params[None]
+
+    mapped = jax.shard_map(train, mesh=mesh, in_specs=Spec("x"), out_specs=Spec("x"))
+    rows = 41 * np.arange(8)[:, None, None] + [orders_of(k, 2, 41) for k in keys]
+
+    def expected(orders, batch_size):
+        return algorithm_1(problem.gradient, problem.start, orders, 0.1, 0.5, batch_size)[0][-1]
+
+    wanted = [expected(own, 2) for own in rows]
+    if together:
+        wanted = [expected(rows.transpose(1, 2, 0).reshape(2, -1), 16)] * 8
+    assert_close(jax.jit(mapped)(problem.data, keys), np.array(wanted))
 
 
 def test_the_how_to_page():

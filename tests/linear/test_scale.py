@@ -1,14 +1,13 @@
 """The cost of an epoch, read from the compiled program, not from a clock."""
 
 import re
-import sys
 
 import numpy as np
 import pytest
 import scipy.sparse
 
 from smg_jax import linear
-from smg_jax._xla.programs import compiled
+from smg_jax.training.stretches import HostRun
 from tests.helpers import key
 
 
@@ -17,13 +16,10 @@ from tests.helpers import key
 def test_no_step_copies_or_rewrites_all_weights(monkeypatch, l2, members):
     width, texts = 5003, []
 
-    def record(*args):
-        program, arrays = compiled(*args)
-        program = program.lower(arrays).compile()
-        texts.append(program.as_text())
-        return program(arrays)
-
-    monkeypatch.setattr(sys.modules["smg_jax.linear.fit"], "call_compiled", record)
+    compile_program = HostRun.compile
+    monkeypatch.setattr(
+        HostRun, "compile", lambda run: texts.append(compile_program(run).as_text())
+    )
     X = scipy.sparse.random(500, width, 0.002, random_state=0)
     grid = {"learning_rate": [0.2] * members}
     linear.sweep(X, np.arange(500) % 2, grid, l2=l2, epochs=2, key=key())

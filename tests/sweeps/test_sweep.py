@@ -4,7 +4,7 @@ import numpy as np
 import optax
 import pytest
 
-from smg_jax import fit, smg, sweep
+from smg_jax import ConvergenceWarning, fit, smg, sweep
 from tests import reference
 from tests.helpers import assert_close, assert_same_bits, compilations, key
 
@@ -43,8 +43,11 @@ def test_a_diverged_member_is_flagged_never_best_and_harmless():
     assert result.best() != 0 != result.best(maximize=True)
     assert_same_bits(result.params[1:], healthy.params[1:])
     assert_same_bits(result.params[0, 0], P.start)
+    with pytest.warns(ConvergenceWarning, match="All 3 configs diverged") as caught:
+        lost = run({"learning_rate": [1e6, 1e7, 1e8]}, chunk_size=2)
+    assert len(caught) == 1
     with pytest.raises(ValueError, match="All 3 configs diverged"):
-        run({"learning_rate": [1e6, 1e7, 1e8]}).best()
+        lost.best()
 
 
 def test_configs_share_their_gathered_rows():

@@ -37,7 +37,7 @@ def arguments(**changes):
         ({"order": [[0, 1, 2, 3], [-1, 0, 1, 2]]}, r"order\[1\] is not a permutation"),
         ({"order": [0, 1, 2]}, r"shape \(4,\) or \(2, 4\)"),
         ({"order": [0.0, 1.0, 2.0, 3.0]}, "integer permutation"),
-        ({"output": "best"}, "output must be one of"),
+        ({"output": "first"}, "output must be one of"),
         ({"output_weights": [1, 2, 3]}, r"shape \(2,\)"),
         ({"output_weights": [1, -1]}, "got -1 at index 1"),
         ({"output_weights": [1, np.nan]}, "must be finite"),
@@ -73,7 +73,8 @@ def test_a_state_from_another_run_is_refused(changes, message):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"grid": {}}, "non-empty dict"),
+        ({"grid": {}}, "missing.*learning_rate"),
+        ({"grid": [0.1]}, "a list of dicts"),
         ({"grid": {"learning_rate": []}}, "non-empty list"),
         ({"grid": {"learning_rate": 0.1}}, "non-empty list"),
         ({"grid": {"rate": [0.1]}}, "Unknown grid key 'rate'.*learning_rate"),

@@ -8,7 +8,7 @@ import optax
 import pytest
 import scipy.stats
 
-from smg_jax import fit, nasg, nasg_eval_params, smg
+from smg_jax import ConvergenceWarning, fit, nasg, nasg_eval_params, smg
 from tests import reference
 from tests.helpers import assert_close, assert_same_bits, compilations, key, orders_of
 
@@ -127,15 +127,15 @@ def test_resuming_gives_the_same_bits(first, options):
 
 
 def test_new_values_compile_nothing():
-    other, other_key = reference.LeastSquares(seed=1), key(1)
+    (one, other), other_key = (reference.LeastSquares(17, seed=s) for s in (0, 1)), key(1)
     with compilations() as seen:
-        first = train(smg(0.1), epochs=7)
+        first = train(smg(0.1), one, epochs=7)
     assert seen
     with compilations() as seen:
         second = train(smg(0.02, beta=0.9), other, epochs=7, key=other_key)
-        train(epochs=7, state=first.state)
+        train(None, one, epochs=2, state=first.state)
     assert not seen
-    expected = iterates(orders_of(other_key, 7, 10), 0.02, other, beta=0.9)
+    expected = iterates(orders_of(other_key, 7, 17), 0.02, other, beta=0.9)
     assert_close(second.params, expected[-1])
 
 
@@ -175,7 +175,9 @@ def test_the_cache_lets_go_of_optimizers():
 
 
 def test_divergence_keeps_the_last_finite_parameters():
-    result = train(smg(lambda step: jnp.where(step < 20, 0.1, 1e30)), epochs=4, output="average")
+    optimizer = smg(lambda step: jnp.where(step < 20, 0.1, 1e30))
+    with pytest.warns(ConvergenceWarning, match="diverged in epoch 3.*Lower the learning rate"):
+        result = train(optimizer, epochs=4, output="average")
     assert (bool(result.diverged), int(result.epochs_run)) == (True, 2)
     assert_close(result.params, iterates(orders_of(key(), 2, 10))[-1])
     assert np.isnan(result.history["loss"]).tolist() == [False, False, True, True]

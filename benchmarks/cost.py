@@ -1,0 +1,102 @@
+"""`fit` beside a hand-written scan with the same optimizer: warm, first call, and memory."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from benchmarks.loop import logistic
+from benchmarks.measure import Options, alone, peak_memory, print_table, race, ratio, seconds
+from benchmarks.models import cnn, mlp, random_images
+from smg_jax import fit, smg
+
+_RATE = 0.01
+# Rows, features, batch size, epochs.
+_CASES = {
+    "logistic, batch 1": (50_000, 300, 1, 5),
+    "MLP, batch 32": (10_000, 64, 32, 10),
+    "MLP, batch 128": (10_000, 784, 128, 10),
+    "CNN, batch 64": (2_000, 256, 64, 5),
+}
+
+
+def hand_written(loss: Any, batch_size: int, epochs: int) -> Callable[..., Any]:
+    """What an optax user writes for `smg`, with a short last batch and a loss for each epoch."""
+
+    def train(params: Any, data: Any, key: jax.Array, rate: Any = _RATE) -> Any:
+        optimizer, size = smg(rate), len(data[0])
+        steps = (size - 1) // batch_size
+
+        def step(carry: Any, rows: jax.Array, last: bool = False) -> Any:
+            value, grads = jax.value_and_grad(loss)(carry[0], jax.tree.map(lambda x: x[rows], data))
+            extra = {"batch_weight": len(rows), "end_of_epoch": last}
+            updates, state = optimizer.update(grads, carry[1], **extra)
+            return (optax.apply_updates(carry[0], updates), state), value
+
+        def epoch(carry: Any, number: jax.Array) -> Any:
+            order = jax.random.permutation(jax.random.fold_in(key, number), size)
+            carry, values = jax.lax.scan(
+                step, carry, order[: steps * batch_size].reshape(steps, -1)
+            )
+            carry, value = step(carry, order[steps * batch_size :], last=True)
+            return carry, (values.sum() + value) / (steps + 1)
+
+        return jax.lax.scan(epoch, (params, optimizer.init(params)), jnp.arange(epochs))
+
+    return train
+
+
+def _contenders(loss: Any, params: Any, data: Any, batch_size: int, epochs: int) -> dict[str, Any]:
+    params, data, key = jax.block_until_ready((params, jax.device_put(data), jax.random.key(0)))
+    options: dict[str, Any] = {"epochs": epochs, "key": key, "batch_size": batch_size}
+    ours = functools.partial(fit, loss, params, data, smg(_RATE), **options)
+    peer = functools.partial(jax.jit(hand_written(loss, batch_size, epochs)), params, data, key)
+    return {"fit": ours, "peer": peer, "donating": functools.partial(ours, donate=True)}
+
+
+def _case(name: str, quick: bool) -> dict[str, Any]:
+    size, width, batch_size, epochs = _CASES[name]
+    X, y = random_images(200 if quick else size, width)
+    if name.startswith("logistic"):
+        data = X / width**0.5, np.where(y < 5, 1, -1).astype(np.float32)
+        return _contenders(logistic, jnp.zeros(width), data, batch_size, epochs)
+    network = cnn(16) if name.startswith("CNN") else mlp(width, 128, 128, 10)
+    return _contenders(network.loss, network.init(jax.random.key(0)), (X, y), batch_size, epochs)
+
+
+def _first_call(name: str, contender: str, quick: bool) -> float:
+    return seconds(_case(name, quick)[contender])
+
+
+def _memory(contender: str, quick: bool) -> float:
+    width = 64 if quick else 2048
+    network, data = mlp(*[width] * 9, 10), random_images(70, width)
+    params = jax.tree.map(
+        lambda x: jnp.full(x.shape, 1 / width, x.dtype),
+        jax.eval_shape(network.init, jax.random.key(0)),
+    )
+    seconds(_contenders(network.loss, params, data, 32, 3)[contender])
+    return peak_memory()
+
+
+def run(options: Options) -> None:
+    rows = []
+    for name in list(_CASES)[-1:] if options.quick else _CASES:
+        contenders = _case(name, options.quick)
+        warm = race({n: contenders[n] for n in ("fit", "peer")}, options.repeats(11))
+        rounds = range(options.repeats(3))
+        first = np.array(
+            [[alone(_first_call, name, n, options.quick) for n in warm] for _ in rounds]
+        )
+        times = f"{np.median(first[:, 0]):.1f} s"
+        rows.append(
+            [name, ratio(*warm.values()), f"{np.median(first[:, 0] / first[:, 1]):.2f}", times]
+        )
+    print_table(("`fit`", "warm", "first call", "first call's time"), rows)
+    peaks = {name: alone(_memory, name, options.quick) for name in ("peer", "fit", "donating")}
+    rows = [[name, f"{peak:.0f} MB", f"{peak / peaks['peer']:.2f}"] for name, peak in peaks.items()]
+    print_table(("128 MB of parameters", "peak memory", "ratio"), rows)

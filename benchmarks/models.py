@@ -1,0 +1,58 @@
+"""Small networks on bare arrays."""
+
+import itertools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+
+class Network(NamedTuple):
+    init: Callable[[jax.Array], Any]
+    logits: Callable[[Any, jax.Array], jax.Array]
+
+    def loss(self, params: Any, batch: Any) -> jax.Array:
+        logits = self.logits(params, batch[0])
+        return optax.softmax_cross_entropy_with_integer_labels(logits, batch[1]).mean()
+
+    def accuracy(self, params: Any, batch: Any) -> jax.Array:
+        return jnp.mean(self.logits(params, batch[0]).argmax(axis=1) == batch[1])
+
+
+def _layers(key: jax.Array, shapes: Sequence[tuple[int, ...]]) -> Any:
+    draw, keys = jax.nn.initializers.lecun_normal(), jax.random.split(key, len(shapes))
+    return [(draw(k, shape), jnp.zeros(shape[-1])) for k, shape in zip(keys, shapes, strict=True)]
+
+
+def mlp(*widths: int, activation: Callable[[jax.Array], jax.Array] = jax.nn.relu) -> Network:
+    def logits(params: Any, x: jax.Array) -> jax.Array:
+        for kernel, bias in params[:-1]:
+            x = activation(x @ kernel + bias)
+        return x @ params[-1][0] + params[-1][1]
+
+    return Network(lambda key: _layers(key, list(itertools.pairwise(widths))), logits)
+
+
+def cnn(side: int, classes: int = 10) -> Network:
+    """Two 3 × 3 convolutions, the second with stride 2, on flattened square images."""
+
+    def logits(params: Any, x: jax.Array) -> jax.Array:
+        x = x.reshape(-1, side, side, 1)
+        for stride, (kernel, bias) in enumerate(params[:2], 1):
+            layout = "NHWC", "HWIO", "NHWC"
+            x = jax.lax.conv_general_dilated(x, kernel, (stride,) * 2, "SAME", None, None, layout)
+            x = jax.nn.relu(x + bias)
+        return x.reshape(len(x), -1) @ params[2][0] + params[2][1]
+
+    shapes = [(3, 3, 1, 8), (3, 3, 8, 16), ((side // 2) ** 2 * 16, classes)]
+    return Network(lambda key: _layers(key, shapes), logits)
+
+
+def random_images(size: int, width: int) -> tuple[np.ndarray, np.ndarray]:
+    """Ten classes, which a linear map decides."""
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((size, width), np.float32)
+    return X, (X @ rng.standard_normal((width, 10))).argmax(axis=1).astype(np.int32)

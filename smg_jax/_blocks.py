@@ -1,0 +1,38 @@
+"""A mean over all examples, in bounded memory."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from smg_jax._dtypes import cast_like
+
+_BLOCK_ROWS = 1024
+_BLOCK_BYTES = 4 << 20
+
+
+def row_bytes(data: Any) -> int:
+    return max(sum(x.size // len(x) * x.dtype.itemsize for x in jax.tree.leaves(data)), 1)
+
+
+def block_rows(data: Any) -> int:
+    size = len(jax.tree.leaves(data)[0])
+    return max(min(_BLOCK_ROWS, _BLOCK_BYTES // row_bytes(data), size), 1)
+
+
+def mean_over_blocks(function: Callable[[Any, Any], Any], data: Any) -> Any:
+    """The mean of `function(block, number)`, a pytree, with each block weighted by its rows."""
+    size, rows = len(jax.tree.leaves(data)[0]), block_rows(data)
+    earlier = (size - 1) // rows
+
+    def extend(mean: Any, number: jax.Array) -> tuple[Any, None]:
+        block = jax.tree.map(lambda x: jax.lax.dynamic_slice_in_dim(x, number * rows, rows), data)
+        share = rows / (size - (earlier - 1 - number.astype(float)) * rows)
+        values = function(block, number)
+        return jax.tree.map(lambda m, v: m + cast_like(share, m) * (v - m), mean, values), None
+
+    mean = function(jax.tree.map(lambda x: x[earlier * rows :], data), earlier)
+    if not earlier:
+        return mean
+    return jax.lax.scan(extend, mean, jnp.arange(earlier, dtype=jnp.int32))[0]

@@ -1,0 +1,160 @@
+"""A user's function as what it traces to.
+
+`jax.jit` knows a function by its identity, on all releases. It misses a change in a variable that
+the function reads, and compiles an equal function again. So we trace at every call, which takes
+milliseconds, and know a program by its operations. Arrays that it closes over become arguments.
+"""
+
+import dataclasses
+import functools
+import hashlib
+import weakref
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend import core
+
+from smg_jax._checks import is_traced
+
+# The rules are new closures at each trace, and show in the traced gradient anyway.
+_CUSTOM_RULES = ("custom_jvp_call", "custom_vjp_call")
+_inner: weakref.WeakKeyDictionary[Any, Hashable] = weakref.WeakKeyDictionary()
+
+
+@dataclasses.dataclass(frozen=True)
+class Operations:
+    """Equal if they compute the same."""
+
+    fingerprint: Hashable
+    jaxpr: Any = dataclasses.field(compare=False)
+    shapes: Any = dataclasses.field(compare=False)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Staged:
+    """A function of arguments of one shape, as a pytree."""
+
+    constants: list[Any]
+    original: Callable[..., Any] | None  # Set where the trace cannot stand in for the function.
+    operations: Operations = dataclasses.field(metadata={"static": True})
+
+    @property
+    def shapes(self) -> Any:
+        """The shapes and dtypes of its results."""
+        return self.operations.shapes
+
+    @property
+    def has_effects(self) -> bool:
+        return bool(self.operations.jaxpr.effects)
+
+    def __call__(self, *args: Any) -> Any:
+        if self.original is not None:
+            return self.original(*args)
+        leaves = jax.tree.leaves(args)
+        results = jax.core.eval_jaxpr(self.operations.jaxpr, self.constants, *leaves)
+        return jax.tree.unflatten(jax.tree.structure(self.shapes), results)
+
+    def equals(self, other: "Staged") -> bool:
+        """Whether both are known to compute the same."""
+        pairs = zip(self.constants, other.constants, strict=False)
+        if self.operations != other.operations or is_traced((self, other)):
+            return False
+        return all(a is b or bool((a == b).all()) for a, b in pairs)
+
+    def uses(self) -> list[bool]:
+        """For each leaf of the arguments, whether a result depends on it."""
+        jaxpr = self.operations.jaxpr
+        live = set(map(id, jaxpr.outvars))
+        for equation in reversed(jaxpr.eqns):
+            if equation.effects or not live.isdisjoint(map(id, equation.outvars)):
+                live.update(map(id, equation.invars))
+        return [id(variable) in live for variable in jaxpr.invars]
+
+
+def stage(function: Callable[..., Any], *examples: Any) -> Staged:
+    """Traces `function` afresh, for arguments shaped like `examples`."""
+    examples = shapes_of(examples)
+    traced, shapes = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*examples)
+    shapes = shapes_of(shapes)
+    fingerprint = _of_jaxpr(traced.jaxpr), jax.tree.structure((examples, shapes))
+    operations = Operations(fingerprint, traced.jaxpr, shapes)
+    # A debugger wants to see values, and under shard_map a trace is tied to its variance.
+    if jax.config.jax_disable_jit or jax.sharding.get_abstract_mesh().manual_axes:
+        return Staged([], lambda *args: function(*args), operations)
+    return Staged([_as_argument(value) for value in traced.consts], None, operations)
+
+
+def shapes_of(tree: Any, *, without_axes: int = 0) -> Any:
+    def shape(leaf: Any) -> jax.ShapeDtypeStruct:
+        leaf = leaf if hasattr(leaf, "dtype") else np.asarray(leaf)
+        dtype = jax.dtypes.canonicalize_dtype(leaf.dtype, allow_extended_dtype=True)
+        return jax.ShapeDtypeStruct(leaf.shape[without_axes:], dtype)
+
+    return jax.tree.map(shape, tree)
+
+
+def _as_argument(value: Any) -> Any:
+    return value if isinstance(value, jax.Array | jax.Ref) else np.asarray(value)
+
+
+def _of_jaxpr(jaxpr: Any) -> tuple[Hashable, ...]:
+    numbers: dict[int, int] = {}
+
+    def define(variable: Any) -> Hashable:
+        numbers[id(variable)] = len(numbers)
+        return variable.aval
+
+    def use(atom: Any) -> Hashable:
+        if isinstance(atom, core.Literal):
+            return atom.aval, np.asarray(atom.val).tobytes()
+        return numbers[id(atom)]
+
+    parts: list[Hashable] = [tuple(map(define, (*jaxpr.constvars, *jaxpr.invars)))]
+    for equation in jaxpr.eqns:
+        params = equation.params
+        if equation.primitive.name in _CUSTOM_RULES:
+            params = {"call_jaxpr": params["call_jaxpr"]}
+        inputs, outputs = tuple(map(use, equation.invars)), tuple(map(define, equation.outvars))
+        parts.append((equation.primitive, _of_value(params), inputs, outputs))
+    return *parts, tuple(map(use, jaxpr.outvars))
+
+
+def _of_inner_jaxpr(jaxpr: Any) -> Hashable:
+    """A jitted function brings the same object at every trace."""
+    if jaxpr not in _inner:
+        _inner[jaxpr] = _Hashed(_of_jaxpr(jaxpr))
+    return _inner[jaxpr]
+
+
+class _Hashed(tuple[Any, ...]):
+    """A tuple that walks its items for a hash only once."""
+
+    @functools.cached_property
+    def _hash(self) -> int:
+        return super().__hash__()
+
+    def __hash__(self) -> int:
+        return self._hash
+
+
+def _of_value(value: Any) -> Hashable:
+    if isinstance(value, core.ClosedJaxpr):
+        constants = tuple(_of_value(_as_argument(c)) for c in value.consts)
+        return _of_inner_jaxpr(value.jaxpr), constants
+    if isinstance(value, core.Jaxpr):
+        return _of_inner_jaxpr(value)
+    if isinstance(value, dict):
+        return tuple((name, _of_value(item)) for name, item in value.items())
+    if isinstance(value, tuple | list):
+        return tuple(map(_of_value, value))
+    if isinstance(value, np.ndarray):
+        return value.dtype, value.shape, hashlib.sha256(value.tobytes()).digest()
+    try:
+        hash(value)
+    except TypeError:
+        # A JAX array never changes, and the cached trace keeps its id from being used again.
+        return id(value) if isinstance(value, jax.Array) else object()
+    return value

@@ -1,0 +1,37 @@
+"""Loops inside a caller's `shard_map`.
+
+There a value's type says over which mesh axes it varies. On all releases, a loop refuses a carry
+that starts out the same everywhere and then begins to vary.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+
+def settled(body: Callable[[Any], Any], carry: Any) -> Any:
+    """`carry`, marked as varying wherever `body` would come to make it so."""
+    while jax.sharding.get_abstract_mesh().manual_axes:
+        leaves, structure = jax.tree.flatten(carry)
+        results = jax.make_jaxpr(body)(carry).out_avals
+        missing = [
+            _axes(new) - _axes(jax.typeof(old)) for old, new in zip(leaves, results, strict=True)
+        ]
+        if not any(missing):
+            break
+        carry = structure.unflatten(
+            jax.lax.pcast(leaf, tuple(axes), to="varying")
+            for leaf, axes in zip(leaves, missing, strict=True)
+        )
+    return carry
+
+
+def scan(body: Callable[..., Any], carry: Any, items: Any) -> Any:
+    """`jax.lax.scan`, from a settled carry."""
+    carry = settled(lambda carry: body(carry, jax.tree.map(lambda x: x[0], items))[0], carry)
+    return jax.lax.scan(body, carry, items)
+
+
+def _axes(aval: Any) -> frozenset[str]:
+    return aval.manual_axis_type.varying

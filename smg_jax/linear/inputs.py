@@ -1,0 +1,105 @@
+"""The user's matrix, in any of its forms."""
+
+import contextlib
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+import scipy.sparse
+
+from smg_jax._checks import is_real, is_traced
+
+
+def as_matrix(X: Any) -> scipy.sparse.csr_matrix:
+    """`X` as finite CSR without repeated entries. Never changes the caller's arrays."""
+    if is_traced(X):
+        raise ValueError("X is traced, but linear models read it on the host. Call outside jit.")
+    if not scipy.sparse.issparse(X):
+        X = _from_jax_sparse(X) if hasattr(X, "nse") else _dense(X)
+    if X.ndim != 2 or 0 in X.shape or not (is_real(X.dtype) or X.dtype == bool):
+        raise ValueError(
+            "X must be a real matrix with at least one row and one column, got "
+            f"{X.dtype} of shape {X.shape}."
+        )
+    if X.dtype not in (np.float32, np.float64):
+        X = X.astype(np.float64)
+    matrix = scipy.sparse.csr_matrix(X)
+    if not matrix.has_canonical_format:
+        matrix = matrix.copy()
+        matrix.sum_duplicates()
+    if not np.isfinite(matrix.data).all():
+        entry = np.isfinite(matrix.data).argmin()
+        row = np.searchsorted(matrix.indptr, entry, side="right") - 1
+        raise ValueError(
+            f"X[{row}, {matrix.indices[entry]}] is {matrix.data[entry]}; values must be finite. "
+            "Fill it in or drop the row."
+        )
+    return matrix
+
+
+def column_names(X: Any) -> tuple[Any, ...] | None:
+    return tuple(X.columns) if hasattr(X, "columns") else None
+
+
+def in_training_order(X: Any, names: tuple[Any, ...] | None) -> Any:
+    """A frame's columns by name. Arrays, on either side, go by position."""
+    found = column_names(X)
+    if names is None or found is None or found == names:
+        return X
+    if set(found) != set(names) or not len(set(found)) == len(found) == len(names):
+        missing, extra = (
+            [n for n in a if n not in b][:5] for a, b in ((names, found), (found, names))
+        )
+        raise ValueError(
+            f"X's columns are not the training frame's: it lacks {missing} and adds {extra}, or "
+            "repeats a name. Select the model's feature_names, or pass X.to_numpy()."
+        )
+    return X[list(names)]
+
+
+@contextlib.contextmanager
+def on_the_cpu(key: jax.Array) -> Iterator[jax.Array]:
+    """Scalar loops would crawl on an accelerator, even where it is the default. Yields the key."""
+    chosen = jax.config.jax_default_device or jax.default_backend()
+    if getattr(chosen, "platform", chosen) == "cpu":
+        yield key
+        return
+    cpu = jax.local_devices(backend="cpu")[0]
+    with jax.default_device(cpu):
+        yield jax.device_put(key, cpu)
+
+
+def _dense(X: Any) -> np.ndarray:
+    array = np.asarray(X)
+    if array.dtype != object or array.ndim != 2:
+        return array
+    # A frame that mixes bools and floats, or has nullable columns, arrives as objects.
+    names, numbers = column_names(X) or range(array.shape[1]), np.empty(array.shape)
+    for column, name in enumerate(names):
+        values = array[:, column]
+        try:
+            if any(isinstance(value, str | bytes) for value in values):
+                raise TypeError
+            numbers[:, column] = values
+        except (TypeError, ValueError):
+            row = next(
+                i
+                for i, v in enumerate(values)
+                if not is_real(np.asarray(v).dtype) and not isinstance(v, bool | np.bool_)
+            )
+            raise ValueError(
+                f"X must be a real matrix, but column {name!r} holds {values[row]!r} in row {row}. "
+                "Encode text, as with pandas.get_dummies, and fill in missing values."
+            ) from None
+    return numbers
+
+
+def _from_jax_sparse(X: Any) -> Any:
+    coo = X.to_bcoo() if hasattr(X, "to_bcoo") else X
+    if not hasattr(coo, "n_sparse") or not coo.ndim == coo.n_sparse == 2:
+        return np.asarray(X.todense())
+    values, places = np.asarray(coo.data), np.asarray(coo.indices)
+    stored = (places < coo.shape).all(axis=1)  # Padding lies outside the matrix.
+    values = values if values.dtype in (np.float32, np.float64) else values.astype(np.float64)
+    return scipy.sparse.coo_matrix((values[stored], tuple(places[stored].T)), coo.shape)

@@ -1,0 +1,107 @@
+"""Takes a sweep's state apart for its jobs, and joins their results in the order of the configs."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh
+
+from smg_jax._checks import is_traced
+from smg_jax._xla.programs import call_compiled
+from smg_jax._xla.staging import shapes_of
+from smg_jax.sweeps.grid import Config
+from smg_jax.sweeps.mesh import replicate, spread
+from smg_jax.training.jobs import Outcome, as_result
+from smg_jax.training.results import ByConfig, Configs, MonitoredState, RunState, SweepResult
+from smg_jax.training.resuming import checked_state, with_member_axes
+
+
+class Piece(NamedTuple):
+    """A job's results. Its rows belong to these configs, and any further rows are padding."""
+
+    configs: list[int]
+    outcome: Outcome
+    params: Any
+
+
+def saved_rows(state: Any, rows: list[int], shapes: Any, axes: tuple[int, int]) -> Any:
+    """Some configs' part of a whole sweep's `state`. `shapes` are those of one member."""
+    if isinstance(state, RunState | MonitoredState) or not isinstance(state, tuple | list):
+        state = checked_state(state, with_member_axes(shapes, axes))
+        return state if rows == list(range(axes[0])) else take_rows(state, rows, None)
+    if len(state) != axes[0]:
+        raise ValueError(f"state holds {len(state)} configs, but the grid has {axes[0]}.")
+    parts = [checked_state(state[row], with_member_axes(shapes, axes[1:])) for row in rows]
+    return jax.tree.map(lambda *leaves: jnp.stack(leaves), *parts)
+
+
+def take_rows(tree: Any, rows: Sequence[int], mesh: Mesh | None) -> Any:
+    return call_compiled(_take, tree, np.asarray(rows), mesh)
+
+
+def join(
+    pieces: list[Piece], keys: jax.Array, configs: list[Config], mesh: Mesh | None
+) -> SweepResult:
+    sizes = [len(piece.outcome.diverged) for piece in pieces]
+    positions = np.empty(len(configs), np.int32)
+    for piece, first in zip(pieces, np.cumsum([0, *sizes]), strict=False):
+        positions[piece.configs] = first + np.arange(len(piece.configs))
+
+    def join_large(parts: list[Any]) -> Any:
+        if sizes == [len(configs)] and mesh is None:
+            return parts[0]
+        forms = [jax.tree.flatten(shapes_of(part, without_axes=1)) for part in parts]
+        if all(form == forms[0] for form in forms):
+            return call_compiled(_concatenate, parts, positions, mesh)
+        rows = [
+            jax.tree.map(lambda x, row=row: x[row], part)
+            for part, size in zip(parts, sizes, strict=True)
+            for row in range(size)
+        ]
+        return ByConfig(rows[position] for position in positions)
+
+    small = _with_equal_histories([piece.outcome._replace(state=None) for piece in pieces])
+    library: Any = jnp if is_traced(small) else np
+    outcome = small[0]
+    if sizes != [len(configs)]:
+        outcome = jax.tree.map(lambda *parts: library.concatenate(parts)[positions], *small)
+    state = join_large([piece.outcome.state for piece in pieces])
+    result = as_result(outcome, join_large([piece.params for piece in pieces]), state)
+    return SweepResult(**vars(result), keys=keys, configs=Configs(configs))
+
+
+def _with_equal_histories(outcomes: list[Outcome]) -> list[Outcome]:
+    """Pads with NaN where a job has fewer epochs, or lacks a metric."""
+    length = max(outcome.history["loss"].shape[2] for outcome in outcomes)
+    templates = {name: x for outcome in outcomes for name, x in outcome.history.items()}
+
+    def padded(outcome: Outcome, name: str) -> Any:
+        def pad(x: Any) -> Any:
+            x = x if name in outcome.history else np.zeros((*axes, 0, *x.shape[3:]), x.dtype)
+            widths = [(0, length - n if axis == 2 else 0) for axis, n in enumerate(x.shape)]
+            library: Any = jnp if is_traced(x) else np
+            return library.pad(x, widths, constant_values=np.nan)
+
+        axes = outcome.diverged.shape
+        return jax.tree.map(pad, outcome.history.get(name, templates[name]))
+
+    return [o._replace(history={name: padded(o, name) for name in templates}) for o in outcomes]
+
+
+def _take(tree: Any, rows: jax.Array, mesh: Mesh | None) -> Any:
+    return spread(jax.tree.map(lambda x: x[rows], tree), mesh)
+
+
+def _concatenate(parts: list[Any], positions: jax.Array, mesh: Mesh | None) -> Any:
+    # XLA's partitioner fails to cut a concatenation along a sharded axis.
+    parts = spread(parts, mesh, over_configs=False)
+    whole = jax.tree.map(lambda *leaves: jnp.concatenate(leaves)[positions], *parts)
+    whole = spread(spread(whole, mesh, over_configs=False), mesh)
+    if isinstance(whole, RunState | MonitoredState):  # Every host of a cluster reads these.
+        whole = whole._replace(epoch=replicate(whole.epoch, mesh))
+    if isinstance(whole, MonitoredState):
+        best = whole.best._replace(metrics=replicate(whole.best.metrics, mesh))
+        whole = whole._replace(best=best)
+    return whole

@@ -1,0 +1,71 @@
+"""Going on from a saved state."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from smg_jax._checks import is_traced
+from smg_jax._dtypes import strongly_typed
+from smg_jax.training.jobs import blank_record
+from smg_jax.training.outputs import with_best, without_best
+from smg_jax.training.results import MonitoredState, RunState, State
+
+
+def with_member_axes(shapes: Any, axes: tuple[int, ...]) -> Any:
+    return jax.tree.map(lambda x: jax.ShapeDtypeStruct((*axes, *x.shape), x.dtype), shapes)
+
+
+def own_copy(state: Any, donated: bool = False) -> Any:
+    """A state that the driver may consume. Of a donated one, only a repeated array is copied."""
+    seen: set[int] = set()
+
+    def own(leaf: Any) -> Any:
+        if donated and id(leaf) not in seen:
+            seen.add(id(leaf))
+            return leaf
+        return leaf if is_traced(leaf) else jax.device_put(leaf, may_alias=False)
+
+    return jax.tree.map(own, state)
+
+
+def checked_state(state: Any, expected: State) -> Any:
+    """Refuses a saved state that this run could not have produced."""
+    if not isinstance(state, RunState | MonitoredState):
+        raise ValueError(
+            f"state must be the .state of an earlier result, got a {type(state).__name__}. Restore "
+            "a checkpoint into a template: jax.eval_shape(lambda: fit(...).state)."
+        )
+    if not isinstance(expected, MonitoredState):
+        state = without_best(state)
+    elif not isinstance(state, MonitoredState):  # The search for the best epoch starts here.
+        blank, keeps_params = blank_record(expected.best.metrics), expected.best.params is not None
+        state = with_best(state, blank, keeps_params)
+    for field, given, wanted in zip(expected._fields, state, expected, strict=True):
+        _check_field(field, given, wanted)
+    return strongly_typed(state)
+
+
+def check_same_model(state: Any, params: Any) -> None:
+    """Comes before the loss is traced, which would fail less clearly."""
+    if isinstance(state, RunState | MonitoredState):
+        _check_field("params", state.params, params)
+
+
+def _check_field(field: str, given: Any, wanted: Any) -> None:
+    remedy = "Resume with the model, optimizer, output and grid that made it, or omit state."
+    found: object = jax.tree.structure(given)
+    if found != jax.tree.structure(wanted):
+        raise ValueError(
+            f"state.{field} does not match this run: it has {found}, "
+            f"but the run needs {jax.tree.structure(wanted)}. {remedy}"
+        )
+    pairs = zip(jax.tree.leaves_with_path(given), jax.tree.leaves(wanted), strict=True)
+    for (path, leaf), needed in pairs:
+        leaf = leaf if hasattr(leaf, "dtype") else jnp.asarray(leaf)
+        if (leaf.shape, leaf.dtype) != (needed.shape, needed.dtype):
+            raise ValueError(
+                f"state.{field}{jax.tree_util.keystr(path)} does not match this run: it is "
+                f"{leaf.dtype} of shape {leaf.shape}, but the run needs {needed.dtype} of shape "
+                f"{needed.shape}. {remedy}"
+            )

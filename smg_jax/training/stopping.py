@@ -1,0 +1,76 @@
+"""When a run ends early: rules, and patience."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+
+from smg_jax._checks import check_non_negative
+from smg_jax._dtypes import cast, cast_like, tree_norm
+from smg_jax._xla.control import choose
+from smg_jax.training.objective import Metrics
+from smg_jax.training.results import Best, MonitoredState, RunState
+from smg_jax.transforms.smg import SMGState
+from smg_jax.transforms.states import find_states
+
+StoppingRule = Callable[[Metrics, Any], Any]
+
+
+def stop_on_anchor_norm(tolerance: ArrayLike) -> StoppingRule:
+    """A stopping rule that fires once SMG's anchor has a norm of at most `tolerance`.
+
+    The anchor is the mean of the gradients met during the epoch, so it estimates the full gradient
+    at no cost. The estimate is exact at rate 0. At a large rate it measures how far the epoch
+    moved, which can be little while the iterates still scatter around the optimum.
+    """
+    check_non_negative("tolerance", tolerance)
+    return jax.tree_util.Partial(_anchor_is_small, jnp.asarray(tolerance, float))
+
+
+def _anchor_is_small(tolerance: jax.Array, _: Metrics, state: RunState) -> jax.Array:
+    found = find_states(state.opt_state, SMGState)
+    if not found:
+        raise ValueError("stop_on_anchor_norm needs an optimizer that contains smg.")
+    norm = tree_norm([smg_state.anchor for smg_state in found])
+    # A wrapper may have swallowed the epoch's end, and the initial zero says nothing.
+    has_anchor = jnp.all(jnp.stack([smg_state.epoch > 0 for smg_state in found]))
+    return has_anchor & (norm <= cast_like(tolerance, norm))
+
+
+def verdict(stop: StoppingRule, record: Metrics, state: Any) -> jax.Array:
+    done = cast(stop(record, state), bool)
+    if done.shape:
+        raise ValueError(f"stop must return one bool, got shape {done.shape}.")
+    return done
+
+
+class Monitor(NamedTuple):
+    """The value by which epochs are compared, and for how many to wait for a better one."""
+
+    name: str
+    maximize: bool
+    patience: np.int32 | None
+
+    def update(self, state: MonitoredState, record: Metrics) -> tuple[MonitoredState, Any]:
+        """Notes the epoch that has just ended. Returns too whether patience has run out."""
+        best, sign = state.best, -1 if self.maximize else 1
+        new, old = sign * record[self.name], sign * best.metrics[self.name]
+        kept = (None, None) if best.params is None else (state.params, state.model_state)
+        better = (new < old) | (jnp.isnan(old) & ~jnp.isnan(new))
+        best = choose(better, Best(state.epoch, record, *kept), best)
+        return state._replace(best=best), (
+            self.patience is not None and state.epoch - best.epoch >= self.patience
+        )
+
+
+def monitored_name(name: str | None, record: Metrics) -> str:
+    if name is None:
+        name = "eval_loss" if "eval_loss" in record else "loss"
+    if name not in record:
+        raise ValueError(f"monitor must be a key of the history, {sorted(record)}, got {name!r}.")
+    if getattr(record[name], "shape", None) != ():
+        raise ValueError(f"monitor needs a scalar, but {name!r} is {record[name]}. Take its mean.")
+    return name

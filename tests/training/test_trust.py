@@ -1,0 +1,197 @@
+"""Runs that would be wrong, or go wrong, without a word."""
+
+import gc
+import weakref
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+
+from smg_jax import ConvergenceWarning, datasets, fit, linear, nasg, smg, sweep
+from smg_jax._xla import programs
+from tests import reference
+from tests.helpers import assert_close, assert_same_bits, compilations, key, orders_of
+
+P = reference.LeastSquares(30)
+
+
+def train(optimizer, data=P.data, loss=P.loss, **options):
+    return fit(loss, P.start, data, optimizer, **{"epochs": 3, "key": key()} | options)
+
+
+@pytest.mark.parametrize("kind", [float, np.array, jnp.array, "mutated"])
+def test_a_loss_that_reads_a_changing_value(kind):
+    class Model:
+        l2 = np.zeros(1)
+
+        def loss(self, w, _):
+            return (w - 1) ** 2 + jnp.sum(self.l2 * w**2)
+
+    model, found = Model(), []
+    for l2 in (0.0, 1.0, 3.0):
+        if kind == "mutated":
+            model.l2[0] = l2
+        else:
+            model.l2 = kind(l2)
+        found.append(fit(model.loss, 0.0, np.zeros(9), smg(0.05), epochs=40, key=key()).params)
+    assert found == pytest.approx([1, 0.5, 0.25], abs=1e-4)
+
+
+def test_every_other_function_is_read_afresh_too():
+    value = None
+
+    @jax.custom_vjp
+    def scaled(w):
+        return w
+
+    scaled.defvjp(lambda w: (w, None), lambda _, g: (value * g,))
+    optimizer = smg(lambda _: value, beta=0.0)
+    options = {"metrics": lambda *_: {"value": value}, "stop": lambda _, s: s.epoch >= value}
+    for value in (1.0, 2.0):
+        result = fit(
+            lambda w, _: scaled(w), 0.0, np.zeros(1), optimizer, epochs=3, key=key(), **options
+        )
+        assert (result.params, result.history["value"][0]) == (-(value**3), value)
+
+
+def test_equal_functions_and_new_constants_compile_nothing():
+    def run(scale):
+        return train(optax.adam(0.1), loss=lambda w, batch: P.loss(scale * w, batch)).params
+
+    scales = np.ones(3, np.float32), np.full(3, 2, np.float32)
+    first = run(scales[0])
+    with compilations() as seen:
+        assert not np.array_equal(run(scales[1]), first)
+    assert not seen
+
+
+def test_the_cache_is_bounded_and_frees_programs():
+    def program(number):
+        return programs.compiled_in_place(programs.split_arrays, number)[0]
+
+    first = weakref.ref(program(0))
+    assert first() is program(0)
+    for number in range(1, 100):
+        program(number)
+    gc.collect()
+    assert first() is None
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda steps: smg(0.1, steps),
+        lambda steps: optax.chain(optax.clip(10), smg(0.1, steps)),
+        lambda steps: optax.inject_hyperparams(smg)(0.1, steps),
+        lambda steps: nasg(0.1, steps),
+    ],
+)
+def test_steps_per_epoch_may_leave_out_the_short_batch(make):
+    assert_close(*(train(make(steps), batch_size=4).params for steps in (30 // 4, None)), 1e-6)
+
+
+def test_the_short_batch_on_a9a(real_data):
+    X, y = datasets.load_libsvm(real_data("a9a"))
+
+    def loss(w, batch):
+        return jax.nn.softplus(-batch[1] * (batch[0] @ w)).mean()
+
+    data, options = (X.toarray(), y), {"epochs": 10, "key": key(), "batch_size": 64}
+    result = fit(loss, jnp.zeros(123), data, smg(0.3, len(y) // 64), **options)
+    assert loss(result.params, data) == pytest.approx(0.326, abs=0.004)
+
+
+@pytest.mark.parametrize(
+    "optimizer",
+    [
+        smg(0.01, 5),
+        smg(0.01, 99),
+        optax.inject_hyperparams(smg)(0.01, 5),
+        optax.MultiSteps(smg(0.01, 5), 2),
+    ],
+)
+def test_other_epoch_lengths_warn_once(optimizer):
+    with pytest.warns(UserWarning, match="epochs are not the data's") as caught:
+        train(optimizer)
+    assert [warning.filename for warning in caught] == [__file__]
+
+
+def test_updates_of_another_shape_are_refused():
+    with pytest.raises(ValueError, match=r"has shape \(\), not \(3,\).*dpsgd"):
+        train(optax.contrib.dpsgd(0.1, 1.0, 0.0, key()))
+
+
+@pytest.mark.parametrize("opaque", [False, True])
+def test_sam_equals_its_own_loop(opaque):
+    optimizer = optax.contrib.sam(optax.sgd(0.1), optax.sgd(0.01), opaque_mode=opaque)
+    params, state = P.start, optimizer.init(P.start)
+    for rows in orders_of(key(), 3, 30).reshape(-1, 5):
+
+        def gradient(w, _=0, rows=rows):
+            return jnp.asarray(P.gradient(w, rows), jnp.float32)
+
+        updates, state = optimizer.update(gradient(params), state, params, grad_fn=gradient)
+        params = params + updates
+    assert_close(train(optimizer, batch_size=5).params, params)
+
+
+@pytest.mark.parametrize(
+    "optimizer",
+    [
+        optax.chain(optax.zero_nans(), optax.sgd(0.1)),
+        optax.chain(optax.stateless(lambda g, _: jnp.nan_to_num(g)), optax.sgd(0.1)),
+        optax.MultiSteps(optax.sgd(0.1), 1, should_skip_update_fn=optax.skip_not_finite),
+    ],
+)
+def test_a_skipped_nan_batch_is_no_divergence(optimizer):
+    data, losses = (P.X, np.where(np.arange(30) == 4, np.nan, P.y)), []
+
+    def visit(w, rows):
+        losses.append(P.loss(w, (P.X[rows], P.y[rows])))
+
+    orders = [np.delete(np.arange(30), 4)] * 3
+    ends = reference.algorithm_1(P.gradient, P.start, orders, 0.1, 0, visit=visit)[0]
+    result = train(optimizer, data, order="incremental")
+    assert_close(result.params, ends[-1])
+    assert_close(result.history["loss"], np.reshape(losses, (3, -1)).mean(axis=1))
+
+
+def test_nan_in_the_data_is_named():
+    data = {"X": P.X, "y": np.where(np.arange(30) == 4, np.nan, P.y)}
+    with pytest.warns(ConvergenceWarning, match=r"epoch 1.*data\['y'\] holds NaN in row 4"):
+        result = train(optax.sgd(0.1), data, lambda w, b: P.loss(w, (b["X"], b["y"])))
+    assert_same_bits(result.params, P.start)
+
+
+@pytest.mark.parametrize("wrap", [lambda f: f, jax.jit, "vmap"])
+@pytest.mark.filterwarnings("ignore::smg_jax.ConvergenceWarning")
+def test_no_epoch_runs_after_divergence(wrap):
+    epochs = []
+
+    def run(rate):
+        return train(
+            smg(rate),
+            epochs=50,
+            metrics=lambda *_: jax.debug.callback(lambda: epochs.append(1)) or {},
+        )
+
+    result = jax.vmap(run)(jnp.full(2, 1e9)) if wrap == "vmap" else wrap(run)(1e9)
+    jax.effects_barrier()
+    assert result.diverged.all()
+    assert len(epochs) == 1
+
+
+def test_a_finite_run_far_above_its_start_warns():
+    def logistic(w, batch):
+        return jax.nn.softplus(-jnp.sign(batch[1]) * (batch[0] @ w)).mean()
+
+    options = {"epochs": 3, "key": key()}
+    for run in (
+        lambda: train(smg(1e3), loss=logistic),
+        lambda: sweep(logistic, P.start, P.data, smg, {"learning_rate": [1e3, 1e4]}, **options),
+        lambda: linear.fit(P.X, P.y > 0, learning_rate=1e3, **options),
+    ):
+        with pytest.warns(ConvergenceWarning, match="far above the 0.[67]"):
+            assert not run().diverged.any()
