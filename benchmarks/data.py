@@ -1,5 +1,8 @@
 """The benchmarks' data."""
 
+import os
+from pathlib import Path
+
 import numpy as np
 import scipy.sparse
 
@@ -7,10 +10,21 @@ from smg_jax import datasets
 from smg_jax.datasets.libsvm import Part
 
 
-def real_sets(quick: bool) -> dict[str, Part]:
+def real_sets(quick: bool, names: tuple[str, ...] = ("w8a", "ijcnn1")) -> dict[str, Part]:
     if quick:
         return {"tiny": skewed(300, 20, 5)}
-    return {name: datasets.load(name).train for name in ("w8a", "ijcnn1")}
+    return {name: read(name) for name in names}
+
+
+def read(name: str) -> Part:
+    """A LIBSVM file from the folder that SMG_JAX_DATA names. news20 becomes two classes."""
+    if name in ("w8a", "ijcnn1"):
+        return datasets.load(name).train
+    path = Path(os.environ.get("SMG_JAX_DATA", "."), {"news20": "news20.tfidf.xz"}.get(name, name))
+    if not path.is_file():
+        raise SystemExit(f"This benchmark needs the file {path.name} in the folder SMG_JAX_DATA.")
+    X, y = datasets.load_libsvm(path)
+    return Part(X, np.where(y <= 10, 1.0, -1.0) if name == "news20" else y)
 
 
 def wide_set(quick: bool) -> Part:

@@ -4,13 +4,14 @@ import importlib
 from types import ModuleType
 from typing import TYPE_CHECKING
 
-from smg_jax import schedules
-from smg_jax._warnings import ConvergenceWarning
+from smg_jax import prox, schedules
+from smg_jax._warnings import ConvergenceWarning, StabilityWarning
 from smg_jax.shuffling.orders import epoch_order
 from smg_jax.sweeps.sweep import sweep
 from smg_jax.training.fit import fit
 from smg_jax.training.results import Result, SweepResult
-from smg_jax.training.stopping import stop_on_anchor_norm
+from smg_jax.training.stopping import stop_on_anchor_norm, stop_on_prox_residual
+from smg_jax.transforms.auto import auto_smg
 from smg_jax.transforms.nasg import nasg, nasg_eval_params
 from smg_jax.transforms.smg import SMGState, scale_by_smg, smg
 
@@ -23,17 +24,21 @@ __all__ = [
     "ConvergenceWarning",
     "Result",
     "SMGState",
+    "StabilityWarning",
     "SweepResult",
+    "auto_smg",
     "datasets",
     "epoch_order",
     "fit",
     "linear",
     "nasg",
     "nasg_eval_params",
+    "prox",
     "scale_by_smg",
     "schedules",
     "smg",
     "stop_on_anchor_norm",
+    "stop_on_prox_residual",
     "sweep",
     "theory",
 ]

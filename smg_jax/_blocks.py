@@ -16,14 +16,14 @@ def row_bytes(data: Any) -> int:
     return max(sum(x.size // len(x) * x.dtype.itemsize for x in jax.tree.leaves(data)), 1)
 
 
-def block_rows(data: Any) -> int:
+def _block_rows(data: Any) -> int:
     size = len(jax.tree.leaves(data)[0])
     return max(min(_BLOCK_ROWS, _BLOCK_BYTES // row_bytes(data), size), 1)
 
 
 def mean_over_blocks(function: Callable[[Any, Any], Any], data: Any) -> Any:
     """The mean of `function(block, number)`, a pytree, with each block weighted by its rows."""
-    size, rows = len(jax.tree.leaves(data)[0]), block_rows(data)
+    size, rows = len(jax.tree.leaves(data)[0]), _block_rows(data)
     earlier = (size - 1) // rows
 
     def extend(mean: Any, number: jax.Array) -> tuple[Any, None]:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from smg_jax._choices import INT32_MAX
+from smg_jax._warnings import StabilityWarning, warn
 
 
 def is_traced(tree: Any) -> bool:
@@ -58,6 +59,26 @@ def check_beta(beta: Any) -> None:
         raise ValueError(f"beta must be in [0, 1), got {beta}. The paper recommends 0.5.")
 
 
+def check_momentum(beta: Any, anchor_decay: Any) -> None:
+    check_beta(beta)
+    if not is_traced(anchor_decay) and not 0 <= real_number("anchor_decay", anchor_decay) < 1:
+        raise ValueError(f"anchor_decay must be in [0, 1), got {anchor_decay}. Try beta's value.")
+    if not is_traced((beta, anchor_decay)) and float(anchor_decay) < 2 * float(beta) - 1 - 1e-6:
+        warn(
+            f"With beta={float(beta):g} and anchor_decay={float(anchor_decay):g}, below 2*beta - 1, "
+            "the anchor grows from epoch to epoch at practical rates. Pass "
+            f"anchor_decay={float(beta):g} (--anchor-decay on the command line), or keep beta at "
+            "0.5 or less. The theory's safe rates are valid for any beta.",
+            StabilityWarning,
+            topic="stability",
+        )
+
+
+def is_zero(value: Any) -> bool:
+    """Whether it is known to be 0 while tracing."""
+    return not is_traced(value) and not np.any(value)
+
+
 def check_non_negative_vector(name: str, values: Any, length: int | None = None) -> None:
     """Checks an array that has one entry an epoch."""
     array = jnp.asarray(values) if is_traced(values) else np.asarray(values)
@@ -91,7 +112,17 @@ def check_inexact(params: Any) -> None:
         dtype = leaf.dtype if hasattr(leaf, "dtype") else np.asarray(leaf).dtype
         if not jnp.issubdtype(dtype, jnp.inexact):
             found = f"dtype {dtype}" if hasattr(leaf, "dtype") else f"type {type(leaf).__name__}"
+            remedy = "Cast it to float, or keep it out of params."
+            if any(kind.__module__.startswith("equinox") for kind in _node_types(params)):
+                remedy = "Split the model first: eqx.partition(model, eqx.is_inexact_array)."
             raise ValueError(
                 f"params{jax.tree_util.keystr(path)} has {found}, but parameters must be floating "
-                "point or complex, not integer. Cast it to float, or keep it out of params."
+                f"point or complex. {remedy}"
             )
+
+
+def _node_types(tree: Any) -> set[type]:
+    """The classes of the tree's nodes, and their bases."""
+    found: set[type] = set()
+    jax.tree.leaves(tree, is_leaf=lambda node: bool(found.update(type(node).__mro__)))  # type: ignore[func-returns-value]
+    return found

@@ -45,3 +45,16 @@ def strongly_typed(tree: Any) -> Any:
         return cast_like(array, array) if getattr(array, "weak_type", False) else array
 
     return jax.tree.map(convert, tree)
+
+
+def safe_sqrt(square: jax.Array) -> jax.Array:
+    """A square root whose derivative at 0 is finite."""
+    return jnp.where(square > 0, jnp.sqrt(jnp.where(square > 0, square, 1)), 0)
+
+
+def tree_dot(first: Any, second: Any) -> jax.Array:
+    """The real inner product of leaves of any dtypes, in at least float32."""
+    dtype = at_least_float32(*jax.tree.leaves((first, second)))
+    pairs = zip(jax.tree.leaves(first), jax.tree.leaves(second), strict=True)
+    products = [jnp.sum((cast(a, dtype) * cast(b, dtype).conj()).real) for a, b in pairs]
+    return sum(products[1:], products[0]) if products else jnp.zeros(())

@@ -15,6 +15,10 @@ class ConvergenceWarning(UserWarning):
     """A run diverged, ended far above where it began, or did not reach its tolerance."""
 
 
+class StabilityWarning(UserWarning):
+    """β is so large for this `anchor_decay` that SMG is unstable at practical rates."""
+
+
 def warn(message: str, category: type[Warning] = UserWarning, *, topic: str | None = None) -> None:
     """Within `each_topic_once`, only the first warning on a topic is given."""
     said = _said.get()

@@ -29,6 +29,14 @@ def logistic_regression(strength, **options):
     )
 
 
+def l1_logistic_regression(strength, share=1.0, **options):
+    """`share` is the L1 term's part of the penalty."""
+    options = {"solver": "liblinear" if share == 1 else "saga", "fit_intercept": False} | options
+    return logistic_regression(strength, l1_ratio=share, random_state=0, **options).set_params(
+        tol=1e-6
+    )
+
+
 def code_blocks(page, language):
     text = (ROOT / page).read_text(encoding="utf-8")
     return re.findall(rf"^```{language}\n(.*?)^```$", text, re.DOTALL | re.MULTILINE)

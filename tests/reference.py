@@ -7,7 +7,9 @@ def batches(order, batch_size):
     return [np.asarray(order[i : i + batch_size]) for i in range(0, len(order), batch_size)]
 
 
-def algorithm_1(gradient, start, orders, rate, beta=0.5, batch_size=1, visit=None):
+def algorithm_1(
+    gradient, start, orders, rate, beta=0.5, batch_size=1, visit=None, decay=0, prox=None
+):
     """Returns the iterates w̃_0 … w̃_T and the last anchor. `rate` is one step's, or one an epoch."""
     w, anchor = np.array(start, np.float64), np.zeros(np.shape(start))
     iterates = [w]
@@ -19,7 +21,8 @@ def algorithm_1(gradient, start, orders, rate, beta=0.5, batch_size=1, visit=Non
             g = gradient(w, batch)
             average = average + g * len(batch) / len(order)
             w = w - step_size * (beta * anchor + (1 - beta) * g)
-        anchor = average
+            w = w if prox is None else prox(w, step_size)
+        anchor = decay * anchor + (1 - decay) * average
         iterates.append(w)
     return np.array(iterates), anchor
 
@@ -68,7 +71,7 @@ def linear_loss(name, margins, label):
     return max(0, 1 - label * margins[0]) ** 2, -2 * label * np.maximum(0, 1 - label * margins)
 
 
-def dense_linear(X, y, name, orders, rate, beta=0.5, l2=0.0, intercept=False):
+def dense_linear(X, y, name, orders, rate, beta=0.5, l2=0.0, intercept=False, decay=0):
     """Returns the weights, the intercept, the weights' anchor and each epoch's mean loss."""
     X = np.hstack([X, np.full((len(X), 1), float(intercept))])
     penalty = np.append(np.full(X.shape[1] - 1, l2), 0)[:, None]
@@ -80,6 +83,6 @@ def dense_linear(X, y, name, orders, rate, beta=0.5, l2=0.0, intercept=False):
         return np.outer(X[batch[0]], slope) + penalty * w
 
     start = np.zeros((X.shape[1], max(y) + 1 if name == "softmax" else 1))
-    iterates, anchor = algorithm_1(gradient, start, orders, rate, beta)
+    iterates, anchor = algorithm_1(gradient, start, orders, rate, beta, decay=decay)
     last, anchor = (x if name == "softmax" else x[:, 0] for x in (iterates[-1], anchor))
     return last[:-1], last[-1], anchor[:-1], np.reshape(losses, (len(orders), -1)).mean(axis=1)

@@ -17,6 +17,13 @@ def choose(flag: Flag, if_true: Any, if_false: Any) -> Any:
     return jax.tree.map(lambda a, b: jnp.where(flag, a, b), if_true, if_false)
 
 
+def only_if(flag: Flag, compute: Callable[[], Any], otherwise: Any) -> Any:
+    """`compute()`, which costs nothing where the flag is false."""
+    if isinstance(flag, bool):
+        return compute() if flag else otherwise
+    return jax.lax.cond(flag, compute, lambda: otherwise)
+
+
 @jax.custom_batching.custom_vmap
 def any_member(flags: jax.Array) -> jax.Array:
     """Whether any flag is set, also along the axes of a caller's vmap.

@@ -37,6 +37,13 @@ def hand_over(ended: Flag, anchors: Any, averages: Any) -> tuple[Any, Any, Any]:
     return held, anchors, averages
 
 
+def cleared(average: jax.Array, is_live: jax.Array) -> jax.Array:
+    """The average, or zero before an epoch's first gradient."""
+    if average.size >= _SWAP_FROM_SIZE:  # A swap left the old anchor in it, which may hold NaN.
+        return jnp.where(is_live, average, 0)
+    return is_live.astype(average.dtype) * average
+
+
 def _select(ended: Flag, anchor: jax.Array, average: jax.Array) -> _Three:
     return anchor, choose(ended, average, anchor), choose(ended, jnp.zeros_like(average), average)
 

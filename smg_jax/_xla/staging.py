@@ -16,7 +16,7 @@ import jax
 import numpy as np
 from jax.extend import core
 
-from smg_jax._checks import is_traced
+from smg_jax._checks import is_real, is_traced
 
 # The rules are new closures at each trace, and show in the traced gradient anyway.
 _CUSTOM_RULES = ("custom_jvp_call", "custom_vjp_call")
@@ -54,7 +54,7 @@ class Staged:
         if self.original is not None:
             return self.original(*args)
         leaves = jax.tree.leaves(args)
-        results = jax.core.eval_jaxpr(self.operations.jaxpr, self.constants, *leaves)
+        results = jax.core.eval_jaxpr(self.operations.jaxpr, [], *self.constants, *leaves)
         return jax.tree.unflatten(jax.tree.structure(self.shapes), results)
 
     def equals(self, other: "Staged") -> bool:
@@ -71,7 +71,7 @@ class Staged:
         for equation in reversed(jaxpr.eqns):
             if equation.effects or not live.isdisjoint(map(id, equation.outvars)):
                 live.update(map(id, equation.invars))
-        return [id(variable) in live for variable in jaxpr.invars]
+        return [id(variable) in live for variable in jaxpr.invars[len(self.constants) :]]
 
 
 def stage(function: Callable[..., Any], *examples: Any) -> Staged:
@@ -80,11 +80,12 @@ def stage(function: Callable[..., Any], *examples: Any) -> Staged:
     traced, shapes = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*examples)
     shapes = shapes_of(shapes)
     fingerprint = _of_jaxpr(traced.jaxpr), jax.tree.structure((examples, shapes))
-    operations = Operations(fingerprint, traced.jaxpr, shapes)
+    operations = Operations(fingerprint, _detached(traced.jaxpr), shapes)
+    constants = list(map(_as_argument, traced.consts))
     # A debugger wants to see values, and under shard_map a trace is tied to its variance.
     if jax.config.jax_disable_jit or jax.sharding.get_abstract_mesh().manual_axes:
-        return Staged([], lambda *args: function(*args), operations)
-    return Staged([_as_argument(value) for value in traced.consts], None, operations)
+        return Staged(constants, lambda *args: function(*args), operations)
+    return Staged(constants, None, operations)
 
 
 def shapes_of(tree: Any, *, without_axes: int = 0) -> Any:
@@ -97,7 +98,27 @@ def shapes_of(tree: Any, *, without_axes: int = 0) -> Any:
 
 
 def _as_argument(value: Any) -> Any:
-    return value if isinstance(value, jax.Array | jax.Ref) else np.asarray(value)
+    return value if isinstance(value, jax.Array | jax.Ref) else np.array(value)
+
+
+def _detached(jaxpr: Any) -> Any:
+    """The same, with its constants as first arguments, and with copies of its literals.
+
+    JAX reuses its conversion of a NumPy array for as long as that lives, even if the array changes.
+    """
+
+    def copy(atom: Any) -> Any:
+        if isinstance(atom, core.Literal) and not atom.aval.weak_type and is_real(atom.aval.dtype):
+            return core.Literal(np.array(atom.val, atom.aval.dtype), atom.aval)
+        return atom
+
+    return jaxpr.replace(
+        constvars=[],
+        invars=[*jaxpr.constvars, *jaxpr.invars],
+        outvars=list(map(copy, jaxpr.outvars)),
+        eqns=[eqn.replace(invars=list(map(copy, eqn.invars))) for eqn in jaxpr.eqns],
+        debug_info=jaxpr.debug_info.with_unknown_names(),
+    )
 
 
 def _of_jaxpr(jaxpr: Any) -> tuple[Hashable, ...]:

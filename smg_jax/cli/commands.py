@@ -13,16 +13,20 @@ from smg_jax.cli.compare import compare
 from smg_jax.cli.figure import encode_figure
 from smg_jax.cli.files import check_writable, write_together
 from smg_jax.cli.inputs import Inputs, format_label, read_inputs
-from smg_jax.cli.methods import Settings
 from smg_jax.cli.model_file import encode_model, read_model
 from smg_jax.cli.report import encode_results, print_table, printable
+from smg_jax.cli.settings import DEFAULT_RUN_L2, Settings
 from smg_jax.cli.single import fit_best, score
 from smg_jax.datasets.libsvm import parse_file
 from smg_jax.datasets.limits import Limits
+from smg_jax.datasets.named import BUNDLED
 
 
 def run_compare(args: Namespace) -> None:
     require("sklearn", "matplotlib", "rich")
+    if args.l2 is None:
+        args.l2 = DEFAULT_RUN_L2 if args.source is None else 0.0
+    args.source = args.source or BUNDLED
     settings = Settings(**{f.name: getattr(args, f.name) for f in dataclasses.fields(Settings)})
     paths = [Path(args.out, name) for name in ("results.json", "figure.png", "weights.npz")]
     inputs = _inputs(args, "logistic")
@@ -39,9 +43,9 @@ def run_compare(args: Namespace) -> None:
 
 def run_fit(args: Namespace) -> None:
     require("sklearn", "rich")
-    inputs = _inputs(args, args.loss)
+    args.l2, inputs = args.l2 or 0.0, _inputs(args, args.loss)
     _check_output(args.out, args.source, args.test)
-    names = "epochs", "seed", "loss", "l2", "fit_intercept", "beta", "order"
+    names = "epochs", "seed", "loss", "l2", "fit_intercept", "beta", "anchor_decay", "order"
     fitted = fit_best(inputs, args.learning_rate, **{n: getattr(args, n) for n in names})
     write_together({Path(args.out): encode_model(fitted.model, inputs.index_base)})
     summary = f"Rate {fitted.learning_rate:g}", f"training loss {fitted.objective:.6g}"

@@ -3,11 +3,13 @@
 import dataclasses
 
 import numpy as np
+import optax
 
 from smg_jax import nasg_eval_params
 from smg_jax.cli.inputs import Inputs
-from smg_jax.cli.methods import LABELS, Settings, Trainer
 from smg_jax.cli.progress import progress
+from smg_jax.cli.settings import LABELS, Settings
+from smg_jax.cli.trainer import Trainer
 from smg_jax.linear import Model
 from smg_jax.linear.objective import LinearObjective
 from smg_jax.training.results import SweepResult
@@ -17,7 +19,10 @@ _REFERENCE_ITERATIONS = 1000
 
 @dataclasses.dataclass(frozen=True)
 class Curves:
-    """A method at its best rate. The arrays have axes (seed, epoch), or (seed, feature)."""
+    """A method at its best rate; for `auto`, the highest with which an epoch ended.
+
+    The arrays have axes (seed, epoch), or (seed, feature).
+    """
 
     learning_rate: float
     train_loss: np.ndarray
@@ -55,12 +60,19 @@ def compare(inputs: Inputs, settings: Settings) -> Comparison:
         if curves is not None:
             methods[method] = curves
             continue
-        skipped[method] = reason or "it diverged at every rate. Scale the features or lower --rates"
+        skipped[method] = reason or _diverged(method)
         if method == "smg":
             raise ValueError(f"SMG gave no result: {skipped[method]}.")
     reference = objective.value(objective.minimize(_REFERENCE_ITERATIONS)[0])
     lowest = min(float(curves.train_loss.min()) for curves in methods.values())
     return Comparison(inputs, settings, methods, skipped, min(reference, lowest))
+
+
+def _diverged(method: str) -> str:
+    if method == "auto":
+        return "it diverged. Scale the features"
+    option = "--adam-rates" if method == "adam" else "--rates"
+    return f"it diverged at every rate. Scale the features or lower {option}"
 
 
 def _tune(
@@ -69,7 +81,8 @@ def _tune(
     """The curves are measured between epochs, in float64."""
     settings, test = trainer.settings, inputs.test or inputs.train
     is_positive = test.y == inputs.train.y.max()
-    shape = len(settings.grid(method)), settings.seeds
+    rates = list(settings.grid(method).get("learning_rate", [0.0]))
+    shape = len(rates), settings.seeds
     losses, accuracies = np.full((2, *shape, settings.epochs), np.inf)
 
     def measure(result: SweepResult) -> None:
@@ -78,6 +91,9 @@ def _tune(
             point = weights[config, seed].astype(np.float64)
             losses[config, seed, epoch] = objective.value(point)
             accuracies[config, seed, epoch] = np.mean((test.X @ point > 0) == is_positive)
+        if method == "auto":
+            used = optax.tree.get(result.state.opt_state, "learning_rate")
+            rates[0] = max(rates[0], float(np.mean(np.asarray(used))))
         tick()
 
     with progress(LABELS[method], settings.epochs) as tick:
@@ -86,9 +102,7 @@ def _tune(
     best = int(final.argmin())
     if not np.isfinite(final[best]):
         return None
-    return Curves(
-        settings.grid(method)[best], losses[best], accuracies[best], _weights(method, result)[best]
-    )
+    return Curves(rates[best], losses[best], accuracies[best], _weights(method, result)[best])
 
 
 def _weights(method: str, result: SweepResult) -> np.ndarray:

@@ -7,11 +7,18 @@ from typing import Any
 import numpy as np
 
 from smg_jax.cli.compare import Comparison
-from smg_jax.cli.methods import LABELS
 from smg_jax.cli.report import heading
+from smg_jax.cli.settings import LABELS
 
 # Okabe and Ito's colours, which stay apart for colour-blind readers.
-COLOURS = {"smg": "#D55E00", "sgd": "#0072B2", "sgdm": "#009E73", "adam": "#CC79A7", "nasg": "#555"}
+COLOURS = {
+    "smg": "#D55E00",
+    "sgd": "#0072B2",
+    "sgdm": "#009E73",
+    "adam": "#CC79A7",
+    "nasg": "#555",
+    "auto": "#000",
+}
 
 
 def draw(comparison: Comparison) -> Any:
@@ -27,6 +34,8 @@ def draw(comparison: Comparison) -> Any:
         series = curves.train_loss, np.where(gap > 0, gap, np.nan), curves.test_accuracy
         style = {"color": COLOURS[method], "zorder": 3 if method == "smg" else 2}
         label, marker = f"{LABELS[method]}, rate {curves.learning_rate:g}", "o" * (len(epochs) < 6)
+        if method == "auto":
+            label = "auto_smg (not the paper's)"
         # At a tenth of the rate, SGD-M often runs exactly on SGD's curve and would hide it.
         line = {"label": label, "marker": marker, "ls": "--" if method == "sgdm" else "-"}
         for panel, values in zip(panels, series, strict=True):

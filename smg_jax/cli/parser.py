@@ -8,7 +8,7 @@ from smg_jax import __version__
 from smg_jax._checks import INT32_MAX
 from smg_jax._choices import ORDERS
 from smg_jax.cli import commands
-from smg_jax.cli.methods import LABELS, Settings
+from smg_jax.cli.settings import DEFAULT_RUN_L2, LABELS, Settings
 from smg_jax.datasets.limits import DEFAULT_LIMITS
 from smg_jax.datasets.named import BUNDLED, NAMES
 from smg_jax.linear.losses import LOSSES
@@ -68,7 +68,8 @@ def build_parser() -> argparse.ArgumentParser:
 def _compare(parser: _Parser) -> None:
     paper, option = Settings(), parser.option
     sources = f"a LIBSVM file with two classes, - for standard input, or {', '.join(NAMES)}"
-    option("source", nargs="?", metavar="NAME_OR_FILE", default=BUNDLED, help=sources)
+    default = f"{BUNDLED} with --l2 {DEFAULT_RUN_L2}"
+    option("source", nargs="?", metavar="NAME_OR_FILE", help=f"{sources} (default: {default})")
     option("--out", metavar="DIR", default="results", help="where the three files go")
     _training(parser, paper.epochs, paper.order)
     option("--seeds", type=_COUNT, metavar="N", default=paper.seeds, help="repetitions")
@@ -109,7 +110,9 @@ def _training(parser: _Parser, epochs: int, order: str) -> None:
     option("--epochs", type=_COUNT, metavar="N", default=epochs, help="passes over the data")
     option("--seed", type=_SEED, metavar="N", default=0, help="decides the shuffles")
     option("--beta", type=_BETA, default=Settings.beta, help="the anchor's share of a step")
-    option("--l2", type=_AMOUNT, default=0.0, help="the weight of the L2 penalty")
+    decay = "the old anchor's share of the new one; at least 2*beta - 1 keeps SMG stable"
+    option("--anchor-decay", type=_BETA, default=Settings.anchor_decay, help=decay)
+    option("--l2", type=_AMOUNT, help="the weight of the L2 penalty (default: 0)")
     option("--order", choices=ORDERS, default=order, help="how each epoch is shuffled")
     base = "the first feature's index (default: 0 if either file uses index 0)"
     option("--index-base", type=int, choices=(0, 1), help=base)

@@ -4,7 +4,7 @@ import dataclasses
 import json
 
 from smg_jax.cli.compare import Comparison
-from smg_jax.cli.methods import LABELS
+from smg_jax.cli.settings import AUTO_NOTE, LABELS
 
 FORMAT_VERSION = 1
 
@@ -20,7 +20,7 @@ def heading(comparison: Comparison) -> str:
         f"{printable(inputs.name)}: {len(inputs.train.y):,} examples, {inputs.width:,} features, "
         f"{settings.epochs} epoch{'s' * (settings.epochs > 1)}, "
         f"{settings.seeds} seed{'s' * (settings.seeds > 1)}"
-    )
+    ) + (f", l2 = {settings.l2:g}" if settings.l2 else "")
 
 
 def print_table(comparison: Comparison) -> None:
@@ -34,7 +34,7 @@ def print_table(comparison: Comparison) -> None:
         loss, accuracy = curves.train_loss[:, -1], curves.test_accuracy[:, -1]
         table.add_row(
             LABELS[method],
-            f"{curves.learning_rate:g}",
+            "its own" if method == "auto" else f"{curves.learning_rate:g}",
             f"{loss.mean():.6f} ± {loss.std():.6f}",
             f"{loss.mean() - comparison.reference_loss:.1e}",
             f"{accuracy.mean():.4f} ± {accuracy.std():.4f}",
@@ -44,6 +44,8 @@ def print_table(comparison: Comparison) -> None:
     print(
         f"Mean ± deviation over seeds; gap to the reference loss {comparison.reference_loss:.6f}."
     )
+    if "auto" in comparison.methods:
+        print(f"{AUTO_NOTE}.")
     if comparison.inputs.test is None:
         print("Without --test, accuracy is measured on the training data.")
     for method, reason in comparison.skipped.items():

@@ -40,6 +40,7 @@ class Hyperparameters(NamedTuple):
     rate: Any
     beta: jax.Array
     l2: jax.Array
+    anchor_decay: jax.Array | None
 
 
 class Form(NamedTuple):
@@ -101,7 +102,7 @@ def run_epoch(
     start: Iterate, rows: Rows, order: jax.Array, hyper: Hyperparameters, form: Form
 ) -> tuple[Iterate, jax.Array]:
     """Returns the next iterate and each member's mean loss."""
-    size, (rate, beta, l2), w, m = len(order), hyper, start.weights, start.anchor
+    size, (rate, beta, l2, _), w, m = len(order), hyper, start.weights, start.anchor
     decays, shrink = form.decay != "none", rate * (1 - beta) * l2
     table = powers(shrink, jnp.arange(size + 1, dtype=jnp.int32)) if decays else None
     epoch = _Epoch(start, form, rate * beta, rate * (1 - beta), shrink, table)
@@ -216,4 +217,8 @@ def _finish(epoch: _Epoch, sums: _Sums, hyper: Hyperparameters, size: int) -> It
         mean = (power[size] * z if sums.stamps is None else z) / size
         mean += hyper.l2 * geometric[size] / size * w - hyper.beta / (1 - hyper.beta) * lost * m
     weights = epoch.combine(size, w, m, z)
-    return Iterate(weights, mean, epoch.intercept(size, sums.slopes), sums.slopes / size)
+    slope, decay = sums.slopes / size, hyper.anchor_decay
+    if decay is not None:
+        mean = decay * m + (1 - decay) * mean
+        slope = decay * epoch.start.intercept_anchor + (1 - decay) * slope
+    return Iterate(weights, mean, epoch.intercept(size, sums.slopes), slope)

@@ -30,7 +30,7 @@ from smg_jax.training.resuming import checked_state
 from smg_jax.training.review import review_run, review_sweep
 from smg_jax.training.watching import Callback, Hooks
 
-_HYPERPARAMETERS = ("learning_rate", "beta", "l2")
+_HYPERPARAMETERS = ("learning_rate", "beta", "anchor_decay", "l2")
 _STATIC = ("epochs", "loss", "fit_intercept", "order")
 
 Rate = optax.ScalarOrSchedule | Sequence[float]
@@ -40,6 +40,7 @@ class _Options(LoopOptions, total=False):
     learning_rate: Rate
     loss: LossName
     beta: ArrayLike
+    anchor_decay: ArrayLike
     l2: ArrayLike
     fit_intercept: bool
     classes: Any
@@ -54,6 +55,7 @@ def fit(
     key: jax.Array,
     loss: LossName = "logistic",
     beta: ArrayLike = 0.5,
+    anchor_decay: ArrayLike = 0.0,
     l2: ArrayLike = 0.0,
     fit_intercept: bool = False,
     classes: Any = None,
@@ -76,6 +78,7 @@ def fit(
         key: As for `smg_jax.fit`.
         loss: `"logistic"`, `"squared"` (half the squared error), `"squared_hinge"` or `"softmax"`.
         beta: The anchor's share of each step, in [0, 1).
+        anchor_decay: As for `smg_jax.smg`.
         l2: The weight of the penalty.
         fit_intercept: Also learns an intercept, which is not penalised.
         classes: All the labels that can occur. Give them if you resume on other rows, which may
@@ -124,7 +127,7 @@ def sweep(
     Args:
         X: As for `linear.fit`.
         y: As for `linear.fit`.
-        grid: As for `smg_jax.sweep`, with any of `learning_rate`, `beta` and `l2`.
+        grid: As for `smg_jax.sweep`, with any of `learning_rate`, `beta`, `anchor_decay` and `l2`.
         epochs: The number of passes over the data.
         key: The first seed's key. The others derive from it.
         seeds: The number of repetitions of each config.

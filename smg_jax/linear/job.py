@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 
-from smg_jax._checks import check_beta, check_non_negative, is_traced, positive_integer
+from smg_jax._checks import check_momentum, check_non_negative, is_traced, is_zero, positive_integer
 from smg_jax._xla.programs import call_compiled
 from smg_jax.linear.decay import classify_decay
 from smg_jax.linear.epoch import Form, Hyperparameters, Iterate
@@ -105,9 +105,9 @@ def _hyperparameters(
 ) -> Hyperparameters:
     """The rate has the axes (epoch, member)."""
     for member in members:
-        check_beta(member["beta"])
+        check_momentum(member["beta"], member["anchor_decay"])
         check_non_negative("l2", member["l2"])
     rates = [rates_by_epoch(m["learning_rate"], first_epoch, epochs, size) for m in members]
-    columns = rates, [m["beta"] for m in members], [m["l2"] for m in members]
-    rate, beta, l2 = ((jnp if is_traced(c) else np).asarray(c, dtype) for c in columns)
-    return Hyperparameters(rate.T, beta, l2)
+    columns = rates, *([m[name] for m in members] for name in ("beta", "l2", "anchor_decay"))
+    rate, beta, l2, decay = ((jnp if is_traced(c) else np).asarray(c, dtype) for c in columns)
+    return Hyperparameters(rate.T, beta, l2, None if is_zero(decay) else decay)

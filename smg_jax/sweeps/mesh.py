@@ -28,6 +28,13 @@ def as_ambient(mesh: Mesh | None) -> Any:
     return jax.set_mesh(mesh) if needed else contextlib.nullcontext()
 
 
+def member_tracing(mesh: Mesh | None) -> Any:
+    """A context without a mesh, so that a member's trace can later run under `shard_map`."""
+    if mesh is None:
+        return contextlib.nullcontext()
+    return jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ()))
+
+
 def adopt(tree: Any, mesh: Mesh | None) -> Any:
     """Moves arrays that lie on another mesh to this one."""
 

@@ -26,7 +26,7 @@ from smg_jax.sweeps.chunks import chunks_of, largest_chunk
 from smg_jax.sweeps.grid import Grid, check_given_once, checked_names, expand_grid
 from smg_jax.sweeps.joining import Piece, join, saved_rows, take_rows
 from smg_jax.sweeps.members import SideBySide, drawn_params, first_states
-from smg_jax.sweeps.mesh import adopt, as_ambient, member_mesh
+from smg_jax.sweeps.mesh import adopt, as_ambient, member_mesh, member_tracing
 from smg_jax.sweeps.routing import FIT_OPTIONS, Group, Router
 from smg_jax.training.devices import DataLayout
 from smg_jax.training.driver import drive, is_transformed
@@ -122,9 +122,10 @@ def sweep(
 
         def planner(build: Build, numbers: dict[str, Any], own: dict[str, Any]) -> Plan:
             shapes = params if draw is None else draw.shapes
-            return make_plan(
-                loss_fn, build, numbers, shapes, placed, key, DataLayout(), options | own
-            )
+            with member_tracing(mesh):
+                return make_plan(
+                    loss_fn, build, numbers, shapes, placed, key, DataLayout(), options | own
+                )
 
         groups, jobs, rows = router.groups(planner), [], []
         for group in groups:

@@ -8,14 +8,14 @@ import numpy as np
 import optax
 from jax.typing import ArrayLike
 
-from smg_jax._checks import check_inexact
-from smg_jax._choices import OutputName
+from smg_jax._checks import check_inexact, is_traced, positive_integer
+from smg_jax._choices import INT32_MAX, OutputName
 from smg_jax._dtypes import strongly_typed
 from smg_jax._examples import check_integers_fit
 from smg_jax._warnings import each_topic_once
 from smg_jax._xla.programs import call_compiled
 from smg_jax.shuffling.keys import as_key
-from smg_jax.shuffling.orders import Shuffle
+from smg_jax.shuffling.orders import Shuffle, epoch_number
 from smg_jax.training.devices import DataLayout, find_layout
 from smg_jax.training.driver import drive, is_transformed
 from smg_jax.training.epoch import Single
@@ -28,6 +28,7 @@ from smg_jax.training.resuming import check_same_model, checked_state, own_copy
 from smg_jax.training.review import Beginning, counted_epochs, review_epochs, review_run
 from smg_jax.training.stopping import StoppingRule
 from smg_jax.training.watching import Callback, Hooks
+from smg_jax.transforms.auto import auto_smg
 from smg_jax.transforms.recipe import recipe_of
 
 
@@ -35,7 +36,7 @@ def fit(
     loss_fn: Callable[..., Any],
     params: optax.Params,
     data: Any,
-    optimizer: optax.GradientTransformation,
+    optimizer: optax.GradientTransformation | None = None,
     *,
     epochs: int,
     key: jax.Array,
@@ -70,7 +71,8 @@ def fit(
         params: The initial parameters, a pytree of floating-point or complex arrays.
         data: A pytree of arrays with a common leading axis.
         optimizer: An optax transformation. Its updates get `batch_weight`, `end_of_epoch` and the
-            batch's loss as `value`, so `smg(0.1)` is enough.
+            batch's loss as `value`, so `smg(0.1)` is enough. By default it is `auto_smg`, whose
+            schedule ends with this call.
         epochs: The number of passes over the data.
         key: With the epoch's number it decides every random choice. Keep it when resuming.
         batch_size: An epoch's last batch is shorter if this doesn't divide the data.
@@ -106,11 +108,11 @@ def fit(
         The parameters, the history, whether the run diverged, and the state.
 
     Examples:
-        >>> import jax.numpy as jnp, smg_jax
+        >>> import jax.numpy as jnp
         >>> def loss_fn(centre, batch):
         ...     return jnp.mean((centre - batch) ** 2)
         >>> data, key = jnp.array([1.0, 2.0, 6.0]), jax.random.key(0)
-        >>> result = fit(loss_fn, 0.0, data, smg_jax.smg(0.01), epochs=200, key=key)
+        >>> result = fit(loss_fn, 0.0, data, epochs=30, key=key)
         >>> print(f"{result.params:.1f}")
         3.0
     """
@@ -120,6 +122,8 @@ def fit(
     model = params, options["model_state"] = strongly_typed((params, model_state))
     key, hooks, layout = as_key(key), Hooks.of(options), find_layout(mesh, data, params)
     check_same_model(state, params)
+    if optimizer is None:
+        optimizer = auto_smg(_last_epoch(epochs, state))
     factory, fixed, numbers = recipe_of(optimizer)
     with each_topic_once():
         plan = make_plan(
@@ -140,7 +144,8 @@ def fit(
             beginning = Beginning.of(training, numbers, model, key, keep=not donate)
         if state is None:
             first_epoch: Any = np.int32(0)
-            state = call_compiled(_first_state, plan.start, layout, numbers, *model)
+            placed = (numbers, *model) if transformed else layout.put((numbers, *model))
+            state = call_compiled(_first_state, plan.start, layout, *placed)
             params, model_state = own_copy(model, donate)
             state = state._replace(params=params, model_state=model_state)
         else:
@@ -156,6 +161,14 @@ def fit(
 
         job = Job(loop, state, plan.inputs, plan.epochs, first_epoch)
         return drive([job], hooks, _finish, review)
+
+
+def _last_epoch(epochs: int, state: Any) -> Any:
+    """Counted over all calls, so that a resumed run takes up its schedule where it was."""
+    epochs, done = positive_integer("epochs", epochs), getattr(state, "epoch", 0)
+    if is_traced(done):
+        return epoch_number(done, np.int32(epochs))
+    return np.int32(min(int(np.max(done)) + epochs, INT32_MAX))
 
 
 def _first_state(start: Start, layout: DataLayout, *arguments: Any) -> State:

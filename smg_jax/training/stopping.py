@@ -6,10 +6,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 from jax.typing import ArrayLike
 
-from smg_jax._checks import check_non_negative
+from smg_jax._checks import check_non_negative, check_positive
 from smg_jax._dtypes import cast, cast_like, tree_norm
+from smg_jax._proximal import Prox, check_prox, prox_gradient_step
 from smg_jax._xla.control import choose
 from smg_jax.training.objective import Metrics
 from smg_jax.training.results import Best, MonitoredState, RunState
@@ -24,7 +26,8 @@ def stop_on_anchor_norm(tolerance: ArrayLike) -> StoppingRule:
 
     The anchor is the mean of the gradients met during the epoch, so it estimates the full gradient
     at no cost. The estimate is exact at rate 0. At a large rate it measures how far the epoch
-    moved, which can be little while the iterates still scatter around the optimum.
+    moved, which can be little while the iterates still scatter around the optimum. With a prox the
+    anchor does not vanish at the optimum: use `stop_on_prox_residual`.
     """
     check_non_negative("tolerance", tolerance)
     return jax.tree_util.Partial(_anchor_is_small, jnp.asarray(tolerance, float))
@@ -38,6 +41,36 @@ def _anchor_is_small(tolerance: jax.Array, _: Metrics, state: RunState) -> jax.A
     # A wrapper may have swallowed the epoch's end, and the initial zero says nothing.
     has_anchor = jnp.all(jnp.stack([smg_state.epoch > 0 for smg_state in found]))
     return has_anchor & (norm <= cast_like(tolerance, norm))
+
+
+def stop_on_prox_residual(
+    tolerance: ArrayLike, prox: Prox, step_size: ArrayLike = 1.0
+) -> StoppingRule:
+    """A stopping rule for runs with a penalty or constraint.
+
+    It fires once ‖w − prox(w − s·anchor, s)‖ / s is at most `tolerance`. With the full gradient in
+    place of the anchor, that is zero exactly at the optimum. Without a penalty it is the anchor's norm.
+
+    Args:
+        tolerance: In the gradient's units.
+        prox: The optimizer's.
+        step_size: s. Any will do; it weighs small weights that should be zero against gradients.
+    """
+    check_non_negative("tolerance", tolerance)
+    check_prox(prox)
+    check_positive("step_size", step_size)
+
+    def residual_is_small(_: Metrics, state: RunState) -> jax.Array:
+        found = find_states(state.opt_state, SMGState)
+        if [jax.tree.structure(s.anchor) for s in found] != [jax.tree.structure(state.params)]:
+            raise ValueError("stop_on_prox_residual needs one smg or auto_smg for all parameters.")
+        target = prox_gradient_step(prox, state.params, found[0].anchor, step_size)
+        norm = tree_norm(optax.tree.sub(state.params, target))
+        return (found[0].epoch > 0) & (
+            norm <= cast_like(tolerance, norm) * cast_like(step_size, norm)
+        )
+
+    return residual_is_small
 
 
 def verdict(stop: StoppingRule, record: Metrics, state: Any) -> jax.Array:

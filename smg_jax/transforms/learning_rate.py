@@ -1,10 +1,13 @@
-"""The learning-rate stage of SMG and NASG."""
+"""The learning-rate stage of our optimizers, and the proximal step that needs its rate."""
+
+from typing import Any
 
 import jax
 import optax
 
 from smg_jax._checks import check_non_negative
 from smg_jax._dtypes import cast_like
+from smg_jax._proximal import Prox, check_prox, proximal_updates
 
 
 def scale_by_rate(learning_rate: optax.ScalarOrSchedule) -> optax.GradientTransformation:
@@ -15,3 +18,16 @@ def scale_by_rate(learning_rate: optax.ScalarOrSchedule) -> optax.GradientTransf
     return optax.stateless(
         lambda updates, _: jax.tree.map(lambda u: -cast_like(learning_rate, u) * u, updates)
     )
+
+
+def with_prox(learning_rate: optax.ScalarOrSchedule, prox: Prox) -> optax.GradientTransformation:
+    """`scale_by_rate`, with the same state, followed by the proximal step."""
+    check_prox(prox)
+    plain = scale_by_rate(learning_rate)
+
+    def update(directions: optax.Updates, state: Any, params: Any = None) -> tuple[Any, Any]:
+        rate = learning_rate(state.count) if callable(learning_rate) else learning_rate
+        steps, state = plain.update(directions, state)
+        return proximal_updates(prox, params, steps, rate), state
+
+    return optax.GradientTransformation(plain.init, update)

@@ -63,7 +63,7 @@ def nasg(
     def init(params: optax.Params) -> NASGState:
         check_inexact(params)
         # A copy, so that parameters and state can both be donated.
-        iterate = jax.tree.map(jnp.copy, strongly_typed(params))
+        iterate = jax.tree.map(_copy, params)
         return NASGState(iterate, jnp.zeros((), jnp.int32), jnp.zeros((), jnp.int32))
 
     def update(
@@ -92,6 +92,12 @@ def nasg(
     )
     numbers = {"learning_rate": learning_rate}
     return with_recipe(optimizer, nasg, numbers, steps_per_epoch=steps_per_epoch)
+
+
+def _copy(param: Any) -> jax.Array:
+    if isinstance(param, jax.ShapeDtypeStruct):
+        return jnp.zeros_like(param, param.dtype)
+    return jnp.copy(strongly_typed(param))
 
 
 def nasg_eval_params(state: optax.OptState) -> optax.Params:

@@ -4,16 +4,29 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax.typing import ArrayLike, DTypeLike
 
-from smg_jax._checks import check_beta, check_inexact, check_non_negative, check_step_count
+from smg_jax._checks import (
+    check_inexact,
+    check_momentum,
+    check_non_negative,
+    check_step_count,
+    is_traced,
+    is_zero,
+)
 from smg_jax._dtypes import at_least_float32, cast, cast_like
-from smg_jax._xla.control import choose
-from smg_jax._xla.handover import hand_over
+from smg_jax._proximal import Prox
+from smg_jax._xla.control import Flag, choose
+from smg_jax._xla.handover import cleared, hand_over
 from smg_jax.transforms.epochs import count_step
-from smg_jax.transforms.learning_rate import scale_by_rate
+from smg_jax.transforms.learning_rate import scale_by_rate, with_prox
 from smg_jax.transforms.recipe import with_recipe
+
+# optax.inject_hyperparams adds every Python float among the arguments to its state, defaults too.
+# It passes over this zero, so that state keeps the form that saved checkpoints have.
+NO_DECAY = np.float32(0)
 
 
 class SMGState(NamedTuple):
@@ -40,6 +53,7 @@ def scale_by_smg(
     beta: ArrayLike = 0.5,
     *,
     accumulator_dtype: DTypeLike | None = None,
+    anchor_decay: ArrayLike = NO_DECAY,
 ) -> optax.GradientTransformationExtraArgs:
     """Turns a gradient g into SMG's direction, β·anchor + (1 − β)·g.
 
@@ -55,11 +69,13 @@ def scale_by_smg(
             earlier. Without it, every update must be given `end_of_epoch`.
         beta: The anchor's share of the direction, in [0, 1). With 0 this is plain SGD.
         accumulator_dtype: The dtype of the state; by default the parameters', and at least float32.
+        anchor_decay: The old anchor's share of the new one, in [0, 1). The paper has 0. Below
+            2β − 1, SMG is unstable at practical rates and gives a `StabilityWarning`.
 
     Returns:
         A transformation whose state is an `SMGState`.
     """
-    check_beta(beta)
+    check_momentum(beta, anchor_decay)
     if steps_per_epoch is not None:
         check_step_count("steps_per_epoch", steps_per_epoch)
     if accumulator_dtype is not None and not jnp.issubdtype(accumulator_dtype, jnp.inexact):
@@ -89,8 +105,10 @@ def scale_by_smg(
         check_non_negative("batch_weight", batch_weight)
         step, epoch, ended = count_step(state.step, state.epoch, steps_per_epoch, **extra_args)
         # v ← the mean of the epoch's gradients, now with g.
-        average, weight = _extend_mean(state.average, state.weight, updates, batch_weight)
-        # At the epoch's end, m₀ ← v.
+        average, weight = extend_mean(state.average, state.weight, updates, batch_weight)
+        # At the epoch's end, m₀ ← v, or with decay δ·m₀ + (1 − δ)·v.
+        if ended is not False and not is_zero(anchor_decay):
+            average = decayed(state.anchor, average, anchor_decay, ended)
         anchor, next_anchor, average = hand_over(ended, state.anchor, average)
         weight = choose(ended, jnp.zeros_like(weight), weight)
         # m ← β·m₀ + (1 − β)·g.
@@ -106,6 +124,8 @@ def smg(
     beta: ArrayLike = 0.5,
     *,
     accumulator_dtype: DTypeLike | None = None,
+    anchor_decay: ArrayLike = NO_DECAY,
+    prox: Prox | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """The Shuffling Momentum Gradient optimizer.
 
@@ -118,6 +138,10 @@ def smg(
         steps_per_epoch: See `scale_by_smg`.
         beta: See `scale_by_smg`.
         accumulator_dtype: See `scale_by_smg`.
+        anchor_decay: See `scale_by_smg`.
+        prox: A penalty or constraint from `smg_jax.prox`, or any `prox(params, step_size)`. It
+            follows each step, so `update` needs `params` and nothing may follow it in a chain.
+            This goes beyond the paper.
 
     Returns:
         `scale_by_smg` chained with the learning rate.
@@ -137,23 +161,32 @@ def smg(
         "steps_per_epoch": steps_per_epoch,
         "accumulator_dtype": accumulator_dtype,
     }
-    optimizer = optax.chain(scale_by_smg(beta=beta, **fixed), scale_by_rate(learning_rate))
-    return with_recipe(optimizer, smg, {"learning_rate": learning_rate, "beta": beta}, **fixed)
+    optimizer = optax.chain(
+        scale_by_smg(beta=beta, anchor_decay=anchor_decay, **fixed),
+        scale_by_rate(learning_rate) if prox is None else with_prox(learning_rate, prox),
+    )
+    numbers = {"learning_rate": learning_rate, "beta": beta}
+    if not is_zero(anchor_decay):
+        numbers["anchor_decay"] = anchor_decay
+    return with_recipe(optimizer, smg, numbers, prox=prox, **fixed)
 
 
 def _zeros_like(params: optax.Params, dtype: DTypeLike | None) -> optax.Updates:
     def zeros(param: jax.Array) -> jax.Array:
         if dtype is None:
-            chosen = at_least_float32(param)
+            chosen = at_least_float32(getattr(param, "dtype", param))
         else:
             chosen = at_least_float32(dtype, 1j) if jnp.iscomplexobj(param) else dtype
+        chosen = jax.dtypes.canonicalize_dtype(chosen)
+        if isinstance(param, jax.ShapeDtypeStruct):
+            return jnp.zeros_like(param, chosen)
         # Unlike zeros_like this depends on `param`, so under jit it inherits the sharding too.
-        return jnp.where(False, cast(param, jax.dtypes.canonicalize_dtype(chosen)), 0)
+        return jnp.where(False, cast(param, chosen), 0)
 
     return jax.tree.map(zeros, params)
 
 
-def _extend_mean(
+def extend_mean(
     means: optax.Updates, weight: jax.Array, grads: optax.Updates, batch_weight: ArrayLike
 ) -> tuple[optax.Updates, jax.Array]:
     """A running mean: it needs no epoch length, and does not drift as a long sum does."""
@@ -163,10 +196,20 @@ def _extend_mean(
 
     def extend(grad: jax.Array, mean: jax.Array) -> jax.Array:
         dtype = at_least_float32(mean)
-        so_far = cast(weight > 0, dtype) * cast(mean, dtype)
+        so_far = cleared(cast(mean, dtype), weight > 0)
+        if is_traced(batch_weight) or not batch_weight:  # 0 · NaN would enter the mean.
+            grad = jnp.where(added > 0, grad, 0)
         return cast_like(so_far + cast(share, dtype) * (cast(grad, dtype) - so_far), mean)
 
     return jax.tree.map(extend, grads, means), total
+
+
+def decayed(anchors: optax.Updates, means: optax.Updates, decay: ArrayLike, ended: Flag) -> Any:
+    def mix(anchor: jax.Array, mean: jax.Array) -> jax.Array:
+        # A NaN would never decay.
+        return jnp.where(ended & jnp.isfinite(anchor), _blend(decay, anchor, mean), mean)
+
+    return jax.tree.map(mix, anchors, means)
 
 
 def _blend(beta: ArrayLike, anchor: jax.Array, grad: jax.Array) -> jax.Array:

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from matplotlib.image import imread
 
-from smg_jax.cli import methods
+from smg_jax.cli import trainer
 from tests import reference
 from tests.helpers import assert_close, key, orders_of
 
@@ -29,13 +29,13 @@ def objective(files, w, l2):
 @pytest.mark.parametrize(("is_large", "batch_size"), [(False, 1), (True, 1), (True, 7)])
 def test_curves_equal_numpy_on_every_path(command, files, monkeypatch, is_large, batch_size):
     if is_large:
-        monkeypatch.setattr(methods, "_DENSE_ENTRIES", 0)
-    options = "--epochs 3 --seeds 1 --l2 0.01 --beta 0.7 --rates 0.3 0.001 --methods sgd nasg"
+        monkeypatch.setattr(trainer, "_DENSE_ENTRIES", 0)
+    options = "--epochs 3 --seeds 1 --l2 0.01 --beta 0.7 --anchor-decay 0.5 --rates 0.3 0.001 --methods sgd nasg"
     command("compare", "train", "--test", "test", "--batch-size", batch_size, *options.split())
     found = results()["methods"]
     problem = gradient_of(files, 0.01), np.zeros(12), orders_of(key(), 3, 40), 0.3
     for method, beta in (("sgd", 0), ("smg", 0.7)):
-        ends = reference.algorithm_1(*problem, beta, batch_size)[0][1:]
+        ends = reference.algorithm_1(*problem, beta, batch_size, decay=0.5)[0][1:]
         assert found[method]["learning_rate"] == 0.3
         assert found[method]["train_loss"] == pytest.approx(
             [objective(files, w, 0.01) for w in ends]
@@ -53,7 +53,13 @@ def test_curves_equal_numpy_on_every_path(command, files, monkeypatch, is_large,
 def test_without_arguments_it_runs_offline_and_quietly(command):
     out, err = command("compare")
     found = results()
-    assert (found["format_version"], list(found["methods"])) == (1, ["smg", "sgd", "sgdm", "adam"])
+    assert (found["format_version"], list(found["methods"])) == (
+        1,
+        ["smg", "sgd", "sgdm", "adam", "auto"],
+    )
+    assert found["reference_loss"] > 0.01
+    assert found["methods"]["auto"]["train_loss"][-1] < found["methods"]["smg"]["train_loss"][-1]
+    assert "not the paper's" in out
     for curves in found["methods"].values():
         assert len(curves["train_loss"]) == 100
         assert curves["test_accuracy"][-1] > 0.93
@@ -81,7 +87,7 @@ def test_a_very_wide_file_skips_the_dense_methods(command):
     out, _ = command("compare", "wide", "--epochs", "2", "--seeds", "1")
     assert (list(results()["methods"]), list(results()["skipped"])) == (
         ["smg", "sgd"],
-        ["sgdm", "adam"],
+        ["sgdm", "adam", "auto"],
     )
     assert "Adam skipped: it updates all 100,000 weights" in out
     assert "training accuracy" in out
@@ -95,4 +101,5 @@ def test_a_name_stays_plain_text_and_a_diverged_method_is_noted(command, files):
     out, err = command("compare", name, *options.split())
     assert out.startswith(f"{name}: 40 examples")
     assert "Adam skipped: it diverged" in out
+    assert "lower --adam-rates" in out
     assert (results()["settings"]["dataset"], err) == (name, "")

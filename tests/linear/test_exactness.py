@@ -21,12 +21,14 @@ def problem(loss="logistic", size=60, width=12, density=0.3, seed=0):
 
 
 def check(X, y, loss, rate, tolerance=5e-5, order="fisher_yates", beta=0.5, l2=0.0, bias=False):
+    decay = beta if beta > 0.5 else 0
     orders = orders_of(key(), 3, len(y), order) if isinstance(order, str) else order
     options = {"loss": loss, "beta": beta, "l2": l2, "fit_intercept": bias, "order": order}
+    options["anchor_decay"] = decay
     sparse = scipy.sparse.csr_matrix(X)
     result = linear.fit(sparse, y, learning_rate=rate, epochs=3, key=key(), **options)
     model, anchor = result.params, result.state.opt_state[0].anchor.weights
-    expected = dense_linear(X, y, loss, orders, rate, beta, l2, bias)
+    expected = dense_linear(X, y, loss, orders, rate, beta, l2, bias, decay)
     assert_close(
         (model.weights, model.intercept, anchor, result.history["loss"]), expected, tolerance
     )
@@ -41,7 +43,9 @@ def test_every_loss_equals_algorithm_1(loss, l2, bias):
 @pytest.mark.parametrize("order", ["reshuffle", "shuffle_once", "incremental", "table"])
 def test_every_order(order):
     table = np.random.default_rng(0).permuted(np.tile(np.arange(60), (3, 1)), axis=1)
-    check(*problem(), "logistic", 0.1, order=table if order == "table" else order, beta=0.9)
+    check(
+        *problem(), "logistic", 0.1, order=table if order == "table" else order, beta=0.9, bias=True
+    )
 
 
 @pytest.mark.parametrize(
@@ -134,11 +138,13 @@ def test_every_matrix_format_gives_the_same_model_and_stays_untouched():
 @pytest.mark.parametrize("loss", ["squared", "softmax"])
 def test_sweep_members_equal_algorithm_1(loss):
     (X, y), grid = problem(loss), {"learning_rate": [0.05, 0.2], "l2": [0, 4.0], "beta": [0, 0.7]}
-    result = linear.sweep(X, y, grid, epochs=3, key=key(), seeds=2, loss=loss, fit_intercept=True)
+    result = linear.sweep(
+        X, y, grid, epochs=3, key=key(), seeds=2, loss=loss, fit_intercept=True, anchor_decay=0.4
+    )
     for config, seed in np.ndindex(8, 2):
         rate, l2, beta = result.configs[config].values()
         orders = orders_of(result.keys[seed], 3, 60, "fisher_yates")
-        weights, intercept, _, losses = dense_linear(X, y, loss, orders, rate, beta, l2, True)
+        weights, intercept, _, losses = dense_linear(X, y, loss, orders, rate, beta, l2, True, 0.4)
         model = result.params.member(config, seed)
         assert_close((model.weights, model.intercept), (weights, intercept), 1e-4)
         assert_close(result.history["loss"][config, seed], losses)

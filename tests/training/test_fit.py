@@ -132,10 +132,10 @@ def test_new_values_compile_nothing():
         first = train(smg(0.1), one, epochs=7)
     assert seen
     with compilations() as seen:
-        second = train(smg(0.02, beta=0.9), other, epochs=7, key=other_key)
+        second = train(smg(0.02, beta=0.3), other, epochs=7, key=other_key)
         train(None, one, epochs=2, state=first.state)
     assert not seen
-    expected = iterates(orders_of(other_key, 7, 17), 0.02, other, beta=0.9)
+    expected = iterates(orders_of(other_key, 7, 17), 0.02, other, beta=0.3)
     assert_close(second.params, expected[-1])
 
 

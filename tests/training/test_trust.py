@@ -21,20 +21,20 @@ def train(optimizer, data=P.data, loss=P.loss, **options):
     return fit(loss, P.start, data, optimizer, **{"epochs": 3, "key": key()} | options)
 
 
-@pytest.mark.parametrize("kind", [float, np.array, jnp.array, "mutated"])
+@pytest.mark.parametrize("kind", [float, np.array, jnp.array, (), (1,)])
 def test_a_loss_that_reads_a_changing_value(kind):
     class Model:
-        l2 = np.zeros(1)
+        l2 = None if callable(kind) else np.zeros(kind)
 
         def loss(self, w, _):
             return (w - 1) ** 2 + jnp.sum(self.l2 * w**2)
 
     model, found = Model(), []
     for l2 in (0.0, 1.0, 3.0):
-        if kind == "mutated":
-            model.l2[0] = l2
-        else:
+        if callable(kind):
             model.l2 = kind(l2)
+        else:  # The same array, changed in place.
+            model.l2[...] = l2
         found.append(fit(model.loss, 0.0, np.zeros(9), smg(0.05), epochs=40, key=key()).params)
     assert found == pytest.approx([1, 0.5, 0.25], abs=1e-4)
 
@@ -193,5 +193,5 @@ def test_a_finite_run_far_above_its_start_warns():
         lambda: sweep(logistic, P.start, P.data, smg, {"learning_rate": [1e3, 1e4]}, **options),
         lambda: linear.fit(P.X, P.y > 0, learning_rate=1e3, **options),
     ):
-        with pytest.warns(ConvergenceWarning, match="far above the 0.[67]"):
+        with pytest.warns(ConvergenceWarning, match="far above the 0.[678]"):
             assert not run().diverged.any()

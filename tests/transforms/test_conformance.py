@@ -9,13 +9,25 @@ import numpy as np
 import optax
 import pytest
 
-from smg_jax import nasg, scale_by_smg, smg
+from smg_jax import auto_smg, nasg, scale_by_smg, smg
 from tests.helpers import assert_close, assert_same_bits
 
 
-@pytest.fixture(params=[smg, nasg])
+def auto(learning_rate, steps_per_epoch=None):
+    """It has no rate, so that number sets its epochs instead."""
+    return auto_smg(jnp.int32(100 * learning_rate), steps_per_epoch)
+
+
+@pytest.fixture(params=[smg, nasg, auto])
 def factory(request):
     return request.param
+
+
+with_a_rate = pytest.mark.parametrize("factory", [smg, nasg])
+
+
+def half_square(params):
+    return sum(jnp.sum(jnp.float32(jnp.abs(p)) ** 2) for p in jax.tree.leaves(params)) / 2
 
 
 def parameters(dtype=jnp.float32):
@@ -26,7 +38,9 @@ def descend(optimizer, steps=5, wrap=lambda step: step, params=None, **extra):
     """Minimises ‖params‖²/2, whose gradient is `params`."""
 
     def step(params, state):
-        updates, state = optimizer.update(params, state, params, **extra)
+        updates, state = optimizer.update(
+            params, state, params, **{"value": half_square(params)} | extra
+        )
         chex.assert_trees_all_equal_shapes_and_dtypes(updates, params)
         return optax.apply_updates(params, updates), state
 
@@ -55,7 +69,7 @@ def test_every_dtype_descends_with_stable_types(factory, dtype):
 
         def step(carry, number):
             def update(params, state):
-                updates, state = optimizer.update(params, state, params)
+                updates, state = optimizer.update(params, state, params, value=half_square(params))
                 chex.assert_trees_all_equal_dtypes(updates, params)
                 return optax.apply_updates(params, updates), state
 
@@ -73,18 +87,31 @@ def test_init_under_eval_shape(factory):
     )
 
 
+@pytest.mark.parametrize("sharded", [False, True])
+def test_init_from_shapes(factory, sharded):
+    sharding = jax.sharding.SingleDeviceSharding(jax.devices()[0]) if sharded else None
+    shapes = jax.tree.map(
+        lambda p: jax.ShapeDtypeStruct(p.shape, p.dtype, sharding=sharding), parameters()
+    )
+    zeros = optax.tree.zeros_like(parameters())
+    assert_same_bits(factory(0.1, 2).init(shapes), factory(0.1, 2).init(zeros))
+
+
 def test_map_params_reaches_the_trees_and_not_the_counters(factory):
     optimizer = factory(0.1, 2)
     marked = optax.tree.map_params(optimizer, lambda _: "param", optimizer.init(parameters()))
     kinds = [isinstance(leaf, str) for leaf in jax.tree.leaves(marked)]
-    assert (kinds.count(True), kinds.count(False)) == ((4, 3) if factory is smg else (2, 2))
+    assert (kinds.count(True), kinds.count(False)) == {smg: (4, 3), nasg: (2, 2), auto: (4, 15)}[
+        factory
+    ]
 
 
 def test_unknown_extra_arguments_are_ignored(factory):
     assert isinstance(factory(0.1), optax.GradientTransformationExtraArgs)
-    assert_same_bits(descend(factory(0.1, 2), value=1.0, other="x"), descend(factory(0.1, 2)))
+    assert_same_bits(descend(factory(0.1, 2), other="x"), descend(factory(0.1, 2)))
 
 
+@with_a_rate
 @pytest.mark.parametrize("dtype", ["bfloat16", "float32"])
 def test_a_constant_schedule_equals_a_scalar(factory, dtype):
     rates = optax.constant_schedule(0.1), 0.1
@@ -111,7 +138,7 @@ def test_counters_do_not_wrap(factory):
     optimizer, top = factory(0.1), jnp.int32(2**31 - 1)
     state = optax.tree.set(optimizer.init(parameters()), step=top, epoch=top)
     for end in (False, True):
-        _, after = optimizer.update(parameters(), state, parameters(), end_of_epoch=end)
+        _, after = optimizer.update(parameters(), state, parameters(), end_of_epoch=end, value=1.0)
         assert optax.tree.get(after, "epoch") == top
         assert optax.tree.get(after, "step") == (0 if end else top)
 
@@ -121,6 +148,7 @@ def test_without_a_way_to_end_epochs_update_names_both(factory):
         descend(factory(0.1))
 
 
+@with_a_rate
 @pytest.mark.parametrize("rate", [-0.1, float("nan"), float("inf"), np.float32(-1), "0.1", None])
 def test_a_wrong_rate_is_refused(factory, rate):
     with pytest.raises(ValueError, match="learning_rate must be"):

@@ -49,12 +49,12 @@ def test_masked(ending):
 
 
 def test_partition(ending):
-    parts = {"a": ending[0], "b": smg(0.1, 2, beta=0.9)}
+    parts = {"a": ending[0], "b": smg(0.1, 2, beta=0.3)}
     params = {"a": START, "b": START}
     params = feed(optax.partition(parts, {"a": "a", "b": "b"}), params=params, **ending[1])
     assert_close(params["a"], expected())
     if ending[1]["end_every"] is None:
-        assert_close(params["b"], expected(steps=2, beta=0.9))
+        assert_close(params["b"], expected(steps=2, beta=0.3))
 
 
 def test_multi_steps_counts_outer_steps(ending):
@@ -75,8 +75,8 @@ def test_apply_if_finite_freezes_the_counter_on_a_skipped_step():
 
 def test_inject_hyperparams_traces_every_number():
     factory = optax.inject_hyperparams(smg, static_args="accumulator_dtype")
-    optimizer = factory(0.1, steps_per_epoch=4, beta=0.8, accumulator_dtype=jnp.float32)
-    assert_close(feed(optimizer), expected(steps=4, beta=0.8))
+    optimizer = factory(0.1, steps_per_epoch=4, beta=0.4, accumulator_dtype=jnp.float32)
+    assert_close(feed(optimizer), expected(steps=4, beta=0.4))
 
 
 def test_a_wrapper_that_drops_extra_arguments_needs_steps_per_epoch():

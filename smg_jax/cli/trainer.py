@@ -1,6 +1,5 @@
-"""The methods of the comparison, and the loop on which each one runs."""
+"""The loop on which each method of the comparison runs."""
 
-import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -11,37 +10,16 @@ import numpy as np
 import optax
 import scipy.sparse
 
-from smg_jax import linear, nasg, smg, sweep
+from smg_jax import auto_smg, linear, nasg, smg, sweep
+from smg_jax.cli.settings import Settings
 from smg_jax.datasets.libsvm import Part
 from smg_jax.training.results import SweepResult
-
-LABELS = {"smg": "SMG", "sgd": "SGD", "sgdm": "SGD-M", "adam": "Adam", "nasg": "NASG"}
 
 # Up to this many entries, 256 MB, a dense matrix is the quickest form for the general loop.
 _DENSE_ENTRIES = 1 << 26
 # Weights touched in an epoch. At a few nanoseconds each, the paper's 900 epochs take about an hour.
 _SLOW_UPDATES = 10**9
 _LARGEST_ENTRIES = 1 << 29
-
-
-@dataclasses.dataclass(frozen=True)
-class Settings:
-    """The defaults are the paper's."""
-
-    epochs: int = 100
-    seeds: int = 3
-    seed: int = 0
-    methods: tuple[str, ...] = ("smg", "sgd", "sgdm", "adam")
-    rates: tuple[float, ...] = (0.1, 0.01, 0.001)
-    adam_rates: tuple[float, ...] = (0.01, 0.001, 0.0001)
-    beta: float = 0.5
-    batch_size: int = 1
-    order: str = "reshuffle"
-    l2: float = 0.0
-    run_slow: bool = False
-
-    def grid(self, method: str) -> tuple[float, ...]:
-        return self.adam_rates if method == "adam" else self.rates
 
 
 class Trainer:
@@ -70,7 +48,8 @@ class Trainer:
     def sweep(self, method: str) -> Callable[..., SweepResult]:
         """The method's whole sweep, which still takes `on_epoch=`."""
         settings = self.settings
-        grid = {"learning_rate": settings.grid(method)}
+        grid = settings.grid(method)
+        momentum: dict[str, Any] = {"beta": settings.beta, "anchor_decay": settings.anchor_decay}
         options: dict[str, Any] = {
             "epochs": settings.epochs,
             "key": jax.random.key(settings.seed),
@@ -78,14 +57,15 @@ class Trainer:
             "order": settings.order,
         }
         if self._is_sparse(method):
-            options |= {"beta": settings.beta if method == "smg" else 0.0, "l2": settings.l2}
+            options |= (momentum if method == "smg" else {"beta": 0.0}) | {"l2": settings.l2}
             return functools.partial(linear.sweep, self.matrix, self.signs, grid, **options)
         factories: dict[str, Callable[..., optax.GradientTransformation]] = {
-            "smg": lambda learning_rate: smg(learning_rate, beta=settings.beta),
+            "smg": lambda learning_rate: smg(learning_rate, **momentum),
             "sgd": optax.sgd,
             "sgdm": lambda learning_rate: optax.sgd(learning_rate, momentum=0.9),
             "adam": lambda learning_rate: optax.adam(learning_rate, b1=0.9, b2=0.999),
             "nasg": nasg,
+            "auto": lambda: auto_smg(settings.epochs),
         }
         problem = self._loss, jnp.zeros(self.width, jnp.float32), self._data
         return functools.partial(

@@ -1,0 +1,106 @@
+"""A few proximal gradient steps on the full loss."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from smg_jax._blocks import mean_over_blocks
+from smg_jax._checks import check_function, check_inexact, is_traced, positive_integer
+from smg_jax._dtypes import at_least_float32, cast, cast_like, strongly_typed, tree_dot
+from smg_jax._examples import count_examples
+from smg_jax._proximal import Prox, check_prox, prox_gradient_step
+from smg_jax._warnings import ConvergenceWarning, warn
+from smg_jax._xla.control import choose
+from smg_jax._xla.programs import call_compiled
+from smg_jax._xla.staging import Staged, stage
+
+# Refused steps allowed in all. Each shortens the step by a factor of 2 to 100.
+_REFUSALS = 40
+
+
+class _Point(NamedTuple):
+    params: Any
+    loss: jax.Array
+    grads: Any
+
+
+def polish(
+    loss_fn: Callable[..., Any], params: optax.Params, data: Any, prox: Prox, *, steps: int = 20
+) -> optax.Params:
+    """Turns the noisy last iterate into one with the right zeros.
+
+    It takes proximal gradient steps on the full loss, and keeps only those whose length is safe,
+    so loss plus penalty never rises. Each try reads the data once, at most 1,024 rows at a time.
+    It works under `jit` and `vmap`.
+
+    Args:
+        loss_fn: `loss_fn(params, batch)` is a batch's mean loss, without the penalty.
+        params: Where training ended.
+        data: As for `fit`.
+        prox: The penalty or constraint that training used.
+        steps: The number of steps to keep.
+
+    Returns:
+        The new parameters.
+    """
+    check_function("loss_fn", loss_fn)
+    check_prox(prox)
+    check_inexact(params)
+    count_examples(data)
+    params, steps = strongly_typed(params), positive_integer("steps", steps)
+
+    def evaluate(params: Any, data: Any) -> _Point:
+        def on_block(block: Any, _: Any) -> Any:
+            both = jax.value_and_grad(loss_fn)(params, block)
+            return jax.tree.map(lambda x: cast(x.conj(), at_least_float32(x)), both)
+
+        return _Point(params, *mean_over_blocks(on_block, data))
+
+    full = stage(evaluate, params, data)
+    step = stage(
+        functools.partial(prox_gradient_step, prox), params, full.shapes.grads, full.shapes.loss
+    )
+    params, loss = call_compiled(_descend, full, step, params, data, steps)
+    if not is_traced(loss) and not jnp.isfinite(loss):
+        warn(
+            f"polish changed nothing, since the loss is {loss}. Look for NaN in the data and params.",
+            ConvergenceWarning,
+        )
+    return params
+
+
+def _descend(full: Staged, step: Staged, params: Any, data: Any, steps: int) -> Any:
+    def attempt(carry: Any) -> Any:
+        here, rate, kept, refused = carry
+        there = full(step(here.params, here.grads, rate), data)
+        move, turn = (
+            optax.tree.sub(there.params, here.params),
+            optax.tree.sub(there.grads, here.grads),
+        )
+        square, slope, bend = (cast_like(tree_dot(move, x), rate) for x in (move, here.grads, turn))
+        # If the loss stays under this parabola, loss plus penalty falls, whatever the penalty is.
+        # For a convex loss `bend` bounds the excess, and is free of the losses' rounding error.
+        excess, noise = (
+            there.loss - here.loss - slope,
+            4 * jnp.finfo(rate.dtype).eps * abs(here.loss),
+        )
+        excess = jnp.where(excess <= bend + noise, jnp.minimum(excess, bend), excess)
+        is_safe = jnp.isfinite(there.loss) & (2 * rate * excess <= square)
+        limit = jnp.nan_to_num(jnp.where(bend > 0, 0.9 * square / bend, jnp.inf))
+        rate = jnp.where(
+            is_safe, jnp.minimum(limit, 4 * rate), jnp.clip(limit, rate / 100, rate / 2)
+        )
+        kept = jnp.where(is_safe & (square == 0), steps, kept + is_safe.astype(kept.dtype))
+        return choose(is_safe, there, here), rate, kept, refused + (~is_safe).astype(kept.dtype)
+
+    first = full(params, data)
+    # The first try is as long as the parameters, whatever their units.
+    sizes = [cast_like(tree_dot(x, x), first.loss) for x in (params, first.grads)]
+    rate = jnp.sqrt(jnp.where(sizes[0] > 0, sizes[0], 1) / jnp.where(sizes[1] > 0, sizes[1], 1))
+    start = first, rate, jnp.int32(0), jnp.int32(0)
+    last = jax.lax.while_loop(lambda c: (c[2] < steps) & (c[3] < _REFUSALS), attempt, start)[0]
+    return last.params, last.loss

@@ -1,0 +1,231 @@
+"""SMG that chooses its own rate. The paper and its theorems do not cover it."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax.typing import ArrayLike
+
+from smg_jax._checks import check_step_count
+from smg_jax._dtypes import at_least_float32, cast, cast_like, safe_sqrt, tree_dot
+from smg_jax._proximal import Prox, check_prox, proximal_updates
+from smg_jax._xla.control import choose, only_if
+from smg_jax.transforms.epochs import count_step
+from smg_jax.transforms.recipe import with_recipe
+from smg_jax.transforms.smg import SMGState, decayed, extend_mean, scale_by_smg
+
+BETA = 0.5
+# The factor is multiplied by exp(_GAIN · (cosine + _BIAS)) after each epoch, up to _CEILING.
+_GAIN, _BIAS, _CEILING = 0.7, 0.1, 1.0
+# The rate is cut once squared gradients exceed the last epoch's by this ratio. In that comparison
+# the last epoch counts as _PRIOR_STEPS steps of this one.
+_GUARD, _PRIOR_STEPS = 2.0, 2.0
+# A loss that lies this many times its own range above zero is taken to have an offset.
+_OFFSET = 10.0
+
+
+class Means(NamedTuple):
+    """Weighted means over an epoch's batches.
+
+    Attributes:
+        loss: Of the loss.
+        scatter: Of its distance from the mean so far.
+        square: Of the gradient's squared norm.
+    """
+
+    loss: jax.Array
+    scatter: jax.Array
+    square: jax.Array
+
+
+class AutoState(NamedTuple):
+    """How `auto_smg` chooses its rate. All arrays are scalars.
+
+    Attributes:
+        learning_rate: The rate of the latest step.
+        base_rate: Polyak's ratio, from the last epoch; in the first, from its steps so far.
+        scale: This epoch's multiplier of it: `factor` times the schedule.
+        factor: Falls while the anchor jitters, and recovers while it drifts.
+        running: This epoch's means so far.
+        last: The last epoch's means.
+        lowest: The lowest batch loss ever seen.
+        highest: The highest.
+    """
+
+    learning_rate: jax.Array
+    base_rate: jax.Array
+    scale: jax.Array
+    factor: jax.Array
+    running: Means
+    last: Means
+    lowest: jax.Array
+    highest: jax.Array
+
+
+def auto_smg(
+    epochs: ArrayLike, steps_per_epoch: ArrayLike | None = None, *, prox: Prox | None = None
+) -> optax.GradientTransformationExtraArgs:
+    """SMG with nothing to tune. `update` needs the batch's loss, as `value=`.
+
+    The rate is Polyak's ratio, mean loss / mean ‖gradient‖², times a schedule that falls over
+    `epochs`, times a factor that reacts to the anchor. The iterates do not change when the loss
+    is multiplied by a constant. `optax.tree.get(state, "learning_rate")` is the current rate.
+
+    Args:
+        epochs: The length of the run. After it, training goes on at a small, falling rate.
+        steps_per_epoch: With the extra arguments `end_of_epoch` and `batch_weight`, as in
+            `scale_by_smg`.
+        prox: As for `smg`. `value` is then the loss without the penalty.
+
+    Returns:
+        The optimizer, whose state is an `SMGState` and an `AutoState`.
+
+    Examples:
+        >>> import jax, jax.numpy as jnp, optax, smg_jax
+        >>> optimizer, w = smg_jax.auto_smg(epochs=20, steps_per_epoch=3), jnp.zeros(())
+        >>> state = optimizer.init(w)
+        >>> for target in [1.0, 2.0, 6.0] * 20:
+        ...     value, grad = jax.value_and_grad(lambda w: (w - target) ** 2)(w)
+        ...     update, state = optimizer.update(grad, state, w, value=value)
+        ...     w = optax.apply_updates(w, update)
+        >>> print(f"{w:.1f}")
+        3.0
+    """
+    check_step_count("epochs", epochs)
+    if prox is not None:
+        check_prox(prox)
+    optimizer = self_tuning(epochs, steps_per_epoch, prox, BETA)
+    fixed = {"steps_per_epoch": steps_per_epoch, "prox": prox}
+    return with_recipe(optimizer, auto_smg, {"epochs": epochs}, **fixed)
+
+
+def self_tuning(
+    epochs: ArrayLike, steps_per_epoch: ArrayLike | None, prox: Prox | None, beta: float
+) -> optax.GradientTransformationExtraArgs:
+    # With a decay of β the anchor is the last epoch's mean direction.
+    momentum = scale_by_smg(steps_per_epoch, beta, anchor_decay=beta)
+
+    def init(params: optax.Params) -> tuple[SMGState, AutoState]:
+        anchors = momentum.init(params)
+        dtype = anchors.weight.dtype
+        top = jnp.finfo(dtype).max
+        state = AutoState(0, 1, 1, 1, Means(0, 0, 0), Means(0, 0, 0), top, -top)  # type: ignore[arg-type]
+        return anchors, jax.tree.map(lambda value: jnp.full((), value, dtype), state)
+
+    def update(
+        updates: optax.Updates,
+        state: tuple[SMGState, AutoState],
+        params: optax.Params | None = None,
+        *,
+        value: ArrayLike | None = None,
+        batch_weight: ArrayLike = 1,
+        **extra_args: Any,
+    ) -> tuple[optax.Updates, tuple[SMGState, AutoState]]:
+        _check_value(value)
+        before, auto = state
+        directions, after = momentum.update(
+            updates, before, batch_weight=batch_weight, **extra_args
+        )
+        ended = count_step(before.step, before.epoch, steps_per_epoch, **extra_args)[2]
+        weight = cast_like(batch_weight, auto.scale)
+        share = jnp.where(weight > 0, weight / (before.weight + weight), 0)
+        auto = _observe(
+            auto, cast_like(value, share), cast_like(tree_dot(updates, updates), share), share
+        )
+        auto = _choose_rate(auto, before, share)
+        rate = auto.learning_rate
+        steps = jax.tree.map(lambda direction: _scaled(-rate, direction), directions)
+        if prox is not None:
+            steps = proximal_updates(prox, params, steps, rate)
+
+        def next_epoch() -> AutoState:
+            mean, _ = extend_mean(before.average, before.weight, updates, batch_weight)
+            turn = _cosine(before.anchor, decayed(before.anchor, mean, beta, True))
+            return _next_epoch(auto, cast_like(turn, rate), after.epoch, epochs)
+
+        return steps, (after, only_if(ended, next_epoch, auto))
+
+    return optax.GradientTransformationExtraArgs(init, update)
+
+
+def _check_value(value: Any) -> None:
+    if value is None or jnp.shape(value):
+        found = "no value" if value is None else f"a value of shape {jnp.shape(value)}"
+        raise ValueError(
+            f"auto_smg needs the batch's mean loss, but got {found}. Call "
+            "`loss, grads = jax.value_and_grad(loss_fn)(params, batch)`, and then "
+            "`optimizer.update(grads, state, params, value=loss)`. Wrappers that drop extra "
+            "arguments, such as Flax's TrainState, cannot hold it."
+        )
+
+
+def _observe(auto: AutoState, loss: jax.Array, square: jax.Array, share: jax.Array) -> AutoState:
+    means = auto.running
+    mean_loss = means.loss + share * (loss - means.loss)
+    running = Means(
+        loss=mean_loss,
+        scatter=means.scatter + share * (jnp.abs(loss - mean_loss) - means.scatter),
+        square=means.square + share * (square - means.square),
+    )
+    seen = running, jnp.minimum(auto.lowest, loss), jnp.maximum(auto.highest, loss)
+    counts = jnp.isfinite(loss + square) & (share > 0)
+    running, lowest, highest = choose(counts, seen, (means, auto.lowest, auto.highest))
+    return auto._replace(running=running, lowest=lowest, highest=highest)
+
+
+def _choose_rate(auto: AutoState, smg: SMGState, share: jax.Array) -> AutoState:
+    steps, is_first = cast_like(smg.step, share) + 1, smg.epoch == 0
+    # Until the loss has shown its scale, a step is at most 1 long.
+    base_rate = jnp.where(is_first, _polyak(auto, safe_sqrt(auto.running.square)), auto.base_rate)
+    allowed = _GUARD * auto.last.square * (steps + _PRIOR_STEPS)
+    found = _PRIOR_STEPS * auto.last.square + steps * auto.running.square
+    guard = jnp.minimum(_ratio(allowed, found, 1), 1)
+    # A short batch takes a short step, so that every example pulls alike.
+    rate = base_rate * auto.scale * guard * jnp.minimum(share * steps, 1)
+    return auto._replace(learning_rate=rate, base_rate=base_rate)
+
+
+def _polyak(auto: AutoState, progress: jax.Array) -> jax.Array:
+    """The loss's height above its floor, over the gradient's squared norm.
+
+    The floor is 0, unless the loss has been negative or looks offset. Then the height is judged
+    by how the loss scatters and by its `progress`. Without a ratio, the old one stays.
+    """
+    means = auto.running
+    judged = 2 * means.scatter + progress
+    is_offset = auto.lowest > _OFFSET * (auto.highest - auto.lowest)
+    height = jnp.where(is_offset, jnp.minimum(means.loss, judged), means.loss)
+    height = jnp.where((auto.lowest < 0) | (means.loss <= 0), judged, height)
+    return _ratio(height, means.square, auto.base_rate)
+
+
+def _next_epoch(auto: AutoState, turn: jax.Array, epoch: jax.Array, epochs: ArrayLike) -> AutoState:
+    means, done, total = auto.running, cast_like(epoch, turn), cast_like(epochs, turn)
+    progress = jnp.where(
+        epoch == 1, safe_sqrt(means.square), 2 * jnp.abs(auto.last.loss - means.loss)
+    )
+    change = jnp.where(jnp.isfinite(turn), _GAIN * (turn + _BIAS), 0)
+    factor = jnp.minimum(auto.factor * jnp.exp(change), _CEILING)
+    # Past the end the rates still sum to infinity, so no optimum is out of reach.
+    schedule = jnp.where(done < total, jnp.sin(jnp.pi / 2 * (1 - done / total)) ** 3, 0.25 / done)
+    return auto._replace(
+        base_rate=_polyak(auto, progress), scale=factor * schedule, factor=factor, last=means
+    )
+
+
+def _ratio(top: jax.Array, bottom: jax.Array, otherwise: Any) -> jax.Array:
+    """top / bottom where that is positive and finite. An epsilon would tie it to the loss's scale."""
+    usable = (top > 0) & (bottom > top / jnp.finfo(top.dtype).max)
+    return jnp.where(usable, top / jnp.where(usable, bottom, 1), otherwise)
+
+
+def _scaled(rate: jax.Array, direction: jax.Array) -> jax.Array:
+    dtype = at_least_float32(direction)  # The rate need not fit half precision.
+    return cast_like(cast(rate, dtype) * cast(direction, dtype), direction)
+
+
+def _cosine(first: Any, second: Any) -> jax.Array:
+    """NaN if either is zero, as the anchor is in the first epoch."""
+    norms = safe_sqrt(tree_dot(first, first)) * safe_sqrt(tree_dot(second, second))
+    return jnp.where(norms > 0, tree_dot(first, second) / jnp.where(norms > 0, norms, 1), jnp.nan)

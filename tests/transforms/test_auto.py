@@ -1,0 +1,101 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+
+from smg_jax import auto_smg, fit, smg, sweep
+from tests import reference
+from tests.helpers import assert_close, assert_same_bits, key, orders_of
+
+P = reference.LeastSquares(200, 5)
+OPTIMUM = np.linalg.lstsq(P.X, P.y)[0]
+
+
+def gap(w):
+    return P.loss(np.float64(w), P.data) - P.loss(np.float64(OPTIMUM), P.data)
+
+
+def train(scale=1.0, offset=0.0, optimizer=None, **options):
+    constants = jnp.array([scale, offset])
+
+    def loss(w, batch):
+        return constants[0] * P.loss(w, batch) + constants[1]
+
+    return fit(
+        loss, P.start, P.data, optimizer, **{"epochs": 30, "key": key(), "batch_size": 4} | options
+    )
+
+
+def test_it_beats_every_constant_rate():
+    grid = {"learning_rate": np.geomspace(1e-3, 1, 10)}
+    tuned = sweep(P.loss, P.start, P.data, smg, grid, epochs=30, key=key(), batch_size=4)
+    assert gap(train().params) < min(map(gap, tuned.params[:, 0]))
+
+
+@pytest.mark.parametrize("scale", [2.0**-40, 2.0**40])
+def test_the_scale_of_the_loss_changes_no_bit(scale):
+    assert_same_bits(train(scale).params, train().params)
+
+
+@pytest.mark.parametrize("offset", [-1e3, -0.6, 1.0, 1e3])
+@pytest.mark.parametrize("batch_size", [4, 200])
+def test_an_offset_or_negative_loss_still_converges(offset, batch_size):
+    assert gap(train(offset=offset, batch_size=batch_size).params) < 1e-3 * gap(P.start)
+
+
+def test_a_loss_that_starts_at_zero_moves():
+    result = fit(lambda w, _: w * w - 2 * w, 0.0, np.zeros(5), epochs=20, key=key())
+    assert result.params == pytest.approx(1, abs=0.01)
+
+
+def test_a_zero_gradient_leaves_everything_finite_and_recovers():
+    resting = train(0.0, epochs=2, optimizer=auto_smg(30))
+    assert_same_bits(resting.params, P.start)
+    assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(resting))
+    assert gap(train(epochs=28, state=resting.state).params) < 1e-3
+
+
+def test_past_its_epochs_it_goes_on():
+    short, long = (train(optimizer=auto_smg(1), epochs=epochs) for epochs in (1, 30))
+    assert gap(long.params) < gap(short.params) / 10
+    assert optax.tree.get(long.state.opt_state, "learning_rate") > 0
+
+
+def test_a_killed_default_run_resumes_with_the_same_bits():
+    def stop_early(result):
+        if result.epochs_run == 11:
+            raise StopIteration
+
+    assert_same_bits(train(epochs=19, state=train(on_epoch=stop_early).state).state, train().state)
+
+
+def test_a_chained_hand_loop_equals_fit_and_shows_its_rate():
+    optimizer, w = optax.chain(optax.identity(), auto_smg(3, 50)), P.start
+
+    @jax.jit
+    def step(w, state, rows):
+        value, grads = jax.value_and_grad(P.loss)(w, (jnp.take(P.X, rows, 0), jnp.take(P.y, rows)))
+        updates, after = optimizer.update(grads, state, value=value)
+        return w + updates, after, (updates, (state[1][0].anchor + grads) / 2)
+
+    state = optimizer.init(w)
+    for rows in orders_of(key(), 3, 200).reshape(-1, 4):
+        w, state, (update, direction) = step(w, state, rows)
+    assert_close(w, train(epochs=3).params, 1e-3)
+    assert_close(update, -optax.tree.get(state, "learning_rate") * direction)
+
+
+def test_a_guarded_nan_batch_does_not_spoil_the_rate():
+    data, optimizer = (
+        (P.X, np.append(np.nan, P.y[1:])),
+        optax.chain(optax.zero_nans(), auto_smg(30)),
+    )
+    result = fit(P.loss, P.start, data, optimizer, epochs=30, key=key())
+    assert_close(result.params, np.linalg.lstsq(P.X[1:], P.y[1:])[0], 0.02)
+
+
+def test_a_missing_value_shows_the_call():
+    optimizer = auto_smg(1, 1)
+    with pytest.raises(ValueError, match=r"update\(grads, state, params, value=loss\)"):
+        optimizer.update(P.start, optimizer.init(P.start))
