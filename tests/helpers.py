@@ -31,7 +31,10 @@ def logistic_regression(strength, **options):
 
 def l1_logistic_regression(strength, share=1.0, **options):
     """`share` is the L1 term's part of the penalty."""
-    options = {"solver": "liblinear" if share == 1 else "saga", "fit_intercept": False} | options
+    options = {"solver": "saga", "fit_intercept": False} | options
+    if share == 1 and not options["fit_intercept"]:  # These are far quicker.
+        is_new = hasattr(logistic_regression(1), "alpha")
+        options["solver"] = "newton-cd" if is_new else "liblinear"
     return logistic_regression(strength, l1_ratio=share, random_state=0, **options).set_params(
         tol=1e-6
     )

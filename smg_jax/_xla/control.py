@@ -19,7 +19,7 @@ def choose(flag: Flag, if_true: Any, if_false: Any) -> Any:
 
 def only_if(flag: Flag, compute: Callable[[], Any], otherwise: Any) -> Any:
     """`compute()`, which costs nothing where the flag is false."""
-    if isinstance(flag, bool):
+    if not isinstance(flag, jax.core.Tracer):  # Outside jit, a cond would compile at every call.
         return compute() if flag else otherwise
     return jax.lax.cond(flag, compute, lambda: otherwise)
 

@@ -61,9 +61,19 @@ class DataLayout(NamedTuple):
         def is_placed(leaf: Any) -> bool:
             if target is None:  # jit moves a small array sooner than device_put does.
                 return isinstance(leaf, jax.Array) or leaf.size < _SMALL
-            return getattr(leaf, "committed", False) and leaf.devices() == target.device_set
+            return (
+                getattr(leaf, "committed", False) and leaf.sharding.device_set == target.device_set
+            )
 
-        return structure.unflatten(x if is_placed(x) else jax.device_put(x, target) for x in leaves)
+        def move(leaf: Any) -> Any:
+            if target is None or target.is_fully_addressable:
+                return jax.device_put(leaf, target)
+            # Across hosts, device_put would compare their values, and NaN equals nothing.
+            if jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+                return leaf
+            return jax.make_array_from_process_local_data(target, np.asarray(leaf), leaf.shape)
+
+        return structure.unflatten(leaf if is_placed(leaf) else move(leaf) for leaf in leaves)
 
     def tracing(self) -> Any:
         """The context in which `run` traces."""

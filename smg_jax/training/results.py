@@ -91,12 +91,14 @@ class Result:
     def __repr__(self) -> str:
         if not _is_concrete(self.epochs_run) or np.ndim(self.epochs_run):
             return f"{type(self).__name__}(epochs_run={self.epochs_run!r}, ...)"
-        ending = "diverged" if self.diverged else "stopped" if self.stopped else "finished"
         final = {name: final_values(self, name) for name in _scalar_names(self)}
         return (
-            f"{type(self).__name__}: {ending} after {self.epochs_run} epochs\n"
+            f"{type(self).__name__}: {self._ending()} after {self.epochs_run} epochs\n"
             f"  final: {_listed(final)}\n  params: {_size(self.params)}"
         )
+
+    def _ending(self) -> str:
+        return "diverged" if self.diverged else "stopped" if self.stopped else "finished"
 
 
 class Configs(list[dict[str, Any]]):

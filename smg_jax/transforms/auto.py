@@ -16,13 +16,19 @@ from smg_jax.transforms.recipe import with_recipe
 from smg_jax.transforms.smg import SMGState, decayed, extend_mean, scale_by_smg
 
 BETA = 0.5
-# The factor is multiplied by exp(_GAIN · (cosine + _BIAS)) after each epoch, up to _CEILING.
-_GAIN, _BIAS, _CEILING = 0.7, 0.1, 1.0
+# After each epoch the base rate is multiplied by exp(_GAIN · (cosine + _BIAS)), and by
+# exp(−_SETBACK) if the loss rose by more than _NOISE of its scatter.
+_GAIN, _BIAS, _SETBACK, _NOISE = 0.7, -0.1, 0.7, 0.1
 # The rate is cut once squared gradients exceed the last epoch's by this ratio. In that comparison
 # the last epoch counts as _PRIOR_STEPS steps of this one.
 _GUARD, _PRIOR_STEPS = 2.0, 2.0
 # A loss that lies this many times its own range above zero is taken to have an offset.
 _OFFSET = 10.0
+# While the loss falls by more than _SLOW of itself an epoch, it is heading for zero, and its noise
+# dies out without a schedule. A step may then take _BOOST times the excess, at most _MOST_BOOST, in
+# base rates, but no more than _OWN times its own batch's Polyak ratio.
+_SLOW, _BOOST, _MOST_BOOST, _OWN = 0.05, 100.0, 10.0, 3.0
+_NOISY = 0.3  # The scatter, as a share of the loss, from which that applies.
 
 
 class Means(NamedTuple):
@@ -44,21 +50,24 @@ class AutoState(NamedTuple):
 
     Attributes:
         learning_rate: The rate of the latest step.
-        base_rate: Polyak's ratio, from the last epoch; in the first, from its steps so far.
-        scale: This epoch's multiplier of it: `factor` times the schedule.
-        factor: Falls while the anchor jitters, and recovers while it drifts.
+        base_rate: At most Polyak's ratio. It falls while the anchor jitters, and recovers while
+            the anchor drifts.
+        schedule: This epoch's multiplier of the base rate.
         running: This epoch's means so far.
         last: The last epoch's means.
+        record: The lowest mean loss of an epoch.
+        fall: A moving average of the share by which an epoch lowers that record.
         lowest: The lowest batch loss ever seen.
         highest: The highest.
     """
 
     learning_rate: jax.Array
     base_rate: jax.Array
-    scale: jax.Array
-    factor: jax.Array
+    schedule: jax.Array
     running: Means
     last: Means
+    record: jax.Array
+    fall: jax.Array
     lowest: jax.Array
     highest: jax.Array
 
@@ -68,8 +77,8 @@ def auto_smg(
 ) -> optax.GradientTransformationExtraArgs:
     """SMG with nothing to tune. `update` needs the batch's loss, as `value=`.
 
-    The rate is Polyak's ratio, mean loss / mean ‖gradient‖², times a schedule that falls over
-    `epochs`, times a factor that reacts to the anchor. The iterates do not change when the loss
+    The rate starts from Polyak's ratio, mean loss / mean ‖gradient‖², is lowered while the anchor
+    jitters, and falls to zero over `epochs`. The iterates do not change when the loss
     is multiplied by a constant. `optax.tree.get(state, "learning_rate")` is the current rate.
 
     Args:
@@ -85,7 +94,7 @@ def auto_smg(
         >>> import jax, jax.numpy as jnp, optax, smg_jax
         >>> optimizer, w = smg_jax.auto_smg(epochs=20, steps_per_epoch=3), jnp.zeros(())
         >>> state = optimizer.init(w)
-        >>> for target in [1.0, 2.0, 6.0] * 20:
+        >>> for target in [2.0, 4.0, 3.0] * 20:
         ...     value, grad = jax.value_and_grad(lambda w: (w - target) ** 2)(w)
         ...     update, state = optimizer.update(grad, state, w, value=value)
         ...     w = optax.apply_updates(w, update)
@@ -110,7 +119,7 @@ def self_tuning(
         anchors = momentum.init(params)
         dtype = anchors.weight.dtype
         top = jnp.finfo(dtype).max
-        state = AutoState(0, 1, 1, 1, Means(0, 0, 0), Means(0, 0, 0), top, -top)  # type: ignore[arg-type]
+        state = AutoState(0, 1, 1, Means(0, 0, 0), Means(0, 0, 0), top, 0, top, -top)  # type: ignore[arg-type]
         return anchors, jax.tree.map(lambda value: jnp.full((), value, dtype), state)
 
     def update(
@@ -128,12 +137,12 @@ def self_tuning(
             updates, before, batch_weight=batch_weight, **extra_args
         )
         ended = count_step(before.step, before.epoch, steps_per_epoch, **extra_args)[2]
-        weight = cast_like(batch_weight, auto.scale)
+        weight = cast_like(batch_weight, auto.schedule)
         share = jnp.where(weight > 0, weight / (before.weight + weight), 0)
-        auto = _observe(
-            auto, cast_like(value, share), cast_like(tree_dot(updates, updates), share), share
+        loss, square = cast_like(value, share), cast_like(tree_dot(updates, updates), share)
+        auto = _choose_rate(
+            _observe(auto, loss, square, share), before, share, _ratio(loss, square, 0)
         )
-        auto = _choose_rate(auto, before, share)
         rate = auto.learning_rate
         steps = jax.tree.map(lambda direction: _scaled(-rate, direction), directions)
         if prox is not None:
@@ -174,15 +183,17 @@ def _observe(auto: AutoState, loss: jax.Array, square: jax.Array, share: jax.Arr
     return auto._replace(running=running, lowest=lowest, highest=highest)
 
 
-def _choose_rate(auto: AutoState, smg: SMGState, share: jax.Array) -> AutoState:
+def _choose_rate(auto: AutoState, smg: SMGState, share: jax.Array, own: jax.Array) -> AutoState:
     steps, is_first = cast_like(smg.step, share) + 1, smg.epoch == 0
     # Until the loss has shown its scale, a step is at most 1 long.
     base_rate = jnp.where(is_first, _polyak(auto, safe_sqrt(auto.running.square)), auto.base_rate)
     allowed = _GUARD * auto.last.square * (steps + _PRIOR_STEPS)
     found = _PRIOR_STEPS * auto.last.square + steps * auto.running.square
     guard = jnp.minimum(_ratio(allowed, found, 1), 1)
+    boost = jnp.clip(_BOOST * (auto.fall - _SLOW), 0, _MOST_BOOST)
+    boosted = jnp.minimum(boost * base_rate, _OWN * own)
     # A short batch takes a short step, so that every example pulls alike.
-    rate = base_rate * auto.scale * guard * jnp.minimum(share * steps, 1)
+    rate = jnp.maximum(base_rate * auto.schedule * guard, boosted) * jnp.minimum(share * steps, 1)
     return auto._replace(learning_rate=rate, base_rate=base_rate)
 
 
@@ -206,11 +217,22 @@ def _next_epoch(auto: AutoState, turn: jax.Array, epoch: jax.Array, epochs: Arra
         epoch == 1, safe_sqrt(means.square), 2 * jnp.abs(auto.last.loss - means.loss)
     )
     change = jnp.where(jnp.isfinite(turn), _GAIN * (turn + _BIAS), 0)
-    factor = jnp.minimum(auto.factor * jnp.exp(change), _CEILING)
+    rose = (epoch > 1) & (means.loss - auto.last.loss > _NOISE * means.scatter)
+    change = jnp.where(rose, jnp.minimum(change, 0) - _SETBACK, change)
     # Past the end the rates still sum to infinity, so no optimum is out of reach.
     schedule = jnp.where(done < total, jnp.sin(jnp.pi / 2 * (1 - done / total)) ** 3, 0.25 / done)
+    # Only new records count, or the way back from an overshoot would. The first epoch's mean
+    # includes the start, and batches that agree have no noise for a schedule to remove.
+    fall = jnp.maximum(1 - _ratio(means.loss, auto.record, 1), 0)
+    is_telling = (epoch > 2) & (auto.lowest >= 0) & (means.scatter > _NOISY * means.loss)
+    fall = jnp.where(is_telling, (auto.fall + fall) / 2, 0)
+    base_rate = jnp.minimum(auto.base_rate * jnp.exp(change), _polyak(auto, progress))
     return auto._replace(
-        base_rate=_polyak(auto, progress), scale=factor * schedule, factor=factor, last=means
+        base_rate=base_rate,
+        schedule=schedule,
+        last=means,
+        fall=fall,
+        record=jnp.minimum(auto.record, means.loss),
     )
 
 

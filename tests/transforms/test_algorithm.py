@@ -13,6 +13,9 @@ from smg_jax import nasg, nasg_eval_params, scale_by_smg, smg
 from tests import reference
 from tests.helpers import assert_close
 
+# Algorithm 1 must stay exact at every β, also where it is unstable.
+pytestmark = pytest.mark.filterwarnings("ignore::smg_jax.StabilityWarning")
+
 
 def hand_loop(optimizer, problem, params, orders, batch_size, signal=bool):
     """`signal` wraps end_of_epoch; with None the optimizer has to count."""

@@ -89,7 +89,7 @@ def test_init_under_eval_shape(factory):
 
 @pytest.mark.parametrize("sharded", [False, True])
 def test_init_from_shapes(factory, sharded):
-    sharding = jax.sharding.SingleDeviceSharding(jax.devices()[0]) if sharded else None
+    sharding = jnp.zeros(()).sharding if sharded else None
     shapes = jax.tree.map(
         lambda p: jax.ShapeDtypeStruct(p.shape, p.dtype, sharding=sharding), parameters()
     )
@@ -101,7 +101,7 @@ def test_map_params_reaches_the_trees_and_not_the_counters(factory):
     optimizer = factory(0.1, 2)
     marked = optax.tree.map_params(optimizer, lambda _: "param", optimizer.init(parameters()))
     kinds = [isinstance(leaf, str) for leaf in jax.tree.leaves(marked)]
-    assert (kinds.count(True), kinds.count(False)) == {smg: (4, 3), nasg: (2, 2), auto: (4, 15)}[
+    assert (kinds.count(True), kinds.count(False)) == {smg: (4, 3), nasg: (2, 2), auto: (4, 16)}[
         factory
     ]
 
