@@ -6,10 +6,21 @@ import platform
 from importlib.metadata import version
 from pathlib import Path
 
-from benchmarks import accuracy, convergence, cost, loop, network, scale, sparse, update
+from benchmarks import (
+    accuracy,
+    auto,
+    convergence,
+    cost,
+    loop,
+    network,
+    scale,
+    solver,
+    sparse,
+    update,
+)
 from benchmarks.measure import Options
 
-_MODULES = loop, cost, update, sparse, scale, accuracy, convergence, network
+_MODULES = solver, loop, cost, update, sparse, scale, accuracy, auto, convergence, network
 _BENCHMARKS = {module.__name__.rpartition(".")[2]: module for module in _MODULES}
 
 

@@ -1,4 +1,4 @@
-"""Named choices. Nothing here imports JAX, so that the command's help needn't wait for it."""
+"""Named choices and defaults. They import no JAX, so the command's help needn't wait for it."""
 
 from typing import Literal, get_args
 
@@ -11,3 +11,14 @@ LossName = Literal["logistic", "squared", "squared_hinge", "softmax"]
 ORDERS: tuple[OrderName, ...] = get_args(OrderName)
 OUTPUTS: tuple[OutputName, ...] = get_args(OutputName)
 LOSS_NAMES: tuple[LossName, ...] = get_args(LossName)
+
+# The defaults of linear.solve, which the estimators and the command share.
+TOLERANCE, MAX_EPOCHS = 1e-7, 1000
+
+# The defaults of datasets.Limits.
+MAX_INDEX, MAX_LINE_BYTES, MAX_BYTES = 100_000_000, 64 << 20, 4 << 30
+
+BUNDLED_SET = "breast_cancer"
+# Training file first. The paper trains on ijcnn1.t, despite its name.
+SET_FILES = {"w8a": ("w8a", "w8a.t"), "ijcnn1": ("ijcnn1.t.bz2", "ijcnn1.bz2")}
+SET_NAMES = (BUNDLED_SET, *SET_FILES)

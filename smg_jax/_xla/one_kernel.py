@@ -55,6 +55,11 @@ def scan(body: Callable[..., Any], carry: Any, items: Any) -> Any:
     return one_kernel(functools.partial(variance.scan, body), carry, items)
 
 
+def count_up(stop: jax.Array, body: Callable[[jax.Array, Any], Any], carry: Any) -> Any:
+    """`jax.lax.fori_loop` from 0, as one kernel where possible."""
+    return one_kernel(functools.partial(jax.lax.fori_loop, stop.dtype.type(0), stop, body), carry)
+
+
 def on_one_cpu() -> bool:
     chosen = jax.config.jax_default_device or jax.default_backend()
     return getattr(chosen, "platform", chosen) == "cpu" and jax.device_count("cpu") == 1
@@ -68,6 +73,24 @@ def read(array: jax.Array, index: Any) -> jax.Array:
 def write(array: jax.Array, index: Any, value: jax.Array) -> jax.Array:
     """`array.at[index].set(value)` as a plain store."""
     return jax.lax.dynamic_update_index_in_dim(array, value, index, 0, allow_negative_indices=False)
+
+
+def read_part(table: jax.Array, index: jax.Array, part: slice) -> jax.Array:
+    """`table[index, part]` as a plain load. Slicing a whole line would go through memory."""
+    start, stop, _ = part.indices(table.shape[1])
+    place = index, index.dtype.type(start)
+    return jax.lax.dynamic_slice(table, place, (1, stop - start), allow_negative_indices=False)[0]
+
+
+def read_each(table: jax.Array, index: jax.Array) -> list[jax.Array]:
+    """The numbers of `table[index]`, each as a plain load."""
+    return [read_part(table, index, slice(i, i + 1))[0] for i in range(table.shape[1])]
+
+
+def write_part(table: jax.Array, index: jax.Array, part: slice, values: jax.Array) -> jax.Array:
+    """`table.at[index, part].set(values)` as a plain store."""
+    place = index, index.dtype.type(part.indices(table.shape[1])[0])
+    return jax.lax.dynamic_update_slice(table, values[None], place, allow_negative_indices=False)
 
 
 def _enabled() -> bool:

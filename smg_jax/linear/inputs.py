@@ -1,4 +1,4 @@
-"""The user's matrix, in any of its forms."""
+"""The user's matrix, in any of its forms, and the rows' weights."""
 
 import contextlib
 from collections.abc import Iterator
@@ -38,6 +38,30 @@ def as_matrix(X: Any) -> scipy.sparse.csr_matrix:
     return matrix
 
 
+def checked_weights(given: Any, size: int) -> np.ndarray:
+    weights = np.asarray(1.0 if given is None else given, np.float64)
+    if weights.shape not in ((), (size,)):
+        raise ValueError(
+            f"sample_weight must have one entry a row, shape ({size},), got {weights.shape}."
+        )
+    weights = np.broadcast_to(weights, size)
+    if not (valid := (weights >= 0) & (weights < np.inf)).all():
+        row = valid.argmin()
+        raise ValueError(
+            f"sample_weight[{row}] is {weights[row]}; it must be finite and at least 0."
+        )
+    if not weights.any():
+        raise ValueError("Every sample_weight is zero. At least one row needs a weight above 0.")
+    return weights
+
+
+def balanced(class_numbers: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Gives each class the same share of the rows' total weight."""
+    totals = np.bincount(class_numbers, weights)
+    share = weights.sum() / np.count_nonzero(totals)
+    return weights * share / np.where(totals > 0, totals, 1)[class_numbers]
+
+
 def column_names(X: Any) -> tuple[Any, ...] | None:
     return tuple(X.columns) if hasattr(X, "columns") else None
 
@@ -59,7 +83,7 @@ def in_training_order(X: Any, names: tuple[Any, ...] | None) -> Any:
 
 
 @contextlib.contextmanager
-def on_the_cpu(key: jax.Array) -> Iterator[jax.Array]:
+def on_the_cpu(key: Any) -> Iterator[Any]:
     """Scalar loops would crawl on an accelerator, even where it is the default. Yields the key."""
     chosen = jax.config.jax_default_device or jax.default_backend()
     if getattr(chosen, "platform", chosen) == "cpu":

@@ -8,6 +8,7 @@ import numpy as np
 import scipy.special
 
 from smg_jax.linear.inputs import as_matrix, in_training_order
+from smg_jax.training.results import Result
 
 
 class Coefficients(NamedTuple):
@@ -76,3 +77,21 @@ class Model:
         if self.loss == "softmax":
             return scipy.special.softmax(margins, axis=1)
         return scipy.special.expit(np.stack([-margins, margins], axis=1))
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False)
+class SolveResult(Result):
+    """The outcome of `linear.solve`. It has no `state`: pass `start=result.params` to go on.
+
+    The history has an entry for each epoch that ran. `"loss"` is the objective and `"gap"` the
+    duality gap as a share of it; both are estimates, except in the last epoch of a converged run.
+
+    Attributes:
+        converged: Whether the gap reached `tol`.
+    """
+
+    converged: bool
+
+    def _ending(self) -> str:
+        return "converged" if self.converged else "did not converge"

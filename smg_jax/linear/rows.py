@@ -37,20 +37,30 @@ def to_rows(
     Sizes are rounded up, so that similar matrices share one compiled program.
     """
     width, count = matrix.shape[1], matrix.nnz
+    columns, kept = matrix.indices[:count], None
+    if width >= _COMPACT_FROM_WIDTH:
+        columns, kept = _renumber(columns, width, keep)
+    dtype = compute_dtype(matrix)
+    entries = interleave(matrix, columns, dtype, _rounded_up(count))
+    with np.errstate(over="ignore"):
+        return Rows(matrix.indptr.astype(np.uint32), entries, targets.astype(dtype)), kept
+
+
+def interleave(
+    matrix: scipy.sparse.csr_matrix, columns: np.ndarray, dtype: np.dtype, room: int
+) -> np.ndarray:
+    """The `entries` of `Rows`, with `room` for that many in all."""
+    width, count = matrix.shape[1], matrix.nnz
     if max(count, width) > _MAX_SIZE:
         raise ValueError(
             f"X has {count} non-zeros and {width} columns; both must be below 2**29. "
             "Train on a part of it, or hash the features."
         )
-    columns, kept = matrix.indices[:count], None
-    if width >= _COMPACT_FROM_WIDTH:
-        columns, kept = _renumber(columns, width, keep)
-    dtype = compute_dtype(matrix)
-    entries = _aligned_zeros(2 * _rounded_up(count), dtype.itemsize).reshape(-1, 2)
-    entries[:count, 0] = columns
+    entries = aligned_zeros(2 * room, np.dtype(f"int{8 * dtype.itemsize}")).reshape(-1, 2)
+    entries[:count, 0] = columns[:count]
     with np.errstate(over="ignore"):  # Too large for float32: the run will report divergence.
         entries.view(dtype)[:count, 1] = matrix.data[:count]
-        return Rows(matrix.indptr.astype(np.uint32), entries.ravel(), targets.astype(dtype)), kept
+    return entries.ravel()
 
 
 def _renumber(
@@ -73,10 +83,10 @@ def _renumber(
     return numbers.take(columns), kept
 
 
-def _aligned_zeros(size: int, itemsize: int) -> np.ndarray:
-    """Integers that start on a 64-byte boundary, which JAX uses on a CPU without a copy."""
-    buffer = np.zeros(size + 64, f"int{8 * itemsize}")
-    offset = -buffer.ctypes.data % 64 // itemsize
+def aligned_zeros(size: int, dtype: np.dtype) -> np.ndarray:
+    """They start on a 64-byte boundary, so JAX uses them on a CPU without a copy."""
+    buffer = np.zeros(size + 64, dtype)
+    offset = -buffer.ctypes.data % 64 // dtype.itemsize
     return buffer[offset : offset + size]
 
 

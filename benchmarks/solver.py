@@ -1,0 +1,136 @@
+"""`linear.solve` beside scikit-learn's solvers, each at its loosest sufficient tolerance."""
+
+import functools
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from scipy.stats import gmean
+from sklearn.linear_model import LogisticRegression
+
+from benchmarks.data import real_sets
+from benchmarks.measure import Options, alone, milliseconds, print_table, race, seconds
+from smg_jax import linear
+
+_GAP = 1e-6
+_TOLERANCES = 10 ** np.arange(1, -10, -1 / 3)
+_SETS = "w8a", "ijcnn1", "a9a", "news20"
+# A solver that needs longer than this is far from the quickest, and is given up.
+_PATIENCE_SECONDS = 5.0
+_PEERS: dict[str, dict[str, Any]] = {
+    "L-BFGS": {"solver": "lbfgs"},
+    "Newton-CG": {"solver": "newton-cg"},
+    "SAGA": {"solver": "saga"},
+    "liblinear": {"solver": "liblinear"},
+    "liblinear, dual": {"solver": "liblinear", "dual": True},
+}
+_OURS = "`linear.solve`"
+
+Solver = Callable[[float], np.ndarray]
+
+
+def scikit_logistic(strength: float, **options: Any) -> LogisticRegression:
+    """scikit-learn 1.10 replaces C with its inverse, alpha."""
+    model = LogisticRegression(fit_intercept=False, random_state=0, **options)
+    return model.set_params(
+        **{"alpha": strength} if hasattr(model, "alpha") else {"C": 1 / strength}
+    )
+
+
+def _peer(X: Any, y: np.ndarray, penalty: str, name: str) -> Solver:
+    model = scikit_logistic(1, l1_ratio=float(penalty == "l1"), max_iter=10_000, **_PEERS[name])
+    if name == "SAGA":
+        epoch = seconds(lambda: model.set_params(max_iter=1).fit(X, y).coef_)
+        model.set_params(max_iter=int(2 * _PATIENCE_SECONDS / epoch) + 1)
+    return lambda tol: model.set_params(tol=tol).fit(X, y).coef_[0]
+
+
+def _solve(X: Any, y: np.ndarray, penalty: str, tol: float) -> linear.SolveResult:
+    weight: dict[str, Any] = {penalty: 1 / len(y)}
+    return linear.solve(X, y, tol=tol, **weight)
+
+
+def _loosest(solver: Solver, gap: Callable[[np.ndarray], float]) -> float | None:
+    for tol in _TOLERANCES:
+        found: list[np.ndarray] = []
+        if seconds(lambda t=tol, to=found: to.append(solver(t))) > _PATIENCE_SECONDS:  # type: ignore[misc]
+            break
+        if gap(found[0]) <= _GAP:
+            return float(tol)
+    return None
+
+
+def _times(X: Any, y: np.ndarray, penalty: str, options: Options) -> tuple[dict[str, Any], int]:
+    """Each solver's timing, if it got there, and our epochs."""
+
+    def objective(w: np.ndarray) -> float:
+        size = np.abs(w).sum() if penalty == "l1" else w @ w / 2
+        return float((np.logaddexp(0, -y * (X @ w)).sum() + size) / len(y))
+
+    names = ("SAGA", "liblinear") if penalty == "l1" else _PEERS
+    solvers: dict[str, Solver] = {
+        _OURS: lambda tol: np.asarray(_solve(X, y, penalty, tol).params.weights),
+        **{name: _peer(X, y, penalty, name) for name in names},
+    }
+    optimum = min(objective(solvers[_OURS](1e-10)), objective(solvers["liblinear"](1e-6)))
+    found = {name: _loosest(run, lambda w: objective(w) - optimum) for name, run in solvers.items()}
+    runs = {name: functools.partial(solvers[name], tol) for name, tol in found.items() if tol}
+    return race(runs, options.repeats(7)), int(_solve(X, y, penalty, found[_OURS] or 0).epochs_run)
+
+
+def _table(penalty: str, results: dict[str, Any]) -> None:
+    def against(names: Any) -> list[str]:
+        ratios = []
+        for times, _ in results.values():
+            peer = min((times[n] for n in names if n in times), key=lambda timing: timing.median)
+            ratios.append(np.median(times[_OURS].warm / peer.warm))
+        return [f"{ratio:.2f}" for ratio in (*ratios, gmean(ratios))]
+
+    def cells(name: str) -> list[str]:
+        slow = f"over {_PATIENCE_SECONDS:.0f} s"
+        return [milliseconds(t[name].median) if name in t else slow for t, _ in results.values()]
+
+    names = ("SAGA", "liblinear") if penalty == "l1" else tuple(_PEERS)
+    rows = [[name, *cells(name), ""] for name in (_OURS, *names)]
+    rows.append(["our epochs", *(str(epochs) for _, epochs in results.values()), ""])
+    rows += [["ratio to L-BFGS", *against(["L-BFGS"])]] if penalty == "l2" else []
+    rows.append(["ratio to the quickest", *against(names)])
+    print_table((f"{penalty} = 1/n", *results, "geometric mean"), rows)
+
+
+def _draw(results: dict[str, Any], options: Options) -> None:
+    figure = Figure(figsize=(10, 2.6), layout="constrained")
+    panels = figure.subplots(1, len(results), squeeze=False, sharey=True)[0]
+    names = _OURS, *_PEERS
+    for panel, (data_set, (times, _)) in zip(panels, results.items(), strict=True):
+        values = [1000 * times[name].median if name in times else np.nan for name in names]
+        labels = [name.replace("`", "") for name in names]
+        bars = panel.barh(labels, values, color=["C0"] + ["0.7"] * len(_PEERS))
+        panel.bar_label(bars, fmt="%.0f", padding=2)
+        panel.set(title=data_set, xticks=[], xmargin=0.25)
+        panel.spines[["top", "right", "bottom"]].set_visible(False)
+    panels[0].invert_yaxis()
+    figure.supxlabel(
+        "milliseconds to within 1e-6 of the optimum of logistic regression, after compiling"
+    )
+    figure.savefig(options.figures / "solver.png", dpi=100)
+
+
+def _first_call(X: Any, y: np.ndarray) -> list[str]:
+    timing = race({"": lambda: linear.solve(X, y, l2=1 / len(y))}, 3)[""]
+    return [f"{timing.first:.2f} s", milliseconds(timing.median)]
+
+
+def run(options: Options) -> None:
+    sets = real_sets(options.quick, _SETS)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # Loose tolerances, and liblinear's deprecation.
+        for penalty in ("l2", "l1"):
+            results = {name: _times(*part, penalty, options) for name, part in sets.items()}
+            _table(penalty, results)
+            if penalty == "l2":
+                _draw(results, options)
+    rows = ([name, *alone(_first_call, *part)] for name, part in sets.items())
+    print_table(("default tolerance", "first call", "later calls"), rows)

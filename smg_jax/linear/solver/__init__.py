@@ -1,0 +1,1 @@
+"""`linear.solve`: variance reduction, which goes beyond the paper."""
