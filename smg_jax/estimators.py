@@ -1,0 +1,219 @@
+"""scikit-learn estimators over `linear.solve`. They need the `experiments` extra."""
+
+from typing import Any, Literal, Self
+
+import jax
+import numpy as np
+import scipy.special
+
+from smg_jax import _warnings, linear
+from smg_jax._checks import check_choice, check_non_negative, positive_integer, real_number
+from smg_jax._choices import INT32_MAX, MAX_EPOCHS, TOLERANCE, LossName
+from smg_jax._extras import require
+from smg_jax.linear.inputs import balanced, checked_weights
+from smg_jax.linear.solver.advice import Wording, worded
+
+require("sklearn")
+
+from sklearn import exceptions  # noqa: E402
+from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin  # noqa: E402
+from sklearn.utils import check_random_state, class_weight, metaestimators  # noqa: E402
+from sklearn.utils.multiclass import check_classification_targets  # noqa: E402
+from sklearn.utils.validation import check_is_fitted, validate_data  # noqa: E402
+
+__all__ = ["SMGClassifier", "SMGRegressor"]
+
+_INPUT = {"accept_sparse": "csr", "dtype": (np.float64, np.float32)}
+
+
+class ConvergenceWarning(_warnings.ConvergenceWarning, exceptions.ConvergenceWarning):
+    """A filter for either library's category catches it."""
+
+
+class _LinearEstimator(BaseEstimator):
+    def __init__(
+        self,
+        alpha: float | None = None,
+        *,
+        l1_ratio: float = 0.0,
+        fit_intercept: bool = True,
+        tol: float = TOLERANCE,
+        max_iter: int = MAX_EPOCHS,
+        warm_start: bool = False,
+        random_state: Any = None,
+    ) -> None:
+        self.alpha, self.l1_ratio, self.fit_intercept = alpha, l1_ratio, fit_intercept
+        self.tol, self.max_iter = tol, max_iter
+        self.warm_start, self.random_state = warm_start, random_state
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+    def _solve(self, X: Any, tasks: list[Any], loss: LossName, weights: np.ndarray) -> Any:
+        """A model for each array of labels. Returns all their weights as rows, and intercepts."""
+        options, results = self._options(weights.sum()), []
+        for labels, start in zip(tasks, self._starts(X, tasks, loss), strict=True):
+            with worded(
+                Wording(type(self).__name__, "alpha", "max_iter", category=ConvergenceWarning)
+            ):
+                result = linear.solve(
+                    X, labels, loss=loss, sample_weight=weights, start=start, **options
+                )
+            if result.diverged:
+                raise ValueError("The solver overflowed. Scale X and y, as with StandardScaler.")
+            results.append(result)
+        self.n_iter_ = max(int(result.epochs_run) for result in results)
+        self.converged_ = all(result.converged for result in results)
+        models = [result.params for result in results]
+        return np.vstack([m.weights.T for m in models]), np.hstack([m.intercept for m in models])
+
+    def _options(self, total_weight: float) -> dict[str, Any]:
+        alpha = 1 / total_weight if self.alpha is None else self.alpha
+        check_non_negative("alpha", alpha)
+        if not 0 <= real_number("l1_ratio", self.l1_ratio) <= 1:
+            raise ValueError(f"l1_ratio must be in [0, 1], got {self.l1_ratio}.")
+        key = None
+        if self.random_state is not None:
+            key = jax.random.key(check_random_state(self.random_state).randint(INT32_MAX))
+        return {
+            "l2": alpha * (1 - self.l1_ratio),
+            "l1": alpha * self.l1_ratio,
+            "fit_intercept": self.fit_intercept,
+            "tol": self.tol,
+            "max_epochs": positive_integer("max_iter", self.max_iter),
+            "key": key,
+        }
+
+    def _starts(self, X: Any, tasks: list[Any], loss: LossName) -> list[linear.Model | None]:
+        if not (self.warm_start and hasattr(self, "coef_")):
+            return [None] * len(tasks)
+        rows, intercepts = np.atleast_2d(self.coef_), np.atleast_1d(self.intercept_)
+        shape = len(np.unique(tasks[0])) if loss == "softmax" else len(tasks), X.shape[1]
+        if rows.shape != shape:
+            raise ValueError(
+                f"warm_start needs the last fit's classes and features: coef_ has shape "
+                f"{rows.shape}, and this data needs {shape}. Set warm_start=False."
+            )
+        pairs = [(rows.T, intercepts)] if loss == "softmax" else zip(rows, intercepts, strict=True)
+        return [linear.Model(weights, intercept, loss, None) for weights, intercept in pairs]
+
+    def _margins(self, X: Any) -> np.ndarray:
+        check_is_fitted(self, "coef_")
+        return validate_data(self, X, reset=False, **_INPUT) @ self.coef_.T + self.intercept_
+
+
+class SMGRegressor(RegressorMixin, _LinearEstimator):
+    """Ridge, lasso and elastic net: half the mean squared error plus a penalty.
+
+    Args:
+        alpha: The penalty is alpha·(l1_ratio·‖w‖₁ + (1 − l1_ratio)/2·‖w‖²), as in `ElasticNet`.
+            None means 1 over the rows' total weight, which gives the model of `Ridge()`.
+        l1_ratio: The L1 term's share.
+        fit_intercept: Learns an intercept, which is not penalised.
+        tol: As for `linear.solve`.
+        max_iter: The most epochs.
+        warm_start: Begins at the last fit's solution.
+        random_state: Decides the orders. With None, they are the same in every fit.
+
+    Attributes:
+        coef_: Shape `(features,)`.
+        intercept_: A number.
+        n_iter_: The epochs that ran.
+        converged_: Whether `tol` was reached. If not, `fit` gave a `ConvergenceWarning`.
+    """
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        X, y = validate_data(self, X, y, y_numeric=True, **_INPUT)
+        rows, intercepts = self._solve(X, [y], "squared", checked_weights(sample_weight, len(y)))
+        self.coef_, self.intercept_ = rows[0], float(intercepts[0])
+        return self
+
+    def predict(self, X: Any) -> np.ndarray:
+        return self._margins(X)
+
+
+class SMGClassifier(ClassifierMixin, _LinearEstimator):
+    """Logistic regression or a linear SVM. With its defaults, the model of `LogisticRegression()`.
+
+    Args:
+        loss: `"log_loss"`, which is softmax for over two classes; or `"squared_hinge"`, which then
+            takes each class against the rest.
+        class_weight: A dict from labels to weights, or `"balanced"`.
+
+    The other arguments and `n_iter_` and `converged_` are those of `SMGRegressor`.
+
+    Attributes:
+        classes_: The sorted labels of the rows that have a weight.
+        coef_: Shape `(1, features)` for two classes, else `(classes, features)`.
+        intercept_: Shape `(1,)` or `(classes,)`.
+    """
+
+    def __init__(
+        self,
+        loss: Literal["log_loss", "squared_hinge"] = "log_loss",
+        *,
+        alpha: float | None = None,
+        l1_ratio: float = 0.0,
+        fit_intercept: bool = True,
+        class_weight: dict[Any, float] | Literal["balanced"] | None = None,
+        tol: float = TOLERANCE,
+        max_iter: int = MAX_EPOCHS,
+        warm_start: bool = False,
+        random_state: Any = None,
+    ) -> None:
+        self.loss, self.class_weight = loss, class_weight
+        self.alpha, self.l1_ratio, self.fit_intercept = alpha, l1_ratio, fit_intercept
+        self.tol, self.max_iter = tol, max_iter
+        self.warm_start, self.random_state = warm_start, random_state
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        check_choice("loss", self.loss, ("log_loss", "squared_hinge"))
+        X, y = validate_data(self, X, y, **_INPUT)
+        check_classification_targets(y)
+        weights = self._row_weights(y, checked_weights(sample_weight, len(y)))
+        if not (kept := weights > 0).all():
+            X, y, weights = X[kept], y[kept], weights[kept]
+        classes, numbers = np.unique(y, return_inverse=True)
+        if len(classes) < 2:
+            raise ValueError(f"The rows with a weight have one class only, {classes[0]}; give two.")
+        loss: LossName = "logistic" if len(classes) == 2 else "softmax"
+        tasks = [numbers]
+        if self.loss == "squared_hinge":
+            loss = self.loss
+            tasks = [numbers == k for k in range(len(classes))] if len(classes) > 2 else tasks
+        self.coef_, self.intercept_ = self._solve(X, tasks, loss, weights)
+        self.classes_ = classes
+        return self
+
+    def decision_function(self, X: Any) -> np.ndarray:
+        margins = self._margins(X)
+        return margins[:, 0] if len(self.classes_) == 2 else margins
+
+    def predict(self, X: Any) -> np.ndarray:
+        chosen = self._scores(X).argmax(axis=1)
+        return self.classes_[chosen]
+
+    @metaestimators.available_if(lambda self: self.loss == "log_loss")
+    def predict_proba(self, X: Any) -> np.ndarray:
+        return scipy.special.softmax(self._scores(X), axis=1)
+
+    @metaestimators.available_if(lambda self: self.loss == "log_loss")
+    def predict_log_proba(self, X: Any) -> np.ndarray:
+        return scipy.special.log_softmax(self._scores(X), axis=1)
+
+    def _scores(self, X: Any) -> np.ndarray:
+        margins = self._margins(X)
+        return np.hstack([np.zeros_like(margins), margins]) if len(self.classes_) == 2 else margins
+
+    def _row_weights(self, y: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        if self.class_weight is None:
+            return weights
+        classes, numbers = np.unique(y, return_inverse=True)
+        if isinstance(self.class_weight, str) and self.class_weight == "balanced":
+            return balanced(numbers, weights)
+        factors = class_weight.compute_class_weight(self.class_weight, classes=classes, y=y)
+        for label, factor in zip(classes, factors, strict=True):
+            check_non_negative(f"The class_weight of {label}", factor)
+        return checked_weights(weights * factors[numbers], len(y))
