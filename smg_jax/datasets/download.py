@@ -2,10 +2,14 @@
 
 import hashlib
 import os
+import shutil
+import tempfile
 from pathlib import Path
 from typing import Any
 
+from smg_jax._cache import cache_folder
 from smg_jax._extras import require
+from smg_jax._warnings import warn
 from smg_jax.datasets.limits import DataError
 
 BASE_URL = "https://www.csie.ntu.edu.tw/~cjlin/libsvmtools/datasets/binary/"
@@ -27,31 +31,46 @@ def content_digest(path: Path, name: str) -> str:
 
 
 def fetch(name: str, timeout: float) -> Path:
-    """The cached copy of a file, downloaded first if it is missing or damaged."""
+    """The cached copy of a file, downloaded first if it is missing or has another digest."""
+    target = cache_folder() / name
+    found = content_digest(target, name) if target.is_file() else None
+    if found == DIGESTS[name]:
+        return target
+    base_url = os.environ.get("SMG_JAX_MIRROR", BASE_URL).rstrip("/") + "/"
+    mismatch = f"{target} has the SHA-256 digest {found}, not {DIGESTS[name]}"
+    try:
+        target.parent.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(dir=target.parent) as folder:
+            download = _download(base_url, name, Path(folder), timeout)
+            if found is not None:  # The user may have put it there.
+                kept = target.replace(target.with_name(f"{name}.{found[:12]}"))
+                warn(f"{mismatch}. It is now {kept.name}, and a download took its place.")
+            return download.replace(target)
+    except (OSError, ValueError) as error:
+        remedy = f"Get the file by hand and save it as {target}, or in"
+        if found is not None:
+            remedy = f"{mismatch}, and is kept. To use it as it is, move it to"
+        raise DataError(
+            f"Could not download {base_url}{name}: {error}. {remedy} the folder that "
+            "SMG_JAX_DATA names."
+        ) from error
+
+
+def _download(base_url: str, name: str, folder: Path, timeout: float) -> Path:
     require("pooch")
     import pooch
 
-    base_url = os.environ.get("SMG_JAX_MIRROR", BASE_URL).rstrip("/") + "/"
-    target = Path(os.environ.get("SMG_JAX_CACHE") or pooch.os_cache("smg_jax")).expanduser() / name
-    if target.is_file() and content_digest(target, name) == DIGESTS[name]:
-        return target
-
     def download_and_verify(url: str, temporary: str, owner: Any) -> None:
-        # pooch moves the file into the cache only after this returns, and retries if it raises.
         pooch.HTTPDownloader(timeout=timeout, chunk_size=1 << 16)(url, temporary, owner)
-        if content_digest(Path(temporary), name) != DIGESTS[name]:
-            raise ValueError("the content does not match its checksum")
+        if (found := content_digest(Path(temporary), name)) != DIGESTS[name]:
+            raise ValueError(f"its digest is {found}, not {DIGESTS[name]}")  # pooch tries again.
 
-    store = pooch.Pooch(target.parent, base_url, {name: None}, retry_if_failed=_ATTEMPTS - 1)
+    store = pooch.Pooch(folder, base_url, {name: None}, retry_if_failed=_ATTEMPTS - 1)
     logger = pooch.get_logger()
     was_disabled, logger.disabled = logger.disabled, True
     try:
-        target.unlink(missing_ok=True)
-        return Path(store.fetch(name, downloader=download_and_verify))
-    except (OSError, ValueError) as error:
-        raise DataError(
-            f"Could not download {base_url}{name}: {error}. Get the file by hand and save it as "
-            f"{target}, or in the folder that SMG_JAX_DATA names."
-        ) from error
+        private = store.fetch(name, downloader=download_and_verify)
     finally:
         logger.disabled = was_disabled
+    # pooch's file is for its owner alone. A new one follows the umask.
+    return Path(shutil.copyfile(private, folder / "copy"))

@@ -2,7 +2,8 @@
 
 import dataclasses
 
-from smg_jax._checks import INT32_MAX, check_positive
+from smg_jax._checks import check_positive
+from smg_jax._choices import INT32_MAX, MAX_BYTES, MAX_INDEX, MAX_LINE_BYTES
 
 
 class DataError(ValueError):
@@ -19,9 +20,9 @@ class Limits:
         max_bytes: The largest file, after decompression.
     """
 
-    max_index: int = 100_000_000
-    max_line_bytes: int = 64 << 20
-    max_bytes: int = 4 << 30
+    max_index: int = MAX_INDEX
+    max_line_bytes: int = MAX_LINE_BYTES
+    max_bytes: int = MAX_BYTES
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():

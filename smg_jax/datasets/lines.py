@@ -15,6 +15,7 @@ from smg_jax.datasets.limits import DataError, Limits, over_limit
 FORMAT = "A LIBSVM line is 'label index:value index:value ...', such as '+1 3:0.5 7:1'."
 
 _DECIMAL_COMMA = re.compile(rb"[+-]?\d*,\d+([eE][+-]?\d+)?")
+_LABEL_LIST = re.compile(rb"([+-]?[\d.]+,)+([+-]?[\d.]+)?")
 
 
 def data_lines(text: bytes) -> Iterator[tuple[int, bytes]]:
@@ -53,6 +54,14 @@ def _parse_line(line: bytes, limits: Limits) -> tuple[float, dict[int, float]]:
     label, *fields = b" ".join(line.split()).replace(b": ", b":").replace(b" :", b":").split()
     if b":" in label:
         raise ValueError(f"it starts with {_quote(label)}, not with a label. {FORMAT}")
+    if _LABEL_LIST.fullmatch(label):
+        decimal = " If it is a decimal comma, write a point." * bool(
+            _DECIMAL_COMMA.fullmatch(label)
+        )
+        raise ValueError(
+            f"the label {_quote(label)} has a comma, so the file may be multi-label. Only one "
+            f"label a line is supported: write a file for each label.{decimal}"
+        )
     parsed_label = _number(label, "the label")
     features: dict[int, float] = {}
     for field in fields:

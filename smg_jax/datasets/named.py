@@ -1,23 +1,26 @@
 """Data sets that are known by name."""
 
 import os
+import tempfile
 from pathlib import Path
 
 import numpy as np
-import scipy.sparse
 
 from smg_jax._checks import check_choice, check_positive
+from smg_jax._choices import BUNDLED_SET, SET_FILES, SET_NAMES
 from smg_jax._extras import require
 from smg_jax.datasets.download import fetch
-from smg_jax.datasets.libsvm import Dataset, Part, load_libsvm_pair
-
-BUNDLED = "breast_cancer"
-# Training file first. The paper trains on ijcnn1.t, despite its name.
-_FILES = {"w8a": ("w8a", "w8a.t"), "ijcnn1": ("ijcnn1.t.bz2", "ijcnn1.bz2")}
-NAMES = (BUNDLED, *_FILES)
+from smg_jax.datasets.libsvm import Dataset, load_libsvm_pair
+from smg_jax.datasets.limits import DEFAULT_LIMITS, Limits
 
 
-def load(name: str, *, timeout: float = 30.0) -> Dataset:
+def load(
+    name: str,
+    *,
+    timeout: float = 30.0,
+    index_base: int | None = None,
+    limits: Limits = DEFAULT_LIMITS,
+) -> Dataset:
     """Loads a named set.
 
     The paper's sets come from the folder in `SMG_JAX_DATA` if their files are there. Otherwise
@@ -27,17 +30,21 @@ def load(name: str, *, timeout: float = 30.0) -> Dataset:
         name: `"w8a"`, `"ijcnn1"`, or `"breast_cancer"`, which scikit-learn bundles. That one is
             split 3 to 1 and standardised by its training part.
         timeout: Seconds of silence after which an attempt to download fails.
+        index_base: As for `load_libsvm`.
+        limits: As for `load_libsvm`.
 
     Returns:
         `(train, test)`, each an `(X, y)` as from `load_libsvm`.
     """
-    check_choice("name", name, NAMES)
+    check_choice("name", name, SET_NAMES)
     check_positive("timeout", timeout)
     require("sklearn")
-    if name == BUNDLED:
-        return _breast_cancer()
-    train, test = (_locate(file, timeout) for file in _FILES[name])
-    return load_libsvm_pair(train, test)
+    if name == BUNDLED_SET:
+        with tempfile.TemporaryDirectory() as folder:
+            files = _write_breast_cancer(Path(folder))
+            return load_libsvm_pair(*files, index_base=index_base, limits=limits)
+    train, test = (_locate(file, timeout) for file in SET_FILES[name])
+    return load_libsvm_pair(train, test, index_base=index_base, limits=limits)
 
 
 def _locate(file: str, timeout: float) -> Path:
@@ -47,12 +54,17 @@ def _locate(file: str, timeout: float) -> Path:
     return fetch(file, timeout)
 
 
-def _breast_cancer() -> Dataset:
+def _write_breast_cancer(folder: Path) -> tuple[Path, Path]:
+    """As files, it meets the same options and limits as every other set."""
     from sklearn.datasets import load_breast_cancer
     from sklearn.model_selection import train_test_split
     from sklearn.preprocessing import StandardScaler
 
     X, y = load_breast_cancer(return_X_y=True)
     train, test = train_test_split(np.arange(len(y)), test_size=0.25, stratify=y, random_state=0)
-    X = scipy.sparse.csr_matrix(StandardScaler().fit(X[train]).transform(X))
-    return Dataset(*(Part(X[rows], y[rows].astype(np.float64)) for rows in (train, test)))
+    X = StandardScaler().fit(X[train]).transform(X).tolist()
+    files = folder / BUNDLED_SET, folder / f"{BUNDLED_SET}.t"
+    for file, rows in zip(files, (train, test), strict=True):
+        lines = ([str(y[i]), *(f"{j}:{x!r}" for j, x in enumerate(X[i], 1))] for i in rows)
+        file.write_text("\n".join(map(" ".join, lines)))
+    return files

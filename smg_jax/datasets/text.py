@@ -3,6 +3,7 @@
 import bz2
 import codecs
 import contextlib
+import functools
 import gzip
 import lzma
 import os
@@ -13,6 +14,7 @@ from collections.abc import Callable, Iterator
 from typing import IO, Any
 
 from smg_jax.datasets.limits import DataError, Limits, over_limit
+from smg_jax.datasets.streams import open_streams
 
 Path = str | os.PathLike[str]
 
@@ -22,8 +24,11 @@ _KEPT_BYTES = 32 << 20
 
 _ARCHIVES: dict[bytes, tuple[str, Callable[[IO[bytes]], Any]]] = {
     b"\x1f\x8b": ("gzip", gzip.open),
-    b"BZh": ("bzip2", bz2.open),
-    b"\xfd7zXZ\x00": ("xz", lzma.open),
+    b"BZh": ("bzip2", functools.partial(open_streams, bz2.BZ2Decompressor)),
+    b"\xfd7zXZ\x00": (
+        "xz",
+        functools.partial(open_streams, lambda: lzma.LZMADecompressor(lzma.FORMAT_XZ)),
+    ),
 }
 _OTHER_FORMATS = {b"PK\x03\x04": "zip", b"\x28\xb5\x2f\xfd": "zstd", b"7z\xbc\xaf": "7z"}
 # UTF-32 comes first, since its little-endian mark starts like that of UTF-16.
@@ -67,23 +72,27 @@ def _open_seekable(path: Path, limits: Limits) -> Iterator[IO[bytes]]:
 
 def _decompress(file: IO[bytes], name: str, limits: Limits) -> bytes:
     start = file.read(8)
-    file.seek(0)
     for magic, kind in _OTHER_FORMATS.items():
         if start.startswith(magic):
             raise DataError(f"{name}: a {kind} file. Unpack it, or use gzip, bzip2 or xz.")
+
+    def rewound(opener: Callable[[IO[bytes]], Any] = lambda file: file) -> Any:
+        file.seek(0)
+        return opener(file)
+
     for magic, (kind, opener) in _ARCHIVES.items():
         if start.startswith(magic):
             try:
-                with opener(file) as stream:
-                    return _read_within_limits(stream, name, limits)
+                return _read_within_limits(functools.partial(rewound, opener), name, limits)
             except (EOFError, OSError, lzma.LZMAError, zlib.error) as error:
                 raise DataError(
                     f"{name}: the {kind} archive is truncated or damaged ({error}). Fetch it again."
                 ) from None
-    return _read_within_limits(file, name, limits)
+    return _read_within_limits(rewound, name, limits)
 
 
-def _read_within_limits(stream: IO[bytes], name: str, limits: Limits) -> bytes:
+def _read_within_limits(rewound: Callable[[], IO[bytes]], name: str, limits: Limits) -> bytes:
+    stream = rewound()
     kept: list[bytes] = []
     size = open_line = 0
     # No line that is too long fits within a chunk, so it is enough to look at their two ends.
@@ -91,7 +100,7 @@ def _read_within_limits(stream: IO[bytes], name: str, limits: Limits) -> bytes:
         breaks = [i for end in b"\n\r" for i in (chunk.find(end), chunk.rfind(end)) if i >= 0]
         if open_line + min(breaks, default=len(chunk)) > limits.max_line_bytes:
             raise DataError(
-                f"{name}, line {_line_at(stream, size - open_line)}: its length in bytes is "
+                f"{name}, line {_line_at(rewound(), size - open_line)}: its length in bytes is "
                 f"{over_limit(limits, 'max_line_bytes')}"
             )
         open_line = len(chunk) - 1 - max(breaks) if breaks else open_line + len(chunk)
@@ -102,14 +111,13 @@ def _read_within_limits(stream: IO[bytes], name: str, limits: Limits) -> bytes:
     if size <= _KEPT_BYTES:
         return b"".join(kept)
     kept.clear()
-    stream.seek(0)
-    return stream.read(size)
+    return rewound().read(size)
 
 
 def _line_at(stream: IO[bytes], offset: int) -> int:
-    stream.seek(0)
     feeds = returns = 0
-    while chunk := stream.read(min(_CHUNK_BYTES, offset - stream.tell())):
+    while chunk := stream.read(min(_CHUNK_BYTES, offset)):
+        offset -= len(chunk)
         feeds, returns = feeds + chunk.count(b"\n"), returns + chunk.count(b"\r")
     return 1 + max(feeds, returns)
 

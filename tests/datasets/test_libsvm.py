@@ -202,3 +202,23 @@ def test_any_bytes_give_a_result_or_our_own_error(start, rest):
         return
     assert "données 1.gz" in message
     assert "\n" not in message
+
+
+@pytest.mark.parametrize("compress", [bz2.compress, lzma.compress, gzip.compress])
+def test_every_stream_of_an_archive_is_read_or_the_damage_is_named(compress):
+    stream = compress(CLEAN)
+    for padding in (0, 4, 1 << 17):
+        Path("file").write_bytes((stream + bytes(padding)) * 2)
+        assert load_libsvm("file").y.tolist() == Y * 2
+    flipped = [stream[:i] + bytes([stream[i] ^ 0x55]) + stream[i + 1 :] for i in (0, 2, 14, 30, -6)]
+    for second in (*flipped, stream[:3], stream[:-1]):
+        Path("file").write_bytes(stream + second)
+        with pytest.raises(DataError, match="truncated or damaged"):
+            load_libsvm("file")
+
+
+@pytest.mark.parametrize("line", ["1,3 1:1", "1,3,12 1:1", "1, 3 1:1", "-1,2 1:1"])
+def test_a_list_of_labels_is_called_multi_label(line):
+    Path("file").write_text(line)
+    with pytest.raises(DataError, match=r"line 1: .*may be multi-label"):
+        load_libsvm("file")

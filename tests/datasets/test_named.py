@@ -1,5 +1,6 @@
 import hashlib
 import http.server
+import os
 import threading
 import types
 from pathlib import Path
@@ -51,8 +52,38 @@ def test_a_set_is_downloaded_once_and_again_if_the_cache_is_damaged(server):
         assert datasets.load("w8a").train.y.tolist() == [1, -1]
     assert server.requests == ["/binary/w8a", "/binary/w8a.t"]
     Path("cache/w8a.t").write_text("1 1:1")
-    assert datasets.load("w8a").test.y.tolist() == [1, -1]
+    digest = hashlib.sha256(b"1 1:1").hexdigest()
+    with pytest.warns(UserWarning, match=f"digest {digest}"):
+        assert datasets.load("w8a").test.y.tolist() == [1, -1]
     assert server.requests[2:] == ["/binary/w8a.t"]
+    assert Path(f"cache/w8a.t.{digest[:12]}").read_text() == "1 1:1"
+
+
+def test_a_file_saved_by_hand_is_kept_and_its_digest_named(server):
+    Path("cache").mkdir()
+    Path("cache/w8a").write_text("1 1:1")
+    server.script, digest = ["missing"] * 3, hashlib.sha256(b"1 1:1").hexdigest()
+    with pytest.raises(datasets.DataError, match=f"digest {digest}.*is kept.*SMG_JAX_DATA"):
+        datasets.load("w8a")
+    assert [path.read_text() for path in Path("cache").iterdir()] == ["1 1:1"]
+
+
+@pytest.mark.parametrize("umask", [0o022, 0o077, 0o002])
+def test_a_download_follows_the_umask(server, umask):
+    before = os.umask(umask)
+    try:
+        datasets.load("w8a")
+    finally:
+        os.umask(before)
+    assert Path("cache/w8a").stat().st_mode & 0o777 == 0o666 & ~umask
+
+
+@pytest.mark.parametrize(("name", "width"), [("w8a", 2), ("breast_cancer", 30)])
+def test_named_sets_follow_the_index_base_and_the_limits(server, name, width):
+    assert datasets.load(name, index_base=0).train.X.shape[1] == width + 1
+    for limit in ("max_index", "max_bytes", "max_line_bytes"):
+        with pytest.raises(datasets.DataError, match=limit):
+            datasets.load(name, limits=datasets.Limits(**{limit: 1}))
 
 
 @pytest.mark.parametrize("fault", ["missing", "corrupt", "cut", "stalled"])
