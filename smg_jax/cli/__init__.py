@@ -7,11 +7,9 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
-import jax
-
 from smg_jax._extras import MissingExtraError
-from smg_jax.cli.parser import UsageError, build_parser
-from smg_jax.cli.report import printable
+from smg_jax.cli.parser import UsageError, parse_arguments
+from smg_jax.cli.text import printable
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -22,8 +20,11 @@ def main(argv: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings():
             warnings.simplefilter("default", UserWarning)
             warnings.showwarning = _show_warning
-            args = build_parser().parse_args(argv)
-            args.run(args)
+            args = parse_arguments(argv)
+            # Only now, so that help and usage errors needn't wait for JAX.
+            from smg_jax.cli import commands
+
+            commands.run(args)
             sys.stdout.flush()
     except KeyboardInterrupt:
         return _fail("interrupted; earlier results are unchanged.", 130)
@@ -35,7 +36,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         return _fail(f"{error.filename}: {error.strerror}." if error.filename else str(error), 1)
     except (ValueError, MissingExtraError) as error:
         return _fail(str(error), 2 if isinstance(error, UsageError) else 1)
-    except (MemoryError, jax.errors.JaxRuntimeError) as error:
+    except (MemoryError, RuntimeError) as error:
         if not isinstance(error, MemoryError) and "out of memory" not in str(error).lower():
             raise
         return _fail("out of memory. Use less data, or fewer seeds or rates.", 1)

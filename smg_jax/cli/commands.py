@@ -6,32 +6,41 @@ import warnings
 from argparse import Namespace
 from pathlib import Path
 
+import jax
 import numpy as np
 
+from smg_jax._choices import BUNDLED_SET
 from smg_jax._extras import require
 from smg_jax.cli.compare import compare
 from smg_jax.cli.figure import encode_figure
 from smg_jax.cli.files import check_writable, write_together
-from smg_jax.cli.inputs import Inputs, format_label, read_inputs
+from smg_jax.cli.inputs import Inputs, read_inputs
 from smg_jax.cli.model_file import encode_model, read_model
-from smg_jax.cli.report import encode_results, print_table, printable
+from smg_jax.cli.parser import SMG_OPTIONS, SOLVER_OPTIONS
+from smg_jax.cli.program_cache import cached_programs
+from smg_jax.cli.report import encode_results, print_table
 from smg_jax.cli.settings import DEFAULT_RUN_L2, Settings
-from smg_jax.cli.single import fit_best, score
+from smg_jax.cli.single import fit_best, score, solve
+from smg_jax.cli.text import format_label, printable
 from smg_jax.datasets.libsvm import parse_file
 from smg_jax.datasets.limits import Limits
-from smg_jax.datasets.named import BUNDLED
+
+
+def run(args: Namespace) -> None:
+    {"compare": run_compare, "fit": run_fit, "predict": run_predict}[args.command](args)
 
 
 def run_compare(args: Namespace) -> None:
     require("sklearn", "matplotlib", "rich")
     if args.l2 is None:
         args.l2 = DEFAULT_RUN_L2 if args.source is None else 0.0
-    args.source = args.source or BUNDLED
+    args.source = args.source or BUNDLED_SET
     settings = Settings(**{f.name: getattr(args, f.name) for f in dataclasses.fields(Settings)})
     paths = [Path(args.out, name) for name in ("results.json", "figure.png", "weights.npz")]
     inputs = _inputs(args, "logistic")
     check_writable(paths)
-    comparison = compare(inputs, settings)
+    with cached_programs():
+        comparison = compare(inputs, settings)
     model = encode_model(comparison.best_model(), inputs.index_base)
     contents = encode_results(comparison), encode_figure(comparison), model
     try:
@@ -45,11 +54,15 @@ def run_fit(args: Namespace) -> None:
     require("sklearn", "rich")
     args.l2, inputs = args.l2 or 0.0, _inputs(args, args.loss)
     _check_output(args.out, args.source, args.test)
-    names = "epochs", "seed", "loss", "l2", "fit_intercept", "beta", "anchor_decay", "order"
-    fitted = fit_best(inputs, args.learning_rate, **{n: getattr(args, n) for n in names})
-    write_together({Path(args.out): encode_model(fitted.model, inputs.index_base)})
-    summary = f"Rate {fitted.learning_rate:g}", f"training loss {fitted.objective:.6g}"
-    print(", ".join([*summary, *fitted.scores]))
+    train, own = (solve, SOLVER_OPTIONS) if args.uses_solver else (fit_best, SMG_OPTIONS)
+    options = {name: getattr(args, name) for name in ("loss", "l2", "fit_intercept", *own)}
+    with cached_programs():
+        model, summary = train(inputs, key=jax.random.key(args.seed), **options)
+    wide = dataclasses.replace(model, weights=inputs.widen(np.asarray(model.weights)))
+    write_together({Path(args.out): encode_model(wide, inputs.index_base)})
+    parts = {"training": inputs.train, "test": inputs.test}
+    scores = [f"{name} {score(model, part)}" for name, part in parts.items() if part is not None]
+    print(", ".join([summary, *scores]))
     print(f"Wrote {printable(args.out)}")
 
 

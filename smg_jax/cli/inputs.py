@@ -5,9 +5,11 @@ import os
 
 import numpy as np
 
+from smg_jax._choices import SET_NAMES
+from smg_jax.cli.text import format_label
 from smg_jax.datasets.libsvm import ParsedFile, Part, decide_index_base, keep_entries, parse_file
 from smg_jax.datasets.limits import DataError, Limits
-from smg_jax.datasets.named import NAMES, load
+from smg_jax.datasets.named import load
 from smg_jax.linear.losses import encode_labels
 
 
@@ -32,12 +34,15 @@ def read_inputs(
     source: str, test_path: str | None, loss: str, index_base: int | None, limits: Limits
 ) -> Inputs:
     # Alone, a known name means the set, even beside a file of that name; write ./w8a for the file.
-    if source in NAMES and (test_path is None or not os.path.isfile(source)):
+    if source in SET_NAMES and (test_path is None or not os.path.isfile(source)):
         if test_path is not None:
             raise ValueError(f"{source} has its own test part. Give a training file with --test.")
-        return _compacted(source, *load(source), index_base=1)
+        parts = load(source, index_base=index_base, limits=limits)
+        return _compacted(source, *parts, index_base=1 if index_base is None else index_base)
     if source != "-" and not os.path.exists(source):
-        raise ValueError(f"{source}: no such file, nor one of the named sets {', '.join(NAMES)}.")
+        raise ValueError(
+            f"{source}: no such file, nor one of the named sets {', '.join(SET_NAMES)}."
+        )
     if source == test_path == "-":
         raise ValueError("Only one of the training and test files can be standard input.")
     files = [parse_file(path, limits) for path in (source, test_path) if path is not None]
@@ -51,10 +56,6 @@ def read_inputs(
     return _compacted(os.path.basename(files[0].name), train, test, base)
 
 
-def format_label(label: float) -> str:
-    return repr(float(label)).removesuffix(".0")
-
-
 def _check_range(file: ParsedFile) -> None:
     too_large = np.flatnonzero(np.abs(file.matrix.data) > np.finfo(np.float32).max)
     if too_large.size:
@@ -65,6 +66,11 @@ def _check_range(file: ParsedFile) -> None:
 
 def _check_labels(files: list[ParsedFile], loss: str) -> None:
     train, *tests = files
+    if loss in ("logistic", "squared_hinge") and (count := len(np.unique(train.labels))) > 2:
+        raise DataError(
+            f"{train.name}: The {loss} loss needs two classes, but there are {count}. Relabel them "
+            "as two, or run 'smg-jax fit' with --loss softmax, or --loss squared for regression."
+        )
     try:
         classes = encode_labels(train.labels, loss, len(train.labels)).classes
     except ValueError as error:
@@ -86,6 +92,8 @@ def _compacted(name: str, train: Part, test: Part | None, index_base: int) -> In
     used = np.unique(train.X.indices)
 
     def select(part: Part) -> Part:
+        if len(used) == part.X.shape[1]:
+            return part
         # SciPy's column indexing allocates for the full width, which may be huge.
         positions = np.minimum(np.searchsorted(used, part.X.indices), len(used) - 1)
         return keep_entries(part, used[positions] == part.X.indices, positions, len(used))

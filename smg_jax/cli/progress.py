@@ -9,7 +9,7 @@ from smg_jax._warnings import ConvergenceWarning
 
 
 @contextlib.contextmanager
-def progress(description: str, epochs: int) -> Iterator[Callable[..., None]]:
+def progress(description: str, epochs: int | None) -> Iterator[Callable[..., None]]:
     """Yields a function to call after each epoch. On a terminal, it moves a bar."""
     with warnings.catch_warnings():
         # The command reports divergence itself, in terms of its own options.

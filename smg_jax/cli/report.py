@@ -5,13 +5,9 @@ import json
 
 from smg_jax.cli.compare import Comparison
 from smg_jax.cli.settings import AUTO_NOTE, LABELS
+from smg_jax.cli.text import printable
 
 FORMAT_VERSION = 1
-
-
-def printable(text: str) -> str:
-    """One line without control characters, or the surrogates of an undecodable file name."""
-    return "".join(character if character.isprintable() else "?" for character in text)
 
 
 def heading(comparison: Comparison) -> str:

@@ -1,46 +1,54 @@
 """Training and scoring one linear model."""
 
-import dataclasses
+import warnings
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
-import jax
 import numpy as np
 
 from smg_jax import linear
+from smg_jax._warnings import ConvergenceWarning, warn
 from smg_jax.cli.inputs import Inputs
 from smg_jax.cli.progress import progress
+from smg_jax.cli.text import format_label
 from smg_jax.datasets.libsvm import Part
+from smg_jax.linear.inputs import balanced
 from smg_jax.linear.objective import LinearObjective
+from smg_jax.linear.solver.advice import Wording, worded
 
 # In units of 1/L, so that the default suits any scale of features.
 _RELATIVE_RATES = (3.0, 0.3, 0.03, 0.003)
+# Far from the optimum is above it by this share of its loss, and this share of the loss at zero.
+_FAR, _FAR_OF_FIRST = 0.02, 0.001
 
 
-class Fitted(NamedTuple):
-    model: linear.Model
-    learning_rate: float
-    objective: float
-    scores: list[str]
+def solve(inputs: Inputs, *, class_weight: Any, **options: Any) -> tuple[linear.Model, str]:
+    """The solver's model, and a summary of the run."""
+    weights = _row_weights(inputs.train.y, class_weight, options["loss"])
+    wording = Wording("The solver", "--l2", "--max-epochs", "--tol", "")
+    with progress("Solver", None) as tick, worded(wording), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".* overflowed", ConvergenceWarning)
+        result = linear.solve(*inputs.train, sample_weight=weights, callback=tick, **options)
+    if result.diverged:
+        raise ValueError("The solver overflowed. Scale the features and the labels.")
+    model, ending = result.params, "Converged" if result.converged else "Not converged"
+    summary = (
+        f"{ending} after {result.epochs_run} epochs, training loss {result.history['loss'][-1]:.6g}"
+    )
+    return model, summary + f", {np.count_nonzero(model.weights)} non-zero weights" * bool(
+        options["l1"]
+    )
 
 
 def fit_best(
-    inputs: Inputs,
-    rates: Sequence[float] | None,
-    *,
-    epochs: int,
-    seed: int,
-    loss: str,
-    l2: float,
-    fit_intercept: bool,
-    **options: Any,
-) -> Fitted:
-    """Trains at each rate, and keeps the model with the lowest full objective."""
-    objective = LinearObjective.of(*inputs.train, loss, l2, fit_intercept)
+    inputs: Inputs, *, learning_rate: Sequence[float] | None, epochs: int, **options: Any
+) -> tuple[linear.Model, str]:
+    """SMG's model with the lowest full objective among the rates, and a summary of the run."""
+    problem = {name: options[name] for name in ("loss", "l2", "fit_intercept")}
+    objective, rates = LinearObjective.of(*inputs.train, **problem), learning_rate
     if not rates:
         smoothness = objective.smoothness()
         rates = [float(f"{share / smoothness:.2g}") for share in _RELATIVE_RATES]
-    options |= {"loss": loss, "l2": l2, "fit_intercept": fit_intercept, "key": jax.random.key(seed)}
     with progress("SMG", epochs) as tick:
         grid = {"learning_rate": rates}
         result = linear.sweep(*inputs.train, grid, epochs=epochs, callback=tick, **options)
@@ -52,15 +60,40 @@ def fit_best(
         )
 
     def value(model: linear.Model) -> float:
-        parts = [model.weights, model.intercept[None]] if fit_intercept else [model.weights]
+        parts = [model.weights, model.intercept[None]][: 1 + problem["fit_intercept"]]
         return objective.value(np.concatenate(parts))
 
     models = {rates[i]: result.params.member(i) for i, bad in enumerate(diverged) if not bad}
     rate, model = min(models.items(), key=lambda item: value(item[1]))
-    parts = {"training": inputs.train, "test": inputs.test}
-    scores = [f"{name} {score(model, part)}" for name, part in parts.items() if part is not None]
-    wide = dataclasses.replace(model, weights=inputs.widen(np.asarray(model.weights)))
-    return Fitted(wide, rate, value(model), scores)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ConvergenceWarning)  # Any lower loss proves the point.
+        reachable = value(linear.solve(*inputs.train, tol=1e-3, max_epochs=30, **problem).params)
+    first = objective.value(np.zeros((len(objective.penalty), objective.targets.outputs)))
+    if value(model) - reachable > _FAR * reachable + _FAR_OF_FIRST * first:
+        warn(
+            f"SMG ended far from the optimum: its training loss is {value(model):.4g}, and "
+            f"{reachable:.4g} can be reached. Leave out --epochs, --learning-rate, --beta, "
+            "--anchor-decay and --order to use the solver.",
+            ConvergenceWarning,
+        )
+    return model, f"Rate {rate:g}, training loss {value(model):.6g}"
+
+
+def _row_weights(y: np.ndarray, class_weight: Any, loss: str) -> np.ndarray:
+    weights = np.ones(len(y))
+    if class_weight and loss == "squared":
+        raise ValueError("--class-weight needs classes, and --loss squared is for regression.")
+    for item in class_weight or ():
+        if item == "balanced":
+            weights *= balanced(np.unique(y, return_inverse=True)[1], np.ones(len(y)))
+        elif item[0] in y:
+            weights[y == item[0]] *= item[1]
+        else:
+            raise ValueError(
+                f"--class-weight names the label {format_label(item[0])}, which no training line "
+                f"has. The labels are {', '.join(map(format_label, np.unique(y)[:10]))}."
+            )
+    return weights
 
 
 def score(model: linear.Model, part: Part) -> str:

@@ -30,7 +30,8 @@ def objective(files, w, l2):
 def test_curves_equal_numpy_on_every_path(command, files, monkeypatch, is_large, batch_size):
     if is_large:
         monkeypatch.setattr(trainer, "_DENSE_ENTRIES", 0)
-    options = "--epochs 3 --seeds 1 --l2 0.01 --beta 0.7 --anchor-decay 0.5 --rates 0.3 0.001 --methods sgd nasg"
+    options = "--epochs 3 --seeds 1 --l2 0.01 --beta 0.7 --anchor-decay 0.5"
+    options += " --rates 0.3 0.001 --methods sgd nasg"
     command("compare", "train", "--test", "test", "--batch-size", batch_size, *options.split())
     found = results()["methods"]
     problem = gradient_of(files, 0.01), np.zeros(12), orders_of(key(), 3, 40), 0.3

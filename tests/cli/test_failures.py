@@ -40,6 +40,10 @@ def earlier(files):
         ("compare - --test -", 1, "Only one"),
         ("compare one", 1, "one: Every label is 1.0, one class only"),
         ("compare three", 1, "three: The logistic loss needs two classes"),
+        ("compare three", 1, "run 'smg-jax fit' with --loss softmax"),
+        ("compare breast_cancer --max-index 3", 1, "--max-index"),
+        ("fit train --l1 1 --epochs 20", 2, "--l1 is an option of the solver, but --epochs"),
+        ("fit train --class-weight 3", 2, "LABEL:WEIGHT such as 1:5, got '3'"),
         ("fit huge", 1, "huge, line 2: the value 1e+300 is too large"),
         ("compare bare", 1, "no line has a feature"),
         ("compare train --test three", 1, "three, line 3: the label 4 is unknown to training"),
@@ -56,7 +60,7 @@ def test_a_users_error_is_one_line_before_training(
     Path("huge").write_text("1 1:1\n2 1:1e300")
     for name, text in {"one": "1 1:1", "three": "3 1:1\n\n4 1:1\n7 1:1", "bare": "1\n2"}.items():
         Path(name).write_text(text)
-    for name in ("compare", "fit_best"):
+    for name in ("compare", "fit_best", "solve"):
         monkeypatch.setattr(commands, name, lambda *_, **__: pytest.fail("it began to train"))
     out, err = command(*args.split(), status=status)
     assert (out, err.count("\n")) == ("", 1)
@@ -66,6 +70,15 @@ def test_a_users_error_is_one_line_before_training(
 def test_divergence_is_one_line(command, files):
     _, err = command("fit", "train", "--loss", "squared", "--learning-rate", "1e9", status=1)
     assert "diverged, even at the rate 1e+09" in err
+
+
+@pytest.mark.parametrize("args", ["--help", "fit --help", "--version", "fit --l1 -1"])
+def test_help_and_usage_errors_import_nothing_heavy(args):
+    status = 2 * args.endswith("-1")
+    _, imports = run_python("-X", "importtime", "-m", "smg_jax", *args.split(), status=status)
+    loaded = {line.rpartition("|")[2].strip() for line in imports.splitlines()}
+    assert "argparse" in loaded
+    assert not loaded & {"jax", "sklearn", "numpy"}
 
 
 def test_a_missing_extra_says_how_to_install_it(command, monkeypatch):

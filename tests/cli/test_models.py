@@ -1,10 +1,13 @@
 import json
+import re
 from pathlib import Path
 
 import numpy as np
 import pytest
+from sklearn.datasets import dump_svmlight_file
+from sklearn.utils.class_weight import compute_sample_weight
 
-from tests.helpers import FIXTURES, assert_close, key, orders_of
+from tests.helpers import FIXTURES, assert_close, key, logistic_regression, orders_of, run_python
 from tests.reference import dense_linear
 
 
@@ -29,7 +32,7 @@ def test_fit_then_predict(command, files, loss):
 def test_the_index_base_is_stored_with_the_model(command):
     Path("train").write_text("1 0:1\n2 1:1\n1 2:1\n")
     Path("new").write_text("0 1:1\n0 2:1 8:1\n")
-    command("fit", "train")
+    command("fit", "train", "--l2", "0.1")
     out, err = command("predict", "model.npz", "new")
     assert out == "2\n1\n"
     assert "warning: new: dropped 1 feature(s)" in err
@@ -65,3 +68,57 @@ def test_damaged_and_newer_models_are_refused(command):
         assert f"{name}: not a model file" in command("predict", name, "-", status=1)[1]
     np.savez("newer.npz", **fields | {"format_version": 2})
     assert "format version 2 is newer" in command("predict", "newer.npz", "-", status=1)[1]
+
+
+@pytest.mark.parametrize(
+    ("name", "loss", "accuracy"),
+    [("australian", 0.333, 0.862), ("german.numer", 0.472, 0.776), ("a9a", 0.323, 0.849)],
+)
+def test_the_default_reaches_the_optimum(command, real_data, name, loss, accuracy):
+    out, err = command("fit", real_data(name))
+    found = re.match(r"Converged .* loss (\S+), training accuracy (\S+)", out).groups()
+    assert (list(map(float, found)), err) == (pytest.approx([loss, accuracy], abs=5e-4), "")
+
+
+def test_smg_says_when_it_ends_far_from_the_optimum(command, files):
+    common = "fit", "train", "--l2", "0.01", "--learning-rate"
+    assert "far from the optimum" in command(*common, "1e-4")[1]
+    assert command(*common, "0.3", "--epochs", "100")[1] == ""
+
+
+@pytest.mark.parametrize(
+    ("flags", "weights"), [("balanced", "balanced"), ("-1:4 3:2", {-1: 4, 3: 2})]
+)
+def test_class_weights_and_l1(command, files, flags, weights):
+    y = np.where(files.signs > 0, 3, -1)
+    dump_svmlight_file(files.X, y, "train", zero_based=False)
+    options = "--l1 0.01 --l2 0.01 --tol 1e-10 --class-weight " + flags
+    out, _ = command("fit", "train", *options.split())
+    total = compute_sample_weight(weights, y).sum()
+    peer = logistic_regression(
+        0.02 * total, l1_ratio=0.5, solver="saga", fit_intercept=False, class_weight=weights
+    ).fit(files.X, y)
+    with np.load("model.npz") as model:
+        assert_close(model["weights"], peer.coef_[0], 1e-3)
+    assert f"{np.count_nonzero(peer.coef_)} non-zero weights" in out
+    assert "the label 5, which no" in command("fit", "train", "--class-weight", "5:1", status=1)[1]
+
+
+def test_the_solver_says_when_it_does_not_converge(command, files):
+    out, err = command("fit", "train", "--l2", "1e-4", "--max-epochs", "2")
+    assert out.startswith("Not converged after 2 epochs")
+    assert re.fullmatch(r"smg-jax: warning: .*--max-epochs.*--l2.*\n", err)
+
+
+def test_a_second_run_finds_its_programs_in_the_cache(files):
+    args = "-m", "smg_jax", "fit", "train", "--l2"
+    listen = "import jax; jax.monitoring.register_event_listener(lambda name, **_: print(name))"
+    run = "import runpy; runpy.run_module('smg_jax', run_name='__main__')"
+    script = "-c", f"{listen}; {run}", *args[2:]
+    assert "cache_misses" in run_python(*script, "0.1")[0]
+    events, errors = run_python(*script, "0.2")
+    assert ("cache_hits" in events, "cache_misses" in events, errors) == (True, False, "")
+    for program in Path("cache/programs").iterdir():
+        program.write_bytes(b"damaged")
+    assert run_python(*args, "0.1")[1] == ""
+    assert run_python(*args, "0.1", env={"SMG_JAX_CACHE": "train"})[1] == ""
