@@ -213,9 +213,8 @@ def _polyak(auto: AutoState, progress: jax.Array) -> jax.Array:
 
 def _next_epoch(auto: AutoState, turn: jax.Array, epoch: jax.Array, epochs: ArrayLike) -> AutoState:
     means, done, total = auto.running, cast_like(epoch, turn), cast_like(epochs, turn)
-    progress = jnp.where(
-        epoch == 1, safe_sqrt(means.square), 2 * jnp.abs(auto.last.loss - means.loss)
-    )
+    unscheduled = _ratio(2 * jnp.abs(auto.last.loss - means.loss), auto.schedule, 0)
+    progress = jnp.where(epoch == 1, safe_sqrt(means.square), unscheduled)
     change = jnp.where(jnp.isfinite(turn), _GAIN * (turn + _BIAS), 0)
     rose = (epoch > 1) & (means.loss - auto.last.loss > _NOISE * means.scatter)
     change = jnp.where(rose, jnp.minimum(change, 0) - _SETBACK, change)
@@ -237,7 +236,7 @@ def _next_epoch(auto: AutoState, turn: jax.Array, epoch: jax.Array, epochs: Arra
 
 
 def _ratio(top: jax.Array, bottom: jax.Array, otherwise: Any) -> jax.Array:
-    """top / bottom where that is positive and finite. An epsilon would tie it to the loss's scale."""
+    """top / bottom where that is positive and finite. An epsilon would tie it to a scale."""
     usable = (top > 0) & (bottom > top / jnp.finfo(top.dtype).max)
     return jnp.where(usable, top / jnp.where(usable, bottom, 1), otherwise)
 
