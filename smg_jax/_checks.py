@@ -65,8 +65,8 @@ def check_momentum(beta: Any, anchor_decay: Any) -> None:
         raise ValueError(f"anchor_decay must be in [0, 1), got {anchor_decay}. Try beta's value.")
     if not is_traced((beta, anchor_decay)) and float(anchor_decay) < 2 * float(beta) - 1 - 1e-6:
         warn(
-            f"With beta={float(beta):g} and anchor_decay={float(anchor_decay):g}, below 2*beta - 1, "
-            "the anchor grows from epoch to epoch at practical rates. Pass "
+            f"With beta={float(beta):g} and anchor_decay={float(anchor_decay):g}, below "
+            "2*beta - 1, the anchor grows from epoch to epoch at practical rates. Pass "
             f"anchor_decay={float(beta):g} (--anchor-decay on the command line), or keep beta at "
             "0.5 or less. The theory's safe rates are valid for any beta.",
             StabilityWarning,

@@ -67,7 +67,7 @@ def polish(
     params, loss = call_compiled(_descend, full, step, params, data, steps)
     if not is_traced(loss) and not jnp.isfinite(loss):
         warn(
-            f"polish changed nothing, since the loss is {loss}. Look for NaN in the data and params.",
+            f"polish changed nothing, since the loss is {loss}. Look for NaN in data and params.",
             ConvergenceWarning,
         )
     return params

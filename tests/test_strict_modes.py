@@ -70,7 +70,8 @@ def test_importing_loads_no_extra_starts_no_backend_and_changes_no_setting():
 import sys, jax, optax
 before = dict(jax.config.values)
 import smg_jax
-from smg_jax import datasets, linear, theory
+from smg_jax import *
+assert smg_jax.training.results.RunState and "fit" in dir(smg_jax)
 from jax._src.xla_bridge import backends_are_initialized
 print({"sklearn", "pooch", "matplotlib", "rich", "flax"} & set(sys.modules) or "none")
 print(backends_are_initialized(), before == jax.config.values)

@@ -49,7 +49,7 @@ def scan_batches(
 
     def next_block(both: Any, item: Any) -> tuple[Any, None]:
         count = np.int32(length) if differentiable else jnp.minimum(length, steps - item[1])
-        return run_block(both, *item, count), None
+        return run_block(both, item[0], item[1], count), None
 
     if not steps:
         return carry, zeros

@@ -19,6 +19,7 @@ from typing import Any
 import jax
 from jax.extend import core
 
+from smg_jax._settings import cpu_is_default
 from smg_jax._xla import variance
 
 # From this size on, XLA gives a reduction to a library.
@@ -61,8 +62,7 @@ def count_up(stop: jax.Array, body: Callable[[jax.Array, Any], Any], carry: Any)
 
 
 def on_one_cpu() -> bool:
-    chosen = jax.config.jax_default_device or jax.default_backend()
-    return getattr(chosen, "platform", chosen) == "cpu" and jax.device_count("cpu") == 1
+    return cpu_is_default() and jax.device_count("cpu") == 1
 
 
 def read(array: jax.Array, index: Any) -> jax.Array:

@@ -41,7 +41,7 @@ def compiled_in_place(function: Callable[..., Any], *args: Any) -> tuple[Any, li
 
 def _prepare(function: Callable[..., Any], args: Any, in_place: bool) -> tuple[Any, list[Any]]:
     leaves, structure = jax.tree.flatten(args)
-    statics = tuple(None if _is_array(leaf) else (type(leaf), leaf) for leaf in leaves)
+    statics: Any = tuple(None if _is_array(leaf) else (type(leaf), leaf) for leaf in leaves)
     nodes = jax.tree.leaves(args, is_leaf=lambda node: isinstance(node, Staged))
     # A cache would leak the tracers that a function closes over.
     leaks = is_traced([node for node in nodes if isinstance(node, Staged)])

@@ -26,9 +26,8 @@ def sort_by_random_bits(key: jax.Array, size: int) -> jax.Array:
         shifts = jnp.arange(0, 32, width, dtype=jnp.uint32)
         return (key, variance.scan(by_digit, (bits, carry[1]), shifts)[0][1]), None
 
-    return variance.scan(one_round, (key, jnp.arange(size, dtype=jnp.int32)), jnp.arange(rounds))[
-        0
-    ][1]
+    start = key, jnp.arange(size, dtype=jnp.int32)
+    return variance.scan(one_round, start, jnp.arange(rounds))[0][1]
 
 
 def _stable_argsort(digits: jax.Array, base: int) -> jax.Array:

@@ -6,6 +6,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from smg_jax._settings import setting
+
 # XLA splits a longer array between threads, and then no longer vectorises the generator.
 _DRAWS_AT_ONCE = 128
 
@@ -35,7 +37,7 @@ def draws(draw: Callable[[jax.Array], jax.Array], size: int) -> jax.Array:
 
 def bits(key: jax.Array, size: int) -> jax.Array:
     """What `jax.random.bits` gives."""
-    if jax.random.key_impl(key) != "threefry2x32" or not jax.config.jax_threefry_partitionable:
+    if jax.random.key_impl(key) != "threefry2x32" or not setting("jax_threefry_partitionable"):
         return jax.random.bits(key, (size,), jnp.uint32)
     words = jax.random.key_data(key)
     return draws(lambda counters: jnp.bitwise_xor(*threefry(words, 0, counters)), size)

@@ -17,6 +17,7 @@ import numpy as np
 from jax.extend import core
 
 from smg_jax._checks import is_real, is_traced
+from smg_jax._settings import setting
 
 # The rules are new closures at each trace, and show in the traced gradient anyway.
 _CUSTOM_RULES = ("custom_jvp_call", "custom_vjp_call")
@@ -83,7 +84,7 @@ def stage(function: Callable[..., Any], *examples: Any) -> Staged:
     operations = Operations(fingerprint, _detached(traced.jaxpr), shapes)
     constants = list(map(_as_argument, traced.consts))
     # A debugger wants to see values, and under shard_map a trace is tied to its variance.
-    if jax.config.jax_disable_jit or jax.sharding.get_abstract_mesh().manual_axes:
+    if setting("jax_disable_jit") or jax.sharding.get_abstract_mesh().manual_axes:
         return Staged(constants, lambda *args: function(*args), operations)
     return Staged(constants, None, operations)
 
@@ -108,8 +109,9 @@ def _detached(jaxpr: Any) -> Any:
     """
 
     def copy(atom: Any) -> Any:
-        if isinstance(atom, core.Literal) and not atom.aval.weak_type and is_real(atom.aval.dtype):
-            return core.Literal(np.array(atom.val, atom.aval.dtype), atom.aval)
+        array = atom.aval
+        if isinstance(atom, core.Literal) and not array.weak_type and is_real(array.dtype):
+            return core.Literal(np.array(atom.val, array.dtype), array)
         return atom
 
     return jaxpr.replace(

@@ -20,11 +20,20 @@ def settled(body: Callable[[Any], Any], carry: Any) -> Any:
         ]
         if not any(missing):
             break
-        carry = structure.unflatten(
-            jax.lax.pcast(leaf, tuple(axes), to="varying")
-            for leaf, axes in zip(leaves, missing, strict=True)
+        carry = jax.tree.unflatten(
+            structure,
+            [
+                jax.lax.pcast(leaf, tuple(axes), to="varying")
+                for leaf, axes in zip(leaves, missing, strict=True)
+            ],
         )
     return carry
+
+
+def like(value: jax.Array, source: jax.Array) -> jax.Array:
+    """`value`, marked as varying wherever `source` does. JAX 0.10 omits that for shuffles."""
+    missing = _axes(jax.typeof(source)) - _axes(jax.typeof(value))
+    return jax.lax.pcast(value, tuple(missing), to="varying") if missing else value
 
 
 def scan(body: Callable[..., Any], carry: Any, items: Any) -> Any:

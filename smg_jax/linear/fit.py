@@ -1,7 +1,7 @@
 """`linear.fit` and `linear.sweep`."""
 
 from collections.abc import Callable, Collection, Sequence
-from typing import Any, Unpack
+from typing import Any, TypeAlias, Unpack
 
 import jax
 import optax
@@ -33,7 +33,7 @@ from smg_jax.training.watching import Callback, Hooks
 _HYPERPARAMETERS = ("learning_rate", "beta", "anchor_decay", "l2")
 _STATIC = ("epochs", "loss", "fit_intercept", "order")
 
-Rate = optax.ScalarOrSchedule | Sequence[float]
+Rate: TypeAlias = optax.ScalarOrSchedule | Sequence[float]
 
 
 class _Options(LoopOptions, total=False):

@@ -9,6 +9,7 @@ import numpy as np
 import scipy.sparse
 
 from smg_jax._checks import is_real, is_traced
+from smg_jax._settings import cpu_is_default
 
 
 def as_matrix(X: Any) -> scipy.sparse.csr_matrix:
@@ -85,8 +86,7 @@ def in_training_order(X: Any, names: tuple[Any, ...] | None) -> Any:
 @contextlib.contextmanager
 def on_the_cpu(key: Any) -> Iterator[Any]:
     """Scalar loops would crawl on an accelerator, even where it is the default. Yields the key."""
-    chosen = jax.config.jax_default_device or jax.default_backend()
-    if getattr(chosen, "platform", chosen) == "cpu":
+    if cpu_is_default():
         yield key
         return
     cpu = jax.local_devices(backend="cpu")[0]

@@ -90,7 +90,7 @@ def encode_labels(y: Any, loss: str, size: int, classes: Any = None) -> Targets:
 
 
 def _without_objects(y: Any, labels: np.ndarray) -> np.ndarray:
-    """Names a missing label. In a list of strings, NumPy would even turn NaN into the class 'nan'."""
+    """Names a missing label. Among strings, NumPy would even turn NaN into the class 'nan'."""
     if labels.dtype != object and (labels.dtype.kind not in "SU" or hasattr(y, "dtype")):
         return labels
     values = np.asarray(y, object).tolist()

@@ -111,6 +111,6 @@ def _shuffled_once(key: jax.Array, size: int) -> jax.Array:
     return _named_order(key, 0, size, "shuffle_once")
 
 
-def epoch_number(first_epoch: jax.Array, index: jax.Array) -> jax.Array:
+def epoch_number(first_epoch: Any, index: Any) -> jax.Array:
     """The sum of the two, which saturates instead of wrapping."""
     return first_epoch + jnp.minimum(index, INT32_MAX - first_epoch)

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from smg_jax._xla import variance
 from smg_jax._xla.one_kernel import read, scan, write
 from smg_jax._xla.radix_sort import sort_by_random_bits
 from smg_jax._xla.random_bits import draws, scale_fraction, threefry
@@ -17,7 +18,7 @@ def random_permutation(key: jax.Array, size: int) -> jax.Array:
     return lax.platform_dependent(
         key,
         cpu=jax.custom_batching.sequential_vmap(functools.partial(sort_by_random_bits, size=size)),
-        default=lambda key: jax.random.permutation(key, size).astype(jnp.int32),
+        default=lambda key: variance.like(jax.random.permutation(key, size).astype(jnp.int32), key),
     )
 
 

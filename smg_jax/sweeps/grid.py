@@ -56,7 +56,7 @@ def groups_of(configs: list[Config], static: Collection[str]) -> list[list[int]]
     return list(groups.values())
 
 
-def identity(value: Any) -> Hashable:
+def identity(value: Any) -> Any:
     try:
         hash(value)
     except TypeError:

@@ -54,7 +54,9 @@ class SideBySide(NamedTuple):
         arguments = arrays, self.numbers, self.shuffle, state
         if self.mesh is None:
             return all_members(*arguments)
-        seeds = Shuffle(P("seed"), P("seed", "config") if own_orders else P("seed"), P("seed"))
+        seeds = Shuffle._make(
+            [P("seed"), P("seed", "config") if own_orders else P("seed"), P("seed")]
+        )
         specs = P(), P("config"), seeds, MEMBER_AXES
         return jax.shard_map(
             all_members, mesh=self.mesh, in_specs=specs, out_specs=MEMBER_AXES, check_vma=False

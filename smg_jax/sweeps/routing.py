@@ -124,8 +124,8 @@ class Router:
                 columns[name] = np.array(None)
             if columns[name].dtype.kind in "OSU":
                 raise ValueError(
-                    f"grid[{name!r}] must hold numbers, since vmap traces them, got {values!r:.60}. "
-                    f"To keep them as Python values, pass static=[{name!r}]."
+                    f"grid[{name!r}] must hold numbers, since vmap traces them, got "
+                    f"{values!r:.60}. To keep them as Python values, pass static=[{name!r}]."
                 )
             check_integers_fit(columns[name], f"grid[{name!r}]")
         return columns

@@ -73,7 +73,7 @@ class DataLayout(NamedTuple):
                 return leaf
             return jax.make_array_from_process_local_data(target, np.asarray(leaf), leaf.shape)
 
-        return structure.unflatten(leaf if is_placed(leaf) else move(leaf) for leaf in leaves)
+        return jax.tree.unflatten(structure, [x if is_placed(x) else move(x) for x in leaves])
 
     def tracing(self) -> Any:
         """The context in which `run` traces."""

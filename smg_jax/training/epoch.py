@@ -14,7 +14,7 @@ from smg_jax.training.devices import DataLayout
 from smg_jax.training.jobs import Attempt
 from smg_jax.training.objective import Metrics
 from smg_jax.training.outputs import finish_epoch
-from smg_jax.training.results import State
+from smg_jax.training.results import MonitoredState, State
 from smg_jax.training.step import Carry, Step
 from smg_jax.training.stopping import Monitor
 
@@ -65,7 +65,7 @@ class Training(NamedTuple):
             model = carry.params, carry.model_state
             record = self.evaluate(numbers, record, *model, arrays, key_for(Stream.EVALUATION))
         done: Any = jnp.bool_(False)
-        if self.monitor is not None:
+        if self.monitor is not None and isinstance(state, MonitoredState):
             state, out_of_patience = self.monitor.update(state, record)
             done |= out_of_patience
         if self.stop is not None:

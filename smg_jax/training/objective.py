@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from smg_jax._blocks import mean_over_blocks
 from smg_jax._dtypes import at_least_float32, cast
 
-Metrics = dict[str, jax.Array]
+Metrics = dict[str, Any]
 
 
 class Objective(NamedTuple):

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import optax
 
 from smg_jax._dtypes import cast_like
+from smg_jax._settings import setting
 from smg_jax._xla.staging import Staged
 from smg_jax.training.objective import Objective
 from smg_jax.transforms.recipe import is_ours, recipe_of
@@ -52,9 +53,10 @@ def apply_optimizer(
 ) -> tuple[Any, Any, jax.Array | None]:
     position["batch_weight"] = len(jax.tree.leaves(batch)[0])
     factory, fixed, numbers = recipe = recipe_of(optimizer)
-    if recipe.is_plain and not jax.config.jax_disable_jit:
+    if recipe.is_plain and not setting("jax_disable_jit"):
         statics = factory, tuple(fixed.items()), tuple(position.items())
-        return *_move_by_recipe(*statics, numbers, grads, carry, value), None
+        params, opt_state = _move_by_recipe(*statics, numbers, grads, carry, value)
+        return params, opt_state, None
 
     def grad_fn(params: Any, _: int) -> Any:
         return objective.gradient(params, carry.model_state, batch, key)[0]

@@ -49,7 +49,8 @@ def stop_on_prox_residual(
     """A stopping rule for runs with a penalty or constraint.
 
     It fires once ‖w − prox(w − s·anchor, s)‖ / s is at most `tolerance`. With the full gradient in
-    place of the anchor, that is zero exactly at the optimum. Without a penalty it is the anchor's norm.
+    place of the anchor, that is zero exactly at the optimum. Without a penalty it is the
+    anchor's norm.
 
     Args:
         tolerance: In the gradient's units.

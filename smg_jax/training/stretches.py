@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from smg_jax._interrupts import held_back
+from smg_jax._settings import setting
 from smg_jax._xla.programs import compiled_in_place
 from smg_jax.training.jobs import Job, Loop, Members, Outcome, advance, blank_record, first_members
 from smg_jax.training.watching import Hooks, Reporter
@@ -71,7 +72,7 @@ class HostRun:
         """Runs a stretch and reports it. Returns whether any member finished an epoch."""
         if self.done == 0:
             self._reporter.announce()
-            if not jax.config.jax_disable_jit:
+            if not setting("jax_disable_jit"):
                 self.compile()  # Here Ctrl-C is not yet held back.
             self._reporter.start_clock()
         first, before, started = self.done, self._flags, time.perf_counter()

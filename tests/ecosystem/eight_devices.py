@@ -11,7 +11,7 @@ import pytest
 from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as Spec
 
-from smg_jax import fit, nasg, smg, sweep
+from smg_jax import auto_smg, fit, nasg, prox, smg, sweep
 from tests.helpers import assert_close, key, orders_of, run_page
 from tests.reference import LeastSquares, algorithm_1
 
@@ -77,6 +77,30 @@ def test_data_parallel_fit_equals_one_device(mesh, how):
     assert len(result.params.devices()) == 8
     assert_close(
         (result.params, result.history["full"]), (expected.params, expected.history["full"][2:])
+    )
+
+
+def test_auto_smg_with_a_prox_keeps_sharded_parameters_sharded(mesh):
+    optimizer, values = auto_smg(5, 1, prox=prox.l1(40.0)), jnp.arange(-32.0, 32)
+    params = jax.device_put(values, NamedSharding(mesh, Spec("x")))
+
+    def two_steps(w):
+        _, state = optimizer.update(w, optimizer.init(w), w, value=w.var())
+        return optimizer.update(2 * w + 1, state, w, value=300.0)
+
+    with jax.set_mesh(mesh):
+        result = jax.jit(two_steps)(params)
+    for leaf in jax.tree.leaves(result):
+        assert leaf.ndim == 0 or leaf.sharding.is_equivalent_to(params.sharding, 1)
+    assert_close(result, two_steps(values))
+
+
+def test_data_parallel_fit_with_auto_smg_and_a_prox(mesh):
+    problem, penalty = LeastSquares(101), prox.l1(0.3)
+    arguments = problem.loss, problem.start, problem.data, auto_smg(6, prox=penalty)
+    options = {"epochs": 6, "key": key(), "batch_size": 16}
+    assert_close(
+        fit(*arguments, mesh=mesh, **options).params, fit(*arguments, **options).params, 1e-3
     )
 
 

@@ -1,3 +1,4 @@
+import pickle
 import signal
 
 import jax
@@ -6,10 +7,19 @@ import orbax.checkpoint as ocp
 import pytest
 from flax import serialization
 
-from smg_jax import nasg
+from smg_jax import fit, linear, nasg, smg
 from tests import reference
 from tests.ecosystem.resumable import P, halfway, hand_loop, train, train_linear
-from tests.helpers import FIXTURES, assert_close, assert_same_bits, key, orders_of, run_python
+from tests.helpers import (
+    FIXTURES,
+    assert_close,
+    assert_same_bits,
+    code_blocks,
+    key,
+    orders_of,
+    run_page,
+    run_python,
+)
 
 
 @pytest.fixture(scope="module")
@@ -58,3 +68,39 @@ def test_a_loop_can_stop_at_any_step():
     for step in range(21):
         saved = serialization.to_bytes(hand_loop(step))
         assert_same_bits(hand_loop(21, serialization.from_bytes(hand_loop(0), saved)), whole)
+
+
+def test_pickled_results_of_format_1_open_whole_and_resume():
+    old = pickle.loads((FIXTURES / "results-v1.pickle").read_bytes())
+    options = {"epochs": 2, "key": key()}
+    for name, order in ("sweep", "reshuffle"), ("linear_sweep", "fisher_yates"):
+        runs, start = old[name], P.start if name == "sweep" else np.zeros(3)
+        ends = reference.algorithm_1(P.gradient, start, orders_of(key(), 5, 10, order), 0.1)[0]
+        assert (runs.best(), runs.table()[-1]["learning_rate"]) == (1, 0.1)
+        assert "config 1" in repr(runs)
+        for result in old[name.removesuffix("_sweep").replace("sweep", "fit")], runs.member(1):
+            assert "finished after 3 epochs" in repr(pickle.loads(pickle.dumps(result)))
+            if name == "sweep":
+                output = "last" if result.state.average is None else "average"
+                problem = P.loss, P.start, P.data, smg(0.1)
+                more = fit(*problem, state=result.state, output=output, **options)
+                assert_close(more.state.params, ends[5])
+            else:
+                assert_close(result.params.predict(P.X), P.X @ ends[3])
+                more = linear.fit(
+                    *P.data, learning_rate=0.1, loss="squared", state=result.state, **options
+                )
+                assert_close(more.params.weights, ends[5])
+    expected = reference.nasg(P.gradient, P.start, orders_of(key(), 3, 10), 0.1)[1]
+    assert_close(old["nasg"].params, expected)
+
+
+def test_the_pages_checkpoint_manager_is_killed_and_resumed():
+    script = code_blocks("docs/checkpoints.md", "python")[0]
+    save = "manager.save(int(result.state.epoch), args=ocp.args.StandardSave(result.state))"
+    kill = "; manager.wait_until_finished(); result.state.epoch == 3 and os.kill(os.getpid(), 9)"
+    assert save in script
+    run_python("-c", "import os\n" + script.replace(save, save + kill), status=-signal.SIGKILL)
+    page = run_page("docs/checkpoints.md")
+    assert (page.done, page.result.epochs_run) == (3, 7)
+    assert_same_bits(page.result.state, page.train(10).state)

@@ -3,9 +3,10 @@
 import equinox as eqx
 import jax
 import optax
+import pytest
 from flax import nnx
 
-from smg_jax import smg
+from smg_jax import fit, smg
 from tests.helpers import assert_close, orders_of, run_page
 
 
@@ -41,6 +42,11 @@ def test_flax_nnx():
     assert isinstance(page.optimizer, nnx.Optimizer)
     assert_close([layers(page.model), layers(page.fitted)], [expected] * 2, 5e-3)
     assert page.test_accuracy > 0.95
+    norm, dropout = page.trained.layers[1], page.trained.layers[3]
+    inputs = page.trained.layers[0](page.X)
+    assert_close(norm.mean[...], inputs.mean(axis=0), 0.15)
+    assert dropout.rngs.count[...] == 42 * page.result.state.best.epoch
+    assert page.accuracy(page.trained(page.X_test), page.y_test) > 0.95
 
 
 def test_flax_linen():
@@ -60,6 +66,8 @@ def test_equinox():
         return [(layer.weight.T, layer.bias) for layer in model.layers]
 
     page = run("equinox")
+    with pytest.raises(ValueError, match=r"eqx\.partition"):
+        fit(page.model_loss, page.initial, (page.X, page.y), epochs=1, key=page.key)
     assert eqx.filter(page.initial, eqx.is_inexact_array).activation is None
     expected = manual_loop(page, layers(page.initial))
     assert_close([layers(page.model), layers(page.fitted)], [expected] * 2, 5e-3)

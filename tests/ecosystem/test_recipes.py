@@ -14,10 +14,9 @@ def test_the_grain_loader_reproduces_fit():
     assert_close((page.params, page.state), (expected.params, expected.state.opt_state))
 
 
-def test_the_checkpoint_page_resumes_with_the_same_bits():
+def test_the_checkpoint_page_restores_with_flax():
     page = run_page("docs/checkpoints.md")
-    assert_same_bits(page.resumed.params, page.train(5).params)
-    assert_same_bits(page.restored, jax.device_get(page.first.state))
+    assert_same_bits(page.restored, jax.device_get(page.result.state))
 
 
 def test_heavy_ball_on_one_shuffle():

@@ -2,7 +2,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+import pandas as pd
 import pytest
+import scipy.sparse
+from jax.experimental import sparse
 
 from smg_jax import fit, smg, sweep
 from tests import reference
@@ -100,3 +103,18 @@ def test_numpy_values_and_old_keys_are_accepted():
 def test_the_epoch_counter_does_not_wrap():
     state = fit(**arguments(optimizer=smg(0.1))).state._replace(epoch=jnp.int32(2**31 - 2))
     assert fit(**arguments(optimizer=smg(0.1), state=state)).state.epoch == 2**31 - 1
+
+
+@pytest.mark.parametrize(
+    ("make", "message"),
+    [
+        (lambda: np.full(4, 3_000_000_000), r"data\['x'\] holds 3000000000.*int32"),
+        (lambda: np.full(4, 2**32, np.uint64), r"data\['x'\] holds 4294967296.*uint32"),
+        (lambda: sparse.BCOO.fromdense(np.eye(4)), r"BCOO.*\.todense\(\)"),
+        (lambda: scipy.sparse.eye(4, format="csr"), r"\.toarray\(\)"),
+        (lambda: pd.DataFrame(np.eye(4)), r"DataFrame.*\.to_numpy\(\)"),
+    ],
+)
+def test_data_that_jax_would_mangle_is_refused(make, message):
+    with pytest.raises(ValueError, match=message):
+        fit(lambda w, batch: w**2, 1.0, {"x": make()}, epochs=1, key=key())

@@ -22,7 +22,7 @@ _EASY_NORM = 4.0
 class Basis(NamedTuple):
     """The solver sees (X[:, columns] − means) @ rotation in place of X[:, columns].
 
-    `common` lists the columns that keep a mean, and `variances` has what is left of each without it.
+    `common` lists the columns that keep a mean, and `variances` has their variances.
     """
 
     columns: np.ndarray
@@ -68,7 +68,7 @@ class Basis(NamedTuple):
 
 
 def choose_basis(matrix: scipy.sparse.csr_matrix, l2: float, centre: bool, rotate: bool) -> Basis:
-    """Judges by a sample of rows: any basis gives the right answer, and a good one gives it soon."""
+    """Judges by a sample of rows, since any basis gives the right answer."""
     sample = _sample(matrix)
     rows = sample.shape[0]
     columns = np.flatnonzero(2 * np.bincount(sample.indices, minlength=matrix.shape[1]) > rows)

@@ -1,7 +1,7 @@
 """The columns' rates: where they begin, and how they follow the weights' moves.
 
-A move that goes the way of the last one is drift, and asks for a higher rate. One that turns back is
-jitter, and asks for a lower one.
+A move that goes the way of the last one is drift, and asks for a higher rate. One that turns back
+is jitter, and asks for a lower one.
 """
 
 from typing import Any, NamedTuple

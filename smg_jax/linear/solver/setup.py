@@ -35,8 +35,8 @@ def set_up(
     intercept = np.concatenate([bias, np.zeros(outputs), [rates.intercept] * 2])
     examples = _zeros(_room(size + 1, 1024), 2)
     examples[:size, 0], examples[:size, 1] = problem.targets.values, problem.row_weights
-    slopes, *moves = (_zeros(len(table), outputs) for table in (examples, columns, columns))
-    state = SolverState(columns, intercept, slopes, *moves, np.float64(1))
+    slopes, earlier, move = (_zeros(len(table), outputs) for table in (examples, columns, columns))
+    state = SolverState(columns, intercept, slopes, earlier, move, np.float64(1))
     if start is not None:
         weights, bias = basis.from_user(*start)
         _begin_at(state, problem, weights * is_used[:, None], bias * problem.fit_intercept)
@@ -77,8 +77,8 @@ def _column_sums(matrix: scipy.sparse.csr_matrix, dtype: np.dtype) -> tuple[np.n
     unfit = (counts > 0) & ((norms > limits.max) | (norms < limits.tiny / limits.eps))
     if unfit.any():
         raise ValueError(
-            f"Column {unfit.argmax()} of X has the norm {norms[unfit.argmax()]:g}, beyond the range "
-            f"of {dtype}. Scale it."
+            f"Column {unfit.argmax()} of X has the norm {norms[unfit.argmax()]:g}, beyond the "
+            f"range of {dtype}. Scale it."
         )
     return counts, squares
 

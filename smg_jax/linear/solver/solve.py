@@ -132,7 +132,8 @@ def _checked_start(start: Any, shape: tuple[int, ...]) -> tuple[np.ndarray, np.n
             else f"a {type(start).__name__}"
         )
         raise ValueError(
-            f"start must be a Model with weights of shape {shape}, such as an earlier result's params, got {found}."
+            f"start must be a Model with weights of shape {shape}, such as an earlier result's "
+            f"params, got {found}."
         )
     return np.asarray(start.weights, np.float64).reshape(shape[0], -1), np.asarray(
         start.intercept, np.float64
