@@ -1,27 +1,18 @@
 """Runs the benchmarks and prints the tables that the docs hold."""
 
 import argparse
+import importlib
 import os
 import platform
 from importlib.metadata import version
 from pathlib import Path
 
-from benchmarks import (
-    accuracy,
-    auto,
-    convergence,
-    cost,
-    loop,
-    network,
-    scale,
-    solver,
-    sparse,
-    update,
-)
 from benchmarks.measure import Options
 
-_MODULES = solver, loop, cost, update, sparse, scale, accuracy, auto, convergence, network
-_BENCHMARKS = {module.__name__.rpartition(".")[2]: module for module in _MODULES}
+_BENCHMARKS = (
+    *("solver", "command", "loop", "cost", "update", "sparse", "scale", "accuracy"),
+    *("auto", "stability", "penalties", "convergence", "network"),
+)
 
 
 def _processor() -> str:
@@ -43,7 +34,7 @@ def main() -> None:
     print(", ".join(f"{package} {version(package)}" for package in packages), end="\n\n")
     for name in args.only:
         print(f"## {name}\n")
-        _BENCHMARKS[name].run(Options(args.quick, args.figures))
+        importlib.import_module(f"benchmarks.{name}").run(Options(args.quick, args.figures))
 
 
 if __name__ == "__main__":

@@ -11,12 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from matplotlib.figure import Figure
-from sklearn.exceptions import ConvergenceWarning
-from sklearn.linear_model import LogisticRegression
 
 from benchmarks.data import real_sets
 from benchmarks.loop import logistic
 from benchmarks.measure import Options, milliseconds, print_table, race
+from benchmarks.solver import scikit_logistic
 from benchmarks.sparse import sklearn_sgd
 from smg_jax import fit, linear, schedules, sweep
 from smg_jax.linear.objective import LinearObjective
@@ -71,11 +70,12 @@ class _Tuner:
         return runs[self._lowest([run() for run in runs])]
 
     def solver(self, name: str, iterations_a_unit: int, budget: int) -> Run:
-        options = {"max_iter": iterations_a_unit * budget, "tol": 1e-14, "random_state": 0}
-        model = LogisticRegression(fit_intercept=False, solver=name, **options)
-        strength = _L2 * len(self.y)  # scikit-learn 1.10 replaces C with its inverse, alpha.
-        model.set_params(**{"alpha": strength} if hasattr(model, "alpha") else {"C": 1 / strength})
+        iterations = iterations_a_unit * budget
+        model = scikit_logistic(_L2 * len(self.y), solver=name, max_iter=iterations, tol=1e-14)
         return lambda: model.fit(self.X, self.y).coef_[0]
+
+    def untuned(self, epochs: int) -> Run:
+        return lambda: linear.solve(self.X, self.y, l2=_L2, tol=0, max_epochs=epochs).params.weights
 
     def _lowest(self, candidates: Any) -> int:
         return int(
@@ -88,6 +88,7 @@ def _curves(X: Any, y: np.ndarray, options: Options) -> dict[str, np.ndarray]:
     tuner, momentum = _Tuner(X, y), functools.partial(optax.sgd, momentum=0.9)
     optimum = tuner.objective.value(tuner.objective.minimize(5000)[0])
     methods: dict[str, Callable[[int], Run]] = {
+        "`linear.solve`": tuner.untuned,
         "SMG (`linear.fit`)": functools.partial(tuner.lazy, 0.5),
         "SGD (`linear.fit`, β = 0)": functools.partial(tuner.lazy, 0.0),
         "SGD-M (`fit`)": functools.partial(tuner.general, momentum, 0.1),
@@ -95,6 +96,7 @@ def _curves(X: Any, y: np.ndarray, options: Options) -> dict[str, np.ndarray]:
         "scikit-learn SGD": tuner.scikit_sgd,
         "scikit-learn SAGA": functools.partial(tuner.solver, "saga", 1),
         "scikit-learn L-BFGS": functools.partial(tuner.solver, "lbfgs", 3),
+        "scikit-learn liblinear": functools.partial(tuner.solver, "liblinear", 1),
     }
     points: dict[str, list[tuple[float, float]]] = {name: [] for name in methods}
     for budget in (2,) if options.quick else (2, 4, 8, 16, 32, 64):
@@ -112,15 +114,13 @@ def _first_below(curve: np.ndarray, gap: float) -> str:
 
 def run(options: Options) -> None:
     with warnings.catch_warnings():
-        warnings.simplefilter(
-            "ignore", ConvergenceWarning
-        )  # The budgets cut them short on purpose.
+        warnings.simplefilter("ignore")  # The budgets cut them short on purpose.
         results = {name: _curves(*part, options) for name, part in real_sets(options.quick).items()}
     figure = Figure(figsize=(11, 4.2), layout="constrained")
     panels = figure.subplots(1, len(results), squeeze=False)[0]
     for panel, (name, curves) in zip(panels, results.items(), strict=True):
         for method, curve in curves.items():
-            width = 2.5 if method.startswith("SMG") else 1.2
+            width = 2.5 if method.startswith(("SMG", "`")) else 1.2
             panel.loglog(*curve.T, marker="o", ms=3, lw=width, label=method.replace("`", ""))
         panel.set(title=f"{name}, l2 = {_L2}", xlabel="seconds", ylabel="gap to the optimum")
         panel.grid(alpha=0.25)

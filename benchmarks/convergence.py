@@ -8,8 +8,9 @@ from matplotlib.figure import Figure
 
 from benchmarks.measure import Options, print_table
 from smg_jax import smg, sweep, theory
+from smg_jax._choices import OrderName
 
-_ORDERS = ("reshuffle", "shuffle_once", "incremental")
+_ORDERS: tuple[OrderName, ...] = ("reshuffle", "shuffle_once", "incremental")
 _BASE = 16
 
 

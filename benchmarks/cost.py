@@ -1,4 +1,4 @@
-"""`fit` beside a hand-written scan with the same optimizer: warm, first call, and memory."""
+"""`fit` and `sweep` beside a hand-written scan with the same optimizer, and `auto_smg`'s cost."""
 
 import functools
 from collections.abc import Callable
@@ -12,9 +12,9 @@ import optax
 from benchmarks.loop import logistic
 from benchmarks.measure import Options, alone, peak_memory, print_table, race, ratio, seconds
 from benchmarks.models import cnn, mlp, random_images
-from smg_jax import fit, smg
+from smg_jax import fit, smg, sweep
 
-_RATE = 0.01
+_RATE, _MEMBERS = 0.01, 32
 # Rows, features, batch size, epochs.
 _CASES = {
     "logistic, batch 1": (50_000, 300, 1, 5),
@@ -55,7 +55,16 @@ def _contenders(loss: Any, params: Any, data: Any, batch_size: int, epochs: int)
     options: dict[str, Any] = {"epochs": epochs, "key": key, "batch_size": batch_size}
     ours = functools.partial(fit, loss, params, data, smg(_RATE), **options)
     peer = functools.partial(jax.jit(hand_written(loss, batch_size, epochs)), params, data, key)
-    return {"fit": ours, "peer": peer, "donating": functools.partial(ours, donate=True)}
+    rates = np.geomspace(_RATE / 100, _RATE, _MEMBERS, dtype=np.float32)
+    mapped = jax.jit(jax.vmap(hand_written(loss, batch_size, epochs), (None, None, None, 0)))
+    return {
+        "fit": ours,
+        "peer": peer,
+        "donating": functools.partial(ours, donate=True),
+        "auto": functools.partial(fit, loss, params, data, **options),
+        "sweep": lambda: sweep(loss, params, data, smg, {"learning_rate": rates}, **options),
+        "vmap": functools.partial(mapped, params, data, key, rates),
+    }
 
 
 def _case(name: str, quick: bool) -> dict[str, Any]:
@@ -83,20 +92,31 @@ def _memory(contender: str, quick: bool) -> float:
     return peak_memory()
 
 
+def _row(name: str, options: Options) -> list[str]:
+    contenders, pair = _case(name, options.quick), ("fit", "peer")
+    warm = race({n: contenders[n] for n in (*pair, "auto")}, options.repeats(11))
+    rounds = range(options.repeats(3))
+    first = np.array([[alone(_first_call, name, n, options.quick) for n in pair] for _ in rounds])
+    swept = ""
+    if name in list(_CASES)[:2]:
+        swept = ratio(
+            *race({n: contenders[n] for n in ("sweep", "vmap")}, options.repeats(5)).values()
+        )
+    first_call = f"{np.median(first[:, 0] / first[:, 1]):.2f} ({np.median(first[:, 0]):.1f} s)"
+    return [
+        name,
+        ratio(warm["fit"], warm["peer"]),
+        first_call,
+        swept,
+        ratio(warm["auto"], warm["fit"]),
+    ]
+
+
 def run(options: Options) -> None:
-    rows = []
-    for name in list(_CASES)[-1:] if options.quick else _CASES:
-        contenders = _case(name, options.quick)
-        warm = race({n: contenders[n] for n in ("fit", "peer")}, options.repeats(11))
-        rounds = range(options.repeats(3))
-        first = np.array(
-            [[alone(_first_call, name, n, options.quick) for n in warm] for _ in rounds]
-        )
-        times = f"{np.median(first[:, 0]):.1f} s"
-        rows.append(
-            [name, ratio(*warm.values()), f"{np.median(first[:, 0] / first[:, 1]):.2f}", times]
-        )
-    print_table(("`fit`", "warm", "first call", "first call's time"), rows)
+    headers = "model", "`fit`, warm", "first call", "`sweep` over `vmap`", "`auto_smg` over `smg`"
+    print_table(
+        headers, (_row(name, options) for name in list(_CASES)[: 1 if options.quick else None])
+    )
     peaks = {name: alone(_memory, name, options.quick) for name in ("peer", "fit", "donating")}
     rows = [[name, f"{peak:.0f} MB", f"{peak / peaks['peer']:.2f}"] for name, peak in peaks.items()]
     print_table(("128 MB of parameters", "peak memory", "ratio"), rows)

@@ -22,6 +22,10 @@ def logistic(weights: jax.Array, batch: Any) -> jax.Array:
     return jax.nn.softplus(-batch[1] * (batch[0] @ weights)).mean()
 
 
+def _penalised(weights: jax.Array, batch: Any, l2: jax.Array) -> jax.Array:
+    return logistic(weights, batch) + l2 / 2 * (weights @ weights)
+
+
 def _peer_step(carry: Any, example: Any) -> tuple[Any, None]:
     updates, state = _PEER.update(jax.grad(logistic)(carry[0], example), carry[1])
     return (optax.apply_updates(carry[0], updates), state), None
@@ -64,13 +68,18 @@ def _rows(name: str, X: np.ndarray, y: np.ndarray, options: Options) -> Iterator
     data, start, key = jax.device_put((X, y)), jnp.zeros(X.shape[1]), jax.random.key(0)
     train = functools.partial(fit, logistic, start, data, smg(_RATE), epochs=_EPOCHS, key=key)
     grid = {"learning_rate": np.geomspace(1e-3, 0.1, _MEMBERS).tolist()}
+    with_l2 = {"learning_rate": grid["learning_rate"][::4], "l2": [1e-6, 1e-5, 1e-4, 1e-3]}
+    common: dict[str, Any] = {"epochs": _EPOCHS, "key": key}
     times = race(
         {
             "indexing": lambda: _hand_written(start, *data, key, copy=False),
             "copying": lambda: _hand_written(start, *data, key, copy=True),
             "default": train,
             "fisher_yates": lambda: train(order="fisher_yates"),
-            "sweep": lambda: sweep(logistic, start, data, smg, grid, epochs=_EPOCHS, key=key),
+            "sweep": lambda: sweep(logistic, start, data, smg, grid, **common),
+            "loss option": lambda: sweep(
+                _penalised, start, data, smg, with_l2, loss_options=["l2"], **common
+            ),
         },
         options.repeats(9),
     )
@@ -79,6 +88,9 @@ def _rows(name: str, X: np.ndarray, y: np.ndarray, options: Options) -> Iterator
     yield ratio_row(f"{name}: `fit`", times["default"], peer)
     yield ratio_row(f'{name}: `fit`, `"fisher_yates"`', times["fisher_yates"], peer)
     yield ratio_row(f"{name}: a member of a 32-wide `sweep`", times["sweep"].per(_MEMBERS), peer)
+    yield ratio_row(
+        f"{name}: the same with a loss option", times["loss option"].per(_MEMBERS), peer
+    )
     slow = race(
         {
             "fit": train,

@@ -54,7 +54,7 @@ def race(contenders: Mapping[str, Callable[[], Any]], repeats: int) -> dict[str,
     return {name: Timing(first[i], rounds[:, i]) for i, name in enumerate(contenders)}
 
 
-RATIO_HEADERS = "what", "time", "peer's time", "ratio (quartiles)", "first call's excess"
+RATIO_HEADERS = "what", "time", "peer's time", "ratio (quartiles)", "compile"
 
 
 def ratio(ours: Timing, peer: Timing) -> str:

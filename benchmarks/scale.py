@@ -1,5 +1,6 @@
 """Time and peak memory as the input grows. Each case has a process of its own."""
 
+import functools
 import tempfile
 from pathlib import Path
 from typing import Any
@@ -29,6 +30,12 @@ def _train(X: Any, y: np.ndarray, rate: float, l2: float) -> list[str]:
     return [milliseconds(race(contender, 3)["fit"].median / 10), f"{peak_memory():.0f} MB"]
 
 
+def _solve(X: Any, y: np.ndarray, l2: float) -> list[str]:
+    solve = functools.partial(linear.solve, X, y, l2=l2)
+    time = milliseconds(race({"solve": solve}, 3)["solve"].median)
+    return [f"{time}, {solve().epochs_run} epochs", f"{peak_memory():.0f} MB"]
+
+
 def _read(path: Path) -> list[str]:
     timing = race({"read": lambda: datasets.load_libsvm(path)}, 3)["read"]
     return [milliseconds(timing.median), f"{peak_memory():.0f} MB"]
@@ -37,15 +44,12 @@ def _read(path: Path) -> list[str]:
 def run(options: Options) -> None:
     name, (X, y) = next(iter(real_sets(options.quick).items()))
     wide = wide_set(options.quick)
-    cases = {
+    tall = scipy.sparse.vstack([X] * 10), np.tile(y, 10)
+    cases: dict[str, tuple[Any, ...]] = {
+        f"`linear.solve`, {name}": (_solve, X, y, 1 / len(y)),
+        "the same problem, each row ten times": (_solve, *tall, 1 / len(y)),
         f"`linear.fit` epoch, {name}": (_train, X, y, 0.01, 0.0),
-        "the same, ten times the rows": (
-            _train,
-            scipy.sparse.vstack([X] * 10),
-            np.tile(y, 10),
-            0.01,
-            0.0,
-        ),
+        "the same, ten times the rows": (_train, *tall, 0.01, 0.0),
         "`linear.fit` epoch, wide": (_train, *wide, 0.01, 0.0),
         "the same, l2 = 1e-4": (_train, *wide, 0.01, 1e-4),
         "the same, rate 0.2 and l2 = 2": (_train, *wide, 0.2, 2.0),
@@ -62,7 +66,7 @@ def run(options: Options) -> None:
             }.items():
                 reads[what] = _read, Path(folder, f"{kind}{copies}")
                 reads[what][1].write_bytes(content * copies)
-        chosen = [*cases.items(), *reads.items()][:: 8 if options.quick else 1]
+        chosen = [*cases.items(), *reads.items()][:: 10 if options.quick else 1]
         print_table(("what", "time", "peak memory"), ([w, *alone(*case)] for w, case in chosen))
         contenders = {
             "ours": lambda: datasets.load_libsvm(clean),

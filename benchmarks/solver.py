@@ -1,6 +1,7 @@
 """`linear.solve` beside scikit-learn's solvers, each at its loosest sufficient tolerance."""
 
 import functools
+import time
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -11,14 +12,14 @@ from scipy.stats import gmean
 from sklearn.linear_model import LogisticRegression
 
 from benchmarks.data import real_sets
-from benchmarks.measure import Options, alone, milliseconds, print_table, race, seconds
+from benchmarks.measure import Options, Timing, alone, milliseconds, print_table, race, seconds
 from smg_jax import linear
 
 _GAP = 1e-6
 _TOLERANCES = 10 ** np.arange(1, -10, -1 / 3)
 _SETS = "w8a", "ijcnn1", "a9a", "news20"
 # A solver that needs longer than this is far from the quickest, and is given up.
-_PATIENCE_SECONDS = 5.0
+_PATIENCE_SECONDS = 3.0
 _PEERS: dict[str, dict[str, Any]] = {
     "L-BFGS": {"solver": "lbfgs"},
     "Newton-CG": {"solver": "newton-cg"},
@@ -54,10 +55,10 @@ def _solve(X: Any, y: np.ndarray, penalty: str, tol: float) -> linear.SolveResul
 
 def _loosest(solver: Solver, gap: Callable[[np.ndarray], float]) -> float | None:
     for tol in _TOLERANCES:
-        found: list[np.ndarray] = []
-        if seconds(lambda t=tol, to=found: to.append(solver(t))) > _PATIENCE_SECONDS:  # type: ignore[misc]
+        start, weights = time.perf_counter(), solver(tol)
+        if time.perf_counter() - start > _PATIENCE_SECONDS:
             break
-        if gap(found[0]) <= _GAP:
+        if gap(weights) <= _GAP:
             return float(tol)
     return None
 
@@ -84,7 +85,9 @@ def _table(penalty: str, results: dict[str, Any]) -> None:
     def against(names: Any) -> list[str]:
         ratios = []
         for times, _ in results.values():
-            peer = min((times[n] for n in names if n in times), key=lambda timing: timing.median)
+            # If all were given up, the ratio is at most this.
+            given_up = Timing(np.nan, np.array([_PATIENCE_SECONDS]))
+            peer = min((times.get(n, given_up) for n in names), key=lambda timing: timing.median)
             ratios.append(np.median(times[_OURS].warm / peer.warm))
         return [f"{ratio:.2f}" for ratio in (*ratios, gmean(ratios))]
 

@@ -42,7 +42,7 @@ def _rows(name: str, X: Any, y: np.ndarray, options: Options) -> Iterator[list[s
             ),
             "sweep": lambda: linear.sweep(X, y, grid, **common),
         },
-        options.repeats(9),
+        options.repeats(7),
     )
     member = times["sweep"].per(_MEMBERS)
     yield ratio_row(f"{name}: `linear.fit`", times["fit"], times["peer"])
@@ -55,7 +55,7 @@ def _rows(name: str, X: Any, y: np.ndarray, options: Options) -> Iterator[list[s
 
 
 def run(options: Options) -> None:
-    sets = real_sets(options.quick) | {"wide": wide_set(options.quick)}
+    sets = real_sets(options.quick, ("w8a", "ijcnn1", "news20")) | {"wide": wide_set(options.quick)}
     print_table(
         RATIO_HEADERS, (r for name, part in sets.items() for r in _rows(name, *part, options))
     )

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import optax
 
 from benchmarks.measure import RATIO_HEADERS, Options, print_table, race, ratio_row
-from smg_jax import smg
+from smg_jax import auto_smg, smg
 
 
 def _stepper(optimizer: Any, grads: jax.Array, **extra: Any) -> Callable[[], Any]:
@@ -37,6 +37,7 @@ def run(options: Options) -> None:
             "last": _stepper(smg(0.1), grads, end_of_epoch=True),
             "adam": _stepper(optax.adam(0.1), grads),
             "counted": _stepper(smg(0.1, steps_per_epoch=1000), grads),
+            "auto": _stepper(auto_smg(10), grads, end_of_epoch=False, value=1.0),
         },
         options.repeats(41),
     )
@@ -44,5 +45,6 @@ def run(options: Options) -> None:
         ("`end_of_epoch=False`, against momentum SGD", "within", "momentum"),
         ("`end_of_epoch=True`, once an epoch, against momentum SGD", "last", "momentum"),
         ("`steps_per_epoch`, within an epoch, against Adam", "counted", "adam"),
+        ("`auto_smg` against `smg`, within an epoch", "auto", "within"),
     ]
     print_table(RATIO_HEADERS, [ratio_row(w, times[a], times[b]) for w, a, b in rows])
