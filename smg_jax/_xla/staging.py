@@ -18,6 +18,7 @@ from jax.extend import core
 
 from smg_jax._checks import is_real, is_traced
 from smg_jax._settings import setting
+from smg_jax._xla.convolutions import with_quick_convolutions
 
 # The rules are new closures at each trace, and show in the traced gradient anyway.
 _CUSTOM_RULES = ("custom_jvp_call", "custom_vjp_call")
@@ -54,8 +55,8 @@ class Staged:
     def __call__(self, *args: Any) -> Any:
         if self.original is not None:
             return self.original(*args)
-        leaves = jax.tree.leaves(args)
-        results = jax.core.eval_jaxpr(self.operations.jaxpr, [], *self.constants, *leaves)
+        jaxpr, leaves = with_quick_convolutions(self.operations.jaxpr), jax.tree.leaves(args)
+        results = jax.core.eval_jaxpr(jaxpr, [], *self.constants, *leaves)
         return jax.tree.unflatten(jax.tree.structure(self.shapes), results)
 
     def equals(self, other: "Staged") -> bool:
