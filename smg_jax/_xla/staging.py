@@ -90,6 +90,28 @@ def stage(function: Callable[..., Any], *examples: Any) -> Staged:
     return Staged(constants, None, operations)
 
 
+def stage_known(identity: Hashable | None, function: Callable[..., Any], *examples: Any) -> Staged:
+    """As `stage`, but an `identity` promises that the function is the same as before."""
+    if identity is None:
+        return stage(function, *examples)
+    leaves, structure = jax.tree.flatten(shapes_of(examples))
+    # jit traces the probe again exactly when a setting or a mesh could change a trace.
+    kept = _place_for(identity, structure, tuple(leaves), _probe.trace().jaxpr)
+    staged = kept[0] if kept else stage(function, *examples)
+    kept[:] = [staged] if staged.original is None else []
+    return staged
+
+
+@functools.lru_cache(256)
+def _place_for(*key: Hashable) -> list[Staged]:
+    return []
+
+
+@jax.jit
+def _probe() -> None:
+    pass
+
+
 def shapes_of(tree: Any, *, without_axes: int = 0) -> Any:
     def shape(leaf: Any) -> jax.ShapeDtypeStruct:
         leaf = leaf if hasattr(leaf, "dtype") else np.asarray(leaf)

@@ -124,7 +124,7 @@ def fit(
     check_same_model(state, params)
     if optimizer is None:
         optimizer = auto_smg(_last_epoch(epochs, state))
-    factory, fixed, numbers = recipe_of(optimizer)
+    factory, fixed, numbers = recipe = recipe_of(optimizer)
     with each_topic_once():
         plan = make_plan(
             loss_fn,
@@ -135,6 +135,7 @@ def fit(
             key,
             layout,
             options,
+            known=factory if recipe.is_plain else None,
         )
         transformed = is_transformed((plan, numbers, model, key, state))
         donate = bool(donate) and not transformed

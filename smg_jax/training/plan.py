@@ -1,7 +1,7 @@
 """From the arguments of `fit` or `sweep` to the traced parts of a run."""
 
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -20,7 +20,7 @@ from smg_jax._choices import OUTPUTS
 from smg_jax._dtypes import strongly_typed
 from smg_jax._examples import check_integers_fit, count_examples
 from smg_jax._xla.programs import split_arrays
-from smg_jax._xla.staging import Staged, shapes_of, stage
+from smg_jax._xla.staging import Staged, shapes_of, stage, stage_known
 from smg_jax.shuffling.orders import Order, checked_order, name_and_table
 from smg_jax.training.devices import DataLayout
 from smg_jax.training.driver import is_transformed
@@ -47,7 +47,8 @@ class Start(NamedTuple):
         return self._around(params, self.init(numbers, params), model_state)
 
     def shapes(self, carry: Carry) -> State:
-        return shapes_of(jax.eval_shape(self._around, *carry))
+        identity = (Start, self.output) if self.blank is None else None
+        return stage_known(identity, self._around, *carry).shapes
 
     def _around(self, params: Any, opt_state: Any, model_state: Any) -> State:
         state = initial_state(params, opt_state, model_state, self.output)
@@ -73,8 +74,12 @@ def make_plan(
     key: jax.Array,
     layout: DataLayout,
     options: Mapping[str, Any],
+    known: Hashable | None = None,
 ) -> Plan:
-    """Of `numbers`, `params` and `key`, only the shapes count: those of one member."""
+    """Of `numbers`, `params` and `key`, only the shapes count: those of one member.
+
+    `known` names an optimizer that is the same in every call, and so need not be traced again.
+    """
     _check(loss_fn, options)
     epochs, size = positive_integer("epochs", options["epochs"]), count_examples(data)
     batch_size = min(positive_integer("batch_size", options["batch_size"]), size)
@@ -105,11 +110,14 @@ def make_plan(
         grads, new_state, record = staged.shapes
         check_model_state(carry.model_state, new_state)
         examples = numbers, carry, batch, step_key, grads, record["loss"]
-        return Step(staged, stage(functools.partial(update, last=last), *examples))
+        identity = known and (known, last, size, batch_size)
+        return Step(staged, stage_known(identity, functools.partial(update, last=last), *examples))
 
     step_key, evaluation, stop, monitor = key if with_key else None, None, None, None
     with layout.tracing():
-        init = stage(lambda n, p: strongly_typed(learner(n)[1].init(p)), numbers, params)
+        init = stage_known(
+            known, lambda n, p: strongly_typed(learner(n)[1].init(p)), numbers, params
+        )
         carry = Carry(*shapes_of((params, init.shapes, model_state)))
         step, rest = stage_step(batch_size, False), size % batch_size
         last_step = stage_step(rest, True) if rest else stage_step(batch_size, True, step.gradient)
