@@ -108,10 +108,13 @@ def _draw(results: dict[str, Any], options: Options) -> None:
     panels = figure.subplots(1, len(results), squeeze=False, sharey=True)[0]
     names = _OURS, *_PEERS
     for panel, (data_set, (times, _)) in zip(panels, results.items(), strict=True):
-        values = [1000 * times[name].median if name in times else np.nan for name in names]
+        values = [1000 * times[name].median if name in times else 0 for name in names]
         labels = [name.replace("`", "") for name in names]
         bars = panel.barh(labels, values, color=["C0"] + ["0.7"] * len(_PEERS))
-        panel.bar_label(bars, fmt="%.0f", padding=2)
+        given_up = f"over {1000 * _PATIENCE_SECONDS:.0f}"
+        panel.bar_label(
+            bars, [f"{value:.0f}" if value else given_up for value in values], padding=2
+        )
         panel.set(title=data_set, xticks=[], xmargin=0.25)
         panel.spines[["top", "right", "bottom"]].set_visible(False)
     panels[0].invert_yaxis()
