@@ -14,7 +14,8 @@ plugins:
             show_source: false
 nav:
   - index.md
-  - Manual: [optimizer.md, training.md, linear.md, theory.md, command.md, data.md]
-  - How to: [networks.md, flax-nnx.md, flax-linen.md, equinox.md, checkpoints.md, large-data.md, devices.md]
-  - Measurements: [experiment.md, performance.md]
-  - Reference: [api.md, paper.md, development.md]
+  - Training: [training.md, sweeps.md, networks.md, checkpoints.md, scaling.md]
+  - Optimizers: [optimizer.md, auto.md, penalties.md]
+  - Linear models: [linear.md, linear-smg.md, command.md, data.md]
+  - The paper: [experiment.md, theory.md, paper.md]
+  - Reference: [performance.md, api.md, development.md]

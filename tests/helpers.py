@@ -41,7 +41,11 @@ def l1_logistic_regression(strength, share=1.0, **options):
 
 
 def code_blocks(page, language):
-    text = (ROOT / page).read_text(encoding="utf-8")
+    """`page` may end in `#Heading`, for that second-level section alone."""
+    path, _, heading = str(page).partition("#")
+    text = (ROOT / path).read_text(encoding="utf-8")
+    if heading:
+        text = text.split(f"\n## {heading}\n")[1].split("\n## ")[0]
     return re.findall(rf"^```{language}\n(.*?)^```$", text, re.DOTALL | re.MULTILINE)
 
 

@@ -12,11 +12,8 @@ from smg_jax.cli import main
 from tests.helpers import ROOT, code_blocks, run_page
 
 PAGES = ["README.md", *sorted(f"docs/{path.name}" for path in ROOT.glob("docs/*.md"))]
-ECOSYSTEM_TESTS = "".join(path.read_text("utf-8") for path in ROOT.glob("tests/ecosystem/*.py"))
-
-
-def has_its_own_test(page):
-    return f'"{page}"' in ECOSYSTEM_TESTS or f'run("{Path(page).stem}")' in ECOSYSTEM_TESTS
+# Its sections each start from the same setup, and tests/ecosystem runs them one by one.
+RUN_IN_SECTIONS = "docs/networks.md"
 
 
 def commands(page):
@@ -25,7 +22,7 @@ def commands(page):
 
 
 @pytest.mark.parametrize(
-    "page", [p for p in PAGES if code_blocks(p, "python") and not has_its_own_test(p)]
+    "page", [p for p in PAGES if code_blocks(p, "python") and p != RUN_IN_SECTIONS]
 )
 def test_python_samples_print_what_they_say(page, capsys):
     run_page(page)

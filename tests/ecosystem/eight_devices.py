@@ -165,7 +165,8 @@ def test_fit_inside_shard_map(together):
 
 
 def test_the_how_to_page():
-    page = run_page("docs/devices.md")
+    sections = "Data-parallel `fit`", "Sweeps on a mesh", "Sharded parameters"
+    page = run_page(*(f"docs/scaling.md#{section}" for section in sections))
     assert page.mesh.size == len(page.result.params.devices()) == 8
     assert_close(page.result.params, np.arange(4.0), 0.01)
     assert page.state[0].anchor.sharding.is_equivalent_to(page.weights.sharding, 1)

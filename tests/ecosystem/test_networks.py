@@ -1,4 +1,4 @@
-"""The how-to pages for Flax and Equinox, against a loop on bare arrays."""
+"""The recipes for Flax and Equinox, against a loop on bare arrays."""
 
 import equinox as eqx
 import jax
@@ -10,12 +10,12 @@ from smg_jax import fit, smg
 from tests.helpers import assert_close, orders_of, run_page
 
 
-def run(name):
-    return run_page("docs/networks.md", f"docs/{name}.md")
+def run(section):
+    return run_page("docs/networks.md#Setup", f"docs/networks.md#{section}")
 
 
 def manual_loop(page, layers):
-    """The pages' two-layer network from `layers`, a list of (kernel, bias)."""
+    """The recipes' two-layer network from `layers`, a list of (kernel, bias)."""
 
     def loss(layers, X, y):
         hidden = jax.nn.relu(X @ layers[0][0] + layers[0][1])
@@ -37,7 +37,7 @@ def test_flax_nnx():
     def layers(model):
         return [(layer.kernel[...], layer.bias[...]) for layer in model.layers[::2]]
 
-    page = run("flax-nnx")
+    page = run("Flax NNX")
     expected = manual_loop(page, layers(page.make_model()))
     assert isinstance(page.optimizer, nnx.Optimizer)
     assert_close([layers(page.model), layers(page.fitted)], [expected] * 2, 5e-3)
@@ -53,7 +53,7 @@ def test_flax_linen():
     def layers(params):
         return [(params[name]["kernel"], params[name]["bias"]) for name in ("Dense_0", "Dense_1")]
 
-    page = run("flax-linen")
+    page = run("Flax Linen")
     assert_close(layers(page.state.params), manual_loop(page, layers(page.initial)), 5e-3)
     assert page.test_accuracy > 0.95
     assert page.result.history["test_accuracy"][-1] > 0.95
@@ -65,7 +65,7 @@ def test_equinox():
     def layers(model):
         return [(layer.weight.T, layer.bias) for layer in model.layers]
 
-    page = run("equinox")
+    page = run("Equinox")
     with pytest.raises(ValueError, match=r"eqx\.partition"):
         fit(page.model_loss, page.initial, (page.X, page.y), epochs=1, key=page.key)
     assert eqx.filter(page.initial, eqx.is_inexact_array).activation is None

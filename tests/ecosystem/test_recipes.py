@@ -7,7 +7,7 @@ from tests.helpers import assert_close, assert_same_bits, orders_of, run_page
 
 
 def test_the_grain_loader_reproduces_fit():
-    page = run_page("docs/large-data.md")
+    page = run_page("docs/scaling.md#Data larger than memory")
     assert isinstance(page.X, np.memmap)
     problem = page.loss_fn, np.zeros(4, np.float32), (np.array(page.X), np.array(page.y))
     expected = smg_jax.fit(*problem, page.optimizer, epochs=3, key=page.key, batch_size=64)
