@@ -1,5 +1,7 @@
 """The `smg-jax` command: arguments in, exit status out."""
 
+import atexit
+import gc
 import io
 import os
 import sys
@@ -14,6 +16,8 @@ from smg_jax.cli.text import printable
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Returns 0, 1 for an error, 2 for wrong arguments, or 130 after Ctrl-C."""
+    if argv is None:
+        _spare_the_collector()
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")  # A file's name need not fit the locale.
     try:
@@ -41,6 +45,12 @@ def main(argv: Sequence[str] | None = None) -> int:
             raise
         return _fail("out of memory. Use less data, or fewer seeds or rates.", 1)
     return 0
+
+
+def _spare_the_collector() -> None:
+    """In a process of our own. Searching the libraries' objects takes a seventh of a short run."""
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
 
 
 def _fail(message: str, status: int) -> int:
