@@ -14,7 +14,8 @@ from smg_jax._xla.programs import compiled_in_place
 from smg_jax.training.jobs import Job, Loop, Members, Outcome, advance, blank_record, first_members
 from smg_jax.training.watching import Hooks, Reporter
 
-_STRETCH_SECONDS = 0.2
+# Ctrl-C waits for a stretch, and each one allocates its working memory anew.
+_STRETCH_SECONDS = 0.5
 # Bounds on the room that the program has for a stretch's inputs and records.
 _STRETCH_EPOCHS = 256
 _STRETCH_BYTES = 1 << 20
