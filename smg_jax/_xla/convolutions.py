@@ -4,6 +4,7 @@ On all releases XLA transposes them into that layout by itself, but not inside a
 of each layer's gradient run as naive scalar code, and a small CNN's step takes seven times as long.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -58,5 +59,5 @@ def _channels_last(inputs: jax.Array, kernel: jax.Array, params: dict[str, Any])
     return _moved(outputs, image, of_outputs)
 
 
-def _moved(array: jax.Array, sources: tuple[int, ...], targets: tuple[int, ...]) -> jax.Array:
+def _moved(array: jax.Array, sources: Sequence[int], targets: Sequence[int]) -> jax.Array:
     return lax.transpose(array, [sources[i] for i in np.argsort(targets)])
