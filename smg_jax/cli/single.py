@@ -32,12 +32,11 @@ def solve(inputs: Inputs, *, class_weight: Any, **options: Any) -> tuple[linear.
     if result.diverged:
         raise ValueError("The solver overflowed. Scale the features and the labels.")
     model, ending = result.params, "Converged" if result.converged else "Not converged"
-    summary = (
-        f"{ending} after {result.epochs_run} epochs, training loss {result.history['loss'][-1]:.6g}"
-    )
-    return model, summary + f", {np.count_nonzero(model.weights)} non-zero weights" * bool(
-        options["l1"]
-    )
+    loss = result.history["loss"][-1]
+    summary = f"{ending} after {result.epochs_run} epochs, training loss {loss:.6g}"
+    if options["l1"]:
+        summary += f", {np.count_nonzero(model.weights)} non-zero weights"
+    return model, summary
 
 
 def fit_best(
@@ -60,23 +59,24 @@ def fit_best(
         )
 
     def value(model: linear.Model) -> float:
-        parts = [model.weights, model.intercept[None]][: 1 + problem["fit_intercept"]]
-        return objective.value(np.concatenate(parts))
+        intercept = [model.intercept[None]] if problem["fit_intercept"] else []
+        return objective.value(np.concatenate([model.weights, *intercept]))
 
     models = {rates[i]: result.params.member(i) for i, bad in enumerate(diverged) if not bad}
-    rate, model = min(models.items(), key=lambda item: value(item[1]))
+    losses = {rate: value(model) for rate, model in models.items()}
+    rate, loss = min(losses.items(), key=lambda item: item[1])
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)  # Any lower loss proves the point.
         reachable = value(linear.solve(*inputs.train, tol=1e-3, max_epochs=30, **problem).params)
     first = objective.value(np.zeros((len(objective.penalty), objective.targets.outputs)))
-    if value(model) - reachable > _FAR * reachable + _FAR_OF_FIRST * first:
+    if loss - reachable > _FAR * reachable + _FAR_OF_FIRST * first:
         warn(
-            f"SMG ended far from the optimum: its training loss is {value(model):.4g}, and "
+            f"SMG ended far from the optimum: its training loss is {loss:.4g}, and "
             f"{reachable:.4g} can be reached. Leave out --epochs, --learning-rate, --beta, "
             "--anchor-decay and --order to use the solver.",
             ConvergenceWarning,
         )
-    return model, f"Rate {rate:g}, training loss {value(model):.6g}"
+    return models[rate], f"Rate {rate:g}, training loss {loss:.6g}"
 
 
 def _row_weights(y: np.ndarray, class_weight: Any, loss: str) -> np.ndarray:
