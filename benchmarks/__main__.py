@@ -10,7 +10,18 @@ from pathlib import Path
 from benchmarks.measure import Options
 
 _BENCHMARKS = (
-    *("solver", "command", "loop", "cost", "update", "sparse", "scale", "accuracy"),
+    *(
+        "solver",
+        "tables",
+        "untidy",
+        "command",
+        "loop",
+        "cost",
+        "update",
+        "sparse",
+        "scale",
+        "accuracy",
+    ),
     *("auto", "stability", "penalties", "convergence", "network"),
 )
 

@@ -2,21 +2,22 @@
 
 from typing import Any, Literal, Self
 
-import jax
 import numpy as np
+import scipy.sparse
 import scipy.special
 
 from smg_jax import _warnings, linear
 from smg_jax._checks import check_choice, check_non_negative, positive_integer, real_number
 from smg_jax._choices import INT32_MAX, MAX_EPOCHS, TOLERANCE, LossName
 from smg_jax._extras import require
-from smg_jax.linear.inputs import balanced, checked_weights
-from smg_jax.linear.solver.advice import Wording, worded
+from smg_jax.linear.inputs import balanced, checked_weights, without_repeats
+from smg_jax.linear.solver.advice import Wording
+from smg_jax.linear.solver.solve import solve_checked
 
 require("sklearn")
 
 from sklearn import exceptions  # noqa: E402
-from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin  # noqa: E402
+from sklearn.base import BaseEstimator, ClassifierMixin, MultiOutputMixin, RegressorMixin  # noqa: E402
 from sklearn.utils import check_random_state, class_weight, metaestimators  # noqa: E402
 from sklearn.utils.multiclass import check_classification_targets  # noqa: E402
 from sklearn.utils.validation import check_is_fitted, validate_data  # noqa: E402
@@ -31,39 +32,36 @@ class ConvergenceWarning(_warnings.ConvergenceWarning, exceptions.ConvergenceWar
 
 
 class _LinearEstimator(BaseEstimator):
-    def __init__(
-        self,
-        alpha: float | None = None,
-        *,
-        l1_ratio: float = 0.0,
-        fit_intercept: bool = True,
-        tol: float = TOLERANCE,
-        max_iter: int = MAX_EPOCHS,
-        warm_start: bool = False,
-        random_state: Any = None,
-    ) -> None:
-        self.alpha, self.l1_ratio, self.fit_intercept = alpha, l1_ratio, fit_intercept
-        self.tol, self.max_iter = tol, max_iter
-        self.warm_start, self.random_state = warm_start, random_state
+    alpha: float | None
+    l1_ratio: float
+    fit_intercept: bool
+    tol: float
+    max_iter: int
+    warm_start: bool
+    random_state: Any
+
+    @property
+    def penalty(self) -> str:
+        """`"l2"`, `"l1"` or `"elasticnet"`. By it, `SelectFromModel` keeps a lasso's non-zeros."""
+        return "l2" if self.l1_ratio == 0 else "l1" if self.l1_ratio == 1 else "elasticnet"
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
         return tags
 
-    def _solve(self, X: Any, tasks: list[Any], loss: LossName, weights: np.ndarray) -> Any:
+    def _solve(
+        self, X: Any, tasks: list[Any], loss: LossName, weights: np.ndarray, positive: bool = False
+    ) -> Any:
         """A model for each array of labels. Returns all their weights as rows, and intercepts."""
-        options, results = self._options(weights.sum()), []
-        for labels, start in zip(tasks, self._starts(X, tasks, loss), strict=True):
-            with worded(
-                Wording(type(self).__name__, "alpha", "max_iter", category=ConvergenceWarning)
-            ):
-                result = linear.solve(
-                    X, labels, loss=loss, sample_weight=weights, start=start, **options
-                )
-            if result.diverged:
-                raise ValueError("The solver overflowed. Scale X and y, as with StandardScaler.")
-            results.append(result)
+        X, options = without_repeats(X), self._options(weights.sum())
+        options |= {"loss": loss, "sample_weight": weights, "positive": positive}
+        results = [
+            solve_checked(X, labels, start=start, **options)
+            for labels, start in zip(tasks, self._starts(X, tasks, loss), strict=True)
+        ]
+        if any(result.diverged for result in results):
+            raise ValueError("The solver overflowed. Scale X and y, as with StandardScaler.")
         self.n_iter_ = max(int(result.epochs_run) for result in results)
         self.converged_ = all(result.converged for result in results)
         models = [result.params for result in results]
@@ -74,16 +72,17 @@ class _LinearEstimator(BaseEstimator):
         check_non_negative("alpha", alpha)
         if not 0 <= real_number("l1_ratio", self.l1_ratio) <= 1:
             raise ValueError(f"l1_ratio must be in [0, 1], got {self.l1_ratio}.")
-        key = None
+        seed = 0
         if self.random_state is not None:
-            key = jax.random.key(check_random_state(self.random_state).randint(INT32_MAX))
+            seed = check_random_state(self.random_state).randint(INT32_MAX)
         return {
             "l2": alpha * (1 - self.l1_ratio),
             "l1": alpha * self.l1_ratio,
             "fit_intercept": self.fit_intercept,
             "tol": self.tol,
             "max_epochs": positive_integer("max_iter", self.max_iter),
-            "key": key,
+            "seed": seed,
+            "wording": Wording(type(self).__name__, "alpha", "max_iter", "tol", ConvergenceWarning),
         }
 
     def _starts(self, X: Any, tasks: list[Any], loss: LossName) -> list[linear.Model | None]:
@@ -104,7 +103,7 @@ class _LinearEstimator(BaseEstimator):
         return validate_data(self, X, reset=False, **_INPUT) @ self.coef_.T + self.intercept_
 
 
-class SMGRegressor(RegressorMixin, _LinearEstimator):
+class SMGRegressor(MultiOutputMixin, RegressorMixin, _LinearEstimator):
     """Ridge, lasso and elastic net: half the mean squared error plus a penalty.
 
     Args:
@@ -116,18 +115,43 @@ class SMGRegressor(RegressorMixin, _LinearEstimator):
         max_iter: The most epochs.
         warm_start: Begins at the last fit's solution.
         random_state: Decides the orders. With None, they are the same in every fit.
+        positive: Keeps every weight at 0 or above. The intercept stays free.
 
     Attributes:
-        coef_: Shape `(features,)`.
-        intercept_: A number.
+        coef_: Shape `(features,)`, or `(targets, features)` if `y` has several columns.
+        intercept_: A number, or shape `(targets,)`.
         n_iter_: The epochs that ran.
         converged_: Whether `tol` was reached. If not, `fit` gave a `ConvergenceWarning`.
     """
 
+    positive = False  # For pickles from before the option.
+
+    def __init__(
+        self,
+        alpha: float | None = None,
+        *,
+        l1_ratio: float = 0.0,
+        fit_intercept: bool = True,
+        tol: float = TOLERANCE,
+        max_iter: int = MAX_EPOCHS,
+        warm_start: bool = False,
+        random_state: Any = None,
+        positive: bool = False,
+    ) -> None:
+        self.alpha, self.l1_ratio, self.fit_intercept = alpha, l1_ratio, fit_intercept
+        self.tol, self.max_iter, self.positive = tol, max_iter, positive
+        self.warm_start, self.random_state = warm_start, random_state
+
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        X, y = validate_data(self, X, y, y_numeric=True, **_INPUT)
-        rows, intercepts = self._solve(X, [y], "squared", checked_weights(sample_weight, len(y)))
-        self.coef_, self.intercept_ = rows[0], float(intercepts[0])
+        if not isinstance(self.positive, bool | np.bool_):
+            raise ValueError(f"positive must be True or False, got {self.positive!r}.")
+        X, y = validate_data(self, X, y, y_numeric=True, multi_output=True, **_INPUT)
+        y = y.toarray() if scipy.sparse.issparse(y) else y
+        tasks, weights = list(y.reshape(len(y), -1).T), checked_weights(sample_weight, len(y))
+        rows, intercepts = self._solve(X, tasks, "squared", weights, self.positive)
+        is_single = len(tasks) == 1
+        self.coef_ = rows[0] if is_single else rows
+        self.intercept_ = float(intercepts[0]) if is_single else intercepts
         return self
 
     def predict(self, X: Any) -> np.ndarray:
@@ -142,7 +166,7 @@ class SMGClassifier(ClassifierMixin, _LinearEstimator):
             takes each class against the rest.
         class_weight: A dict from labels to weights, or `"balanced"`.
 
-    The other arguments and `n_iter_` and `converged_` are those of `SMGRegressor`.
+    The other arguments, `n_iter_` and `converged_` are as in `SMGRegressor`.
 
     Attributes:
         classes_: The sorted labels of the rows that have a weight.

@@ -1,33 +1,26 @@
 import pickle
 
+import jax
 import numpy as np
 import pytest
+import scipy.optimize
 from sklearn import exceptions
 from sklearn.datasets import load_diabetes, load_iris, load_wine
-from sklearn.linear_model import ElasticNet, Ridge
+from sklearn.feature_selection import SelectFromModel
+from sklearn.linear_model import ElasticNet, Lasso, Ridge
 from sklearn.svm import LinearSVC
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import smg_jax
 from smg_jax.estimators import SMGClassifier, SMGRegressor
-from tests.helpers import logistic_regression
+from tests.helpers import compilations, logistic_regression
 
 pytestmark = pytest.mark.usefixtures("optimised")
 
 X, Y = load_wine(return_X_y=True)
-EXPECTED_FAILURES = {
-    f"check_sample_weight_equivalence_on_{kind}_data": "It wants predictions equal to 1e-7, and "
-    "the solver stops at tol. test_weights_are_scikit_learns checks them to that precision."
-    for kind in ("dense", "sparse")
-}
 
 
-# Some checks fit columns with means of 100 for a few epochs only.
-@pytest.mark.filterwarnings("ignore::smg_jax.ConvergenceWarning")
-@parametrize_with_checks(
-    [SMGClassifier(), SMGClassifier("squared_hinge"), SMGRegressor()],
-    expected_failed_checks=lambda _: EXPECTED_FAILURES,
-)
+@parametrize_with_checks([SMGClassifier(), SMGClassifier("squared_hinge"), SMGRegressor()])
 def test_scikit_learns_checks(estimator, check):
     check(estimator)
 
@@ -59,8 +52,44 @@ def test_regressors_are_ridge_and_elastic_net():
     ]
     for ours, peer in pairs:
         ours.fit(X, y), peer.set_params(tol=1e-12, max_iter=10**5).fit(X, y)
-        np.testing.assert_allclose(ours.predict(X), peer.predict(X), atol=0.2)
+        np.testing.assert_allclose(ours.predict(X), peer.predict(X), atol=1e-4)
         np.testing.assert_array_equal(ours.coef_ == 0, peer.coef_ == 0)
+
+
+def test_a_target_of_several_columns():
+    targets = np.c_[X[:, 0], Y]
+    ours, peer = (model.fit(X[:, 1:], targets) for model in (SMGRegressor(), Ridge()))
+    np.testing.assert_allclose(ours.coef_, peer.coef_, rtol=1e-6)
+    np.testing.assert_allclose(ours.predict(X[:, 1:]), peer.predict(X[:, 1:]), atol=1e-7)
+    assert SMGRegressor().fit(X, Y[:, None]).predict(X).shape == Y.shape
+
+
+@pytest.mark.parametrize(("alpha", "share"), [(0, 0), (0.5, 0), (0.5, 0.5), (0.5, 1)])
+def test_positive_weights(alpha, share):
+    X, y = load_diabetes(return_X_y=True, scaled=False)
+    ours = SMGRegressor(alpha, l1_ratio=share, positive=True).fit(X, y)
+    if share:
+        peer = ElasticNet(alpha, l1_ratio=share, positive=True, tol=1e-12, max_iter=10**5)
+        expected = peer.fit(X, y).coef_
+    else:
+        stacked = np.vstack([X - X.mean(axis=0), np.sqrt(alpha * len(y)) * np.eye(10)])
+        expected = scipy.optimize.nnls(stacked, np.append(y - y.mean(), np.zeros(10)))[0]
+    assert (expected == 0).any()
+    np.testing.assert_allclose(ours.coef_, expected, rtol=1e-5)
+
+
+def test_select_from_model_keeps_a_lassos_non_zeros():
+    X, y = load_diabetes(return_X_y=True)
+    models = SMGRegressor(0.1, l1_ratio=1), Lasso(0.1)
+    ours, theirs = (SelectFromModel(model).fit(X, y).get_support().tolist() for model in models)
+    assert ours == theirs
+
+
+def test_a_small_table_compiles_nothing():
+    jax.clear_caches()
+    with compilations() as seen:
+        SMGClassifier(random_state=1).fit(X, Y)
+    assert not seen
 
 
 @pytest.mark.parametrize("loss", ["log_loss", "squared_hinge"])

@@ -82,11 +82,6 @@ def read_part(table: jax.Array, index: jax.Array, part: slice) -> jax.Array:
     return jax.lax.dynamic_slice(table, place, (1, stop - start), allow_negative_indices=False)[0]
 
 
-def read_each(table: jax.Array, index: jax.Array) -> list[jax.Array]:
-    """The numbers of `table[index]`, each as a plain load."""
-    return [read_part(table, index, slice(i, i + 1))[0] for i in range(table.shape[1])]
-
-
 def write_part(table: jax.Array, index: jax.Array, part: slice, values: jax.Array) -> jax.Array:
     """`table.at[index, part].set(values)` as a plain store."""
     place = index, index.dtype.type(part.indices(table.shape[1])[0])

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from smg_jax._xla.one_kernel import count_up, one_kernel, read, read_part
+from smg_jax._xla.one_kernel import read
 
 # XLA stores a loop's whole state at each turn, so a turn takes several entries.
 _ENTRIES_A_TURN = 4
@@ -57,57 +57,8 @@ def prefetch(
     def touch(ahead: jax.Array, sink: jax.Array) -> jax.Array:
         return _touch(Row(entries, read(firsts, ahead), read(lasts, ahead)), sink)
 
-    rows = jnp.where(lax.rem(step, jnp.int32(_ROWS_AHEAD)) == 0, _ROWS_AHEAD, 0)
+    rows = jnp.where(lax.rem(step, step.dtype.type(_ROWS_AHEAD)) == 0, _ROWS_AHEAD, 0)
     return lax.fori_loop(step, step + rows.astype(step.dtype), touch, sink)
-
-
-class StridedRows(NamedTuple):
-    """The first `size` rows of a padded CSR matrix. `size` is traced, so it compiles nothing."""
-
-    bounds: Any
-    entries: Any
-    size: Any
-
-    def visit(self, visit: Callable[..., Any], carry: Any, order: jax.Array, table: Any) -> Any:
-        """Calls `visit(carry, number, row)` on rows order[0] + k·order[1], modulo `size`.
-
-        The coming rows are prefetched, and their lines of `table`, which must not change. Returns
-        too a zero, which the caller must add to a result, or XLA drops those loads.
-        """
-
-        def following(number: jax.Array) -> jax.Array:
-            number = number + order[1]
-            return jnp.where(number >= self.size, number - self.size, number)
-
-        def one_row(_: jax.Array, state: Any) -> Any:
-            return visit(state[0], state[1], self._row(state[1])), following(state[1])
-
-        def touch(_: jax.Array, state: Any) -> Any:
-            sink, number = state
-            sink += read_part(table, number, slice(1))[0].astype(sink.dtype)
-            return _touch(self._row(number), sink), following(number)
-
-        def one_block(state: Any) -> Any:
-            done, carry, number, sink = state
-            first, count = jnp.uint32(0), jnp.minimum(self.size - done, _ROWS_AHEAD)
-            sink, _ = lax.fori_loop(first, count, touch, (sink, number))
-            return done + count, *lax.fori_loop(first, count, one_row, (carry, number)), sink
-
-        def loop(carry: Any) -> Any:
-            start = jnp.uint32(0), carry, order[0], jnp.zeros((), self.entries.dtype)
-            return lax.while_loop(lambda state: state[0] < self.size, one_block, start)
-
-        _, carry, _, sink = one_kernel(loop, carry)
-        return carry, 0 * sink.astype(float)
-
-    def visit_in_order(self, visit: Callable[..., Any], carry: Any) -> Any:
-        def one_row(number: jax.Array, carry: Any) -> Any:
-            return visit(carry, number, self._row(number))
-
-        return count_up(self.size, one_row, carry)
-
-    def _row(self, number: jax.Array) -> Row:
-        return Row(self.entries, read(self.bounds, number), read(self.bounds, number + 1))
 
 
 def _touch(row: Row, sink: jax.Array) -> jax.Array:

@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
+import jax
 import numpy as np
 
 from smg_jax import linear
@@ -12,25 +13,32 @@ from smg_jax.cli.inputs import Inputs
 from smg_jax.cli.progress import progress
 from smg_jax.cli.text import format_label
 from smg_jax.datasets.libsvm import Part
-from smg_jax.linear.inputs import balanced
+from smg_jax.linear.inputs import balanced, checked_matrix
 from smg_jax.linear.objective import LinearObjective
-from smg_jax.linear.solver.advice import Wording, worded
+from smg_jax.linear.solver.advice import Wording
+from smg_jax.linear.solver.solve import solve_checked
+from smg_jax.training.watching import Hooks
 
 # In units of 1/L, so that the default suits any scale of features.
 _RELATIVE_RATES = (3.0, 0.3, 0.03, 0.003)
 # Far from the optimum is above it by this share of its loss, and this share of the loss at zero.
 _FAR, _FAR_OF_FIRST = 0.02, 0.001
+_CLEARLY_LOWER = 0.1  # The share of the loss that makes an intercept worth a warning.
+_WORDING = Wording("The solver", "--l2", "--max-epochs", "--tol")
 
 
-def solve(inputs: Inputs, *, class_weight: Any, **options: Any) -> tuple[linear.Model, str]:
+def solve(
+    inputs: Inputs, *, class_weight: Any, key: Any, **options: Any
+) -> tuple[linear.Model, str]:
     """The solver's model, and a summary of the run."""
-    weights = _row_weights(inputs.train.y, class_weight, options["loss"])
-    wording = Wording("The solver", "--l2", "--max-epochs", "--tol", "")
-    with progress("Solver", None) as tick, worded(wording), warnings.catch_warnings():
+    options["sample_weight"] = _row_weights(inputs.train.y, class_weight, options["loss"])
+    options["seed"] = np.asarray(jax.random.key_data(key))
+    with progress("Solver", None) as tick, warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".* overflowed", ConvergenceWarning)
-        result = linear.solve(*inputs.train, sample_weight=weights, callback=tick, **options)
+        result = _solved(inputs, options | {"hooks": Hooks(callback=tick)})
     if result.diverged:
         raise ValueError("The solver overflowed. Scale the features and the labels.")
+    _suggest_an_intercept(inputs, result, options)
     model, ending = result.params, "Converged" if result.converged else "Not converged"
     loss = result.history["loss"][-1]
     summary = f"{ending} after {result.epochs_run} epochs, training loss {loss:.6g}"
@@ -65,9 +73,9 @@ def fit_best(
     models = {rates[i]: result.params.member(i) for i, bad in enumerate(diverged) if not bad}
     losses = {rate: value(model) for rate, model in models.items()}
     rate, loss = min(losses.items(), key=lambda item: item[1])
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ConvergenceWarning)  # Any lower loss proves the point.
-        reachable = value(linear.solve(*inputs.train, tol=1e-3, max_epochs=30, **problem).params)
+    rough = _roughly_solved(inputs, problem)
+    _suggest_an_intercept(inputs, rough, problem)
+    reachable = value(rough.params)
     first = objective.value(np.zeros((len(objective.penalty), objective.targets.outputs)))
     if loss - reachable > _FAR * reachable + _FAR_OF_FIRST * first:
         warn(
@@ -77,6 +85,31 @@ def fit_best(
             ConvergenceWarning,
         )
     return models[rate], f"Rate {rate:g}, training loss {loss:.6g}"
+
+
+def _solved(inputs: Inputs, options: dict[str, Any]) -> linear.SolveResult:
+    X, y = inputs.train
+    return solve_checked(checked_matrix(X), y, wording=_WORDING, **options)
+
+
+def _roughly_solved(inputs: Inputs, options: dict[str, Any]) -> linear.SolveResult:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ConvergenceWarning)  # Any lower loss proves the point.
+        return _solved(inputs, options | {"tol": 1e-2, "max_epochs": 30})
+
+
+def _suggest_an_intercept(
+    inputs: Inputs, result: linear.SolveResult, options: dict[str, Any]
+) -> None:
+    if options["fit_intercept"] or not result.converged:
+        return
+    other = _roughly_solved(inputs, options | {"fit_intercept": True, "start": result.params})
+    without, with_one = (run.history["loss"][-1] for run in (result, other))
+    if with_one < (1 - _CLEARLY_LOWER) * without:
+        warn(
+            f"An intercept would lower the training loss from {without:.4g} to {with_one:.4g}, "
+            f"with training {score(other.params, inputs.train)}. Add --fit-intercept."
+        )
 
 
 def _row_weights(y: np.ndarray, class_weight: Any, loss: str) -> np.ndarray:

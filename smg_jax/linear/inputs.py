@@ -13,7 +13,11 @@ from smg_jax._settings import cpu_is_default
 
 
 def as_matrix(X: Any) -> scipy.sparse.csr_matrix:
-    """`X` as finite CSR without repeated entries. Never changes the caller's arrays."""
+    return scipy.sparse.csr_matrix(checked_matrix(X))
+
+
+def checked_matrix(X: Any) -> Any:
+    """`X` as a finite array of floats, or as such CSR. Never changes the caller's arrays."""
     if is_traced(X):
         raise ValueError("X is traced, but linear models read it on the host. Call outside jit.")
     if not scipy.sparse.issparse(X):
@@ -25,17 +29,26 @@ def as_matrix(X: Any) -> scipy.sparse.csr_matrix:
         )
     if X.dtype not in (np.float32, np.float64):
         X = X.astype(np.float64)
+    matrix = without_repeats(X)
+    values = matrix.data if scipy.sparse.issparse(matrix) else matrix
+    if not np.isfinite([values.min(initial=0), values.max(initial=0)]).all():
+        entries = scipy.sparse.coo_matrix(matrix)
+        at = np.isfinite(entries.data).argmin()
+        raise ValueError(
+            f"X[{entries.row[at]}, {entries.col[at]}] is {entries.data[at]}; values must be "
+            "finite. Fill it in or drop the row."
+        )
+    return matrix
+
+
+def without_repeats(X: Any) -> Any:
+    """A sparse matrix as CSR whose repeated entries are summed, and an array as it is."""
+    if not scipy.sparse.issparse(X):
+        return X
     matrix = scipy.sparse.csr_matrix(X)
     if not matrix.has_canonical_format:
         matrix = matrix.copy()
         matrix.sum_duplicates()
-    if not np.isfinite(matrix.data).all():
-        entry = np.isfinite(matrix.data).argmin()
-        row = np.searchsorted(matrix.indptr, entry, side="right") - 1
-        raise ValueError(
-            f"X[{row}, {matrix.indices[entry]}] is {matrix.data[entry]}; values must be finite. "
-            "Fill it in or drop the row."
-        )
     return matrix
 
 

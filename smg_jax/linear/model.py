@@ -7,7 +7,7 @@ import jax
 import numpy as np
 import scipy.special
 
-from smg_jax.linear.inputs import as_matrix, in_training_order
+from smg_jax.linear.inputs import checked_matrix, in_training_order
 from smg_jax.training.results import Result
 
 
@@ -47,7 +47,7 @@ class Model:
 
     def margins(self, X: Any) -> np.ndarray:
         """`X @ weights + intercept`. With two classes, a positive margin means the second."""
-        matrix = as_matrix(in_training_order(X, self.feature_names))
+        matrix = checked_matrix(in_training_order(X, self.feature_names))
         weights = np.asarray(self.weights, np.float64)
         if weights.ndim != 1 + (self.loss == "softmax"):
             raise ValueError("This holds a whole sweep. Pick one model with member(config, seed).")
@@ -85,13 +85,17 @@ class SolveResult(Result):
     """The outcome of `linear.solve`. It has no `state`: pass `start=result.params` to go on.
 
     The history has an entry for each epoch that ran. `"loss"` is the objective and `"gap"` the
-    duality gap as a share of it; both are estimates, except in the last epoch of a converged run.
+    duality gap as a share of it; both are estimates, except in the last epoch.
 
     Attributes:
         converged: Whether the gap reached `tol`.
+        method: What did the work: `"shuffled epochs"`, `"Newton"`, `"Newton-CG"`, which factorises
+            nothing, or several in turn, as in `"shuffled epochs, then Newton"`.
     """
 
     converged: bool
+    # A pickle without this field comes from a solver that had only one method.
+    method: str = dataclasses.field(default="shuffled epochs", metadata={"static": True})
 
     def _ending(self) -> str:
         return "converged" if self.converged else "did not converge"

@@ -41,22 +41,22 @@ def to_rows(
     if width >= _COMPACT_FROM_WIDTH:
         columns, kept = _renumber(columns, width, keep)
     dtype = compute_dtype(matrix)
-    entries = interleave(matrix, columns, dtype, _rounded_up(count))
+    entries = interleave(matrix, columns, dtype)
     with np.errstate(over="ignore"):
         return Rows(matrix.indptr.astype(np.uint32), entries, targets.astype(dtype)), kept
 
 
-def interleave(
-    matrix: scipy.sparse.csr_matrix, columns: np.ndarray, dtype: np.dtype, room: int
-) -> np.ndarray:
-    """The `entries` of `Rows`, with `room` for that many in all."""
+def interleave(matrix: scipy.sparse.csr_matrix, columns: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    """The `entries` of `Rows`."""
     width, count = matrix.shape[1], matrix.nnz
     if max(count, width) > _MAX_SIZE:
         raise ValueError(
             f"X has {count} non-zeros and {width} columns; both must be below 2**29. "
             "Train on a part of it, or hash the features."
         )
-    entries = aligned_zeros(2 * room, np.dtype(f"int{8 * dtype.itemsize}")).reshape(-1, 2)
+    entries = aligned_zeros(2 * rounded_up(count), np.dtype(f"int{8 * dtype.itemsize}")).reshape(
+        -1, 2
+    )
     entries[:count, 0] = columns[:count]
     with np.errstate(over="ignore"):  # Too large for float32: the run will report divergence.
         entries.view(dtype)[:count, 1] = matrix.data[:count]
@@ -78,7 +78,7 @@ def _renumber(
     if keep is not None:
         originals = np.append(originals, np.flatnonzero(keep & ~used))
     numbers[originals] = np.arange(len(originals), dtype=np.int32)
-    kept = np.full(_rounded_up(len(originals)), width, np.int32)
+    kept = np.full(rounded_up(len(originals)), width, np.int32)
     kept[: len(originals)] = originals
     return numbers.take(columns), kept
 
@@ -90,7 +90,7 @@ def aligned_zeros(size: int, dtype: np.dtype) -> np.ndarray:
     return buffer[offset : offset + size]
 
 
-def _rounded_up(size: int) -> int:
+def rounded_up(size: int) -> int:
     """At least 8 more, since loops read past a row's end, and at most an eighth or 264 more."""
     unit = max(1 << max(size.bit_length() - 4, 0), 256)
     return ((size + 8) // unit + 1) * unit

@@ -18,16 +18,19 @@ _BAR_WIDTH = 30
 
 
 class Hooks(NamedTuple):
-    on_epoch: Callable[[Any], Any] | None
-    callback: Callback | None
-    progress: bool
+    on_epoch: Callable[[Any], Any] | None = None
+    callback: Callback | None = None
+    progress: bool = False
 
     @classmethod
     def of(cls, options: Any) -> "Hooks":
+        return cls(*(options[name] for name in cls._fields)).checked()
+
+    def checked(self) -> "Hooks":
         for name in ("on_epoch", "callback"):
-            if options[name] is not None:
-                check_function(name, options[name])
-        return cls(*(options[name] for name in cls._fields))
+            if getattr(self, name) is not None:
+                check_function(name, getattr(self, name))
+        return self
 
     @property
     def need_every_epoch(self) -> bool:

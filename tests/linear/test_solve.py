@@ -1,6 +1,8 @@
 import pickle
+import tracemalloc
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
@@ -149,6 +151,11 @@ def test_units_and_means_do_not_matter(loss):
     assert values[1] == pytest.approx(values[0], rel=1e-6)
 
 
+@pytest.mark.parametrize("unit", [1e-60, 1e60])
+def test_columns_beyond_the_range_of_float32(unit):
+    np.testing.assert_allclose(unit * solved(unit * X, SIGNS)[0], solved(X, SIGNS)[0], rtol=1e-6)
+
+
 @pytest.mark.parametrize("unit", [1e-9, 1e9])
 def test_the_labels_unit_does_not_matter(unit):
     expected = np.linalg.lstsq(np.c_[X, np.ones(200)], SCORES + 1000)[0]
@@ -189,7 +196,7 @@ def test_the_gap_bounds_the_distance_to_the_optimum():
         result = linear.solve(X, SIGNS, l2=0.01, fit_intercept=True, tol=tol)
         value = objective(X, SIGNS, result.params.weights, result.params.intercept, l2=0.01)
         assert result.history["loss"][-1] == pytest.approx(value, rel=1e-7)
-        assert (value - best) / value <= result.history["gap"][-1] <= tol
+        assert (value - best) / value - 1e-15 <= result.history["gap"][-1] <= tol
 
 
 def test_a_start_near_the_optimum_saves_epochs():
@@ -200,20 +207,71 @@ def test_a_start_near_the_optimum_saves_epochs():
     assert warm.epochs_run <= cold.epochs_run / 2
 
 
-def test_folds_and_penalties_share_one_program():
-    linear.solve(X, SIGNS, l2=1.0, key=key())
+@pytest.fixture(scope="module")
+def tall():
+    """Sparse, and large enough for shuffled epochs."""
+    rng = np.random.default_rng(0)
+    X = scipy.sparse.random(15_000, 200, 0.1, "csr", random_state=rng)
+    return X, X @ rng.normal(size=200) + rng.logistic(size=15_000)
+
+
+@pytest.mark.parametrize("loss", LOSSES)
+@pytest.mark.parametrize("flaw", ["none", "typo", "weights", "date"])
+def test_shuffled_epochs_reach_the_dense_optimum_or_hand_over(tall, loss, flaw):
+    X, scores = tall[0].copy(), tall[1]
+    y = {"squared": scores, "softmax": np.digitize(scores, [-1, 1])}.get(loss, scores > 0)
+    options = {"loss": loss, "l2": 1e-4, "fit_intercept": True, "sample_weight": np.ones(len(y))}
+    if flaw == "typo":
+        X.data[5] = 9999999
+    if flaw == "weights":
+        options["sample_weight"][:3] = 1e6
+    if flaw == "date":
+        X = scipy.sparse.hstack([X, 1.7e9 + np.arange(len(y))[:, None]])
+    sparse, dense = (linear.solve(form, y, **options) for form in (X, X.toarray()))
+    assert sparse.method.startswith("shuffled epochs")
+    assert dense.method.startswith("Newton")
+    assert (sparse.method == "shuffled epochs") >= (flaw == "none")
+    assert sparse.history["loss"][-1] == pytest.approx(dense.history["loss"][-1], rel=2e-7)
+
+
+def test_folds_and_penalties_share_one_program(tall):
+    X, y = tall[0], tall[1] > 0
+    linear.solve(X, y, l2=1.0, key=key())
     with compilations() as seen:
-        for rows, l2, l1 in (160, 0.1, 0), (161, 0, 0.1), (159, 0.2, 0.1):
-            linear.solve(X[:rows], SIGNS[:rows], l2=l2, l1=l1, fit_intercept=True, key=key(rows))
+        for rows, l2, l1 in (14_960, 0.1, 0), (14_961, 0, 1e-3), (14_959, 0.2, 1e-3):
+            linear.solve(X[:rows], y[:rows], l2=l2, l1=l1, fit_intercept=True, key=key(rows))
     assert not seen
+
+
+def test_a_callback_runs_in_the_users_precision(tall):
+    seen = set()
+    linear.solve(*tall, loss="squared", l2=0.1, callback=lambda *_: seen.add(jnp.zeros(1).dtype))
+    assert seen == {np.dtype(np.float32)}
+
+
+def test_unused_epochs_cost_no_memory():
+    tracemalloc.start()
+    linear.solve(X, SIGNS, l2=0.01, max_epochs=30_000_000)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 5e6
+
+
+@pytest.mark.filterwarnings("ignore::smg_jax.ConvergenceWarning")
+def test_an_unfinished_run_is_no_worse_than_its_start(tall):
+    X, y = tall[0], tall[1] > 0
+    start = linear.solve(X, y, l2=1e-4, tol=1e-12).params
+    models = start, linear.solve(X, y, l2=1.001e-4, start=start, tol=0, max_epochs=1).params
+    before, after = (objective(X, y, m.weights, m.intercept, l2=1.001e-4) for m in models)
+    assert after <= before
 
 
 @pytest.mark.parametrize(
     ("y", "options", "message"),
     [
-        (X[:, 0] > 0, {}, "separable.*Set l2, such as to 0.005"),
-        (SIGNS, {"l2": 1e-3, "max_epochs": 2}, "in 2 epochs.*badly conditioned"),
-        (SIGNS, {"l2": 1e-3, "tol": 1e-14}, "floor of a float32 matrix.*jax_enable_x64"),
+        (X.sum(axis=1) > 0, {"fit_intercept": True}, "separable.*Set l2, such as to 0.005"),
+        (SIGNS, {"l2": 1e-3, "max_epochs": 1}, "in 1 epochs.*badly conditioned"),
+        (SIGNS, {"l2": 1e-3, "tol": 1e-17}, "Rounding in float64.*Raise tol"),
         (1e200 * SCORES, {"loss": "squared"}, "overflowed in epoch 1"),
     ],
 )
@@ -226,13 +284,13 @@ def test_a_run_that_does_not_converge_says_why(y, options, message):
 
 def test_ctrl_c_keeps_the_work_so_far():
     def interrupt(epoch, _):
-        if epoch == 3:
+        if epoch == 2:
             raise KeyboardInterrupt
 
     with pytest.raises(KeyboardInterrupt) as caught:
         linear.solve(X, SIGNS, l2=0.01, callback=interrupt)
     result = caught.value.result
-    assert (result.epochs_run, result.converged) == (3, False)
+    assert (result.epochs_run, result.converged) == (2, False)
     assert np.mean(result.params.predict(X) == SIGNS) > 0.75
 
 
@@ -246,8 +304,7 @@ def test_ctrl_c_keeps_the_work_so_far():
         ({"sample_weight": np.zeros(200)}, "Every sample_weight is zero"),
         ({"sample_weight": SIGNS > 0}, "one class only"),
         ({"start": np.zeros(8)}, "start must be a Model"),
-        ({"X": X * 1e60, "l1": 1}, "Column 0 .* beyond the range of float32"),
-        ({"X": X * 1e-200, "l1": 1}, "Column 0 .* beyond the range of float32"),
+        ({"X": X * 1e200, "l2": 1}, "Column 0 .* beyond the range of float64"),
     ],
 )
 def test_wrong_arguments(options, message):

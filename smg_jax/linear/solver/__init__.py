@@ -1,1 +1,1 @@
-"""`linear.solve`: variance reduction, which goes beyond the paper."""
+"""`linear.solve`: two methods, and the certificate that judges both. None of it is the paper's."""

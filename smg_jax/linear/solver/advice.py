@@ -1,18 +1,14 @@
 """Why the solver did not converge, and what to do, in the words of whoever called it."""
 
-import contextlib
-import contextvars
-from collections.abc import Iterator
+import enum
 from typing import NamedTuple
-
-import numpy as np
 
 from smg_jax._warnings import ConvergenceWarning, warn
 from smg_jax.linear.model import SolveResult
-from smg_jax.linear.solver.problem import Problem
 
-# The smallest gaps that mean anything, given how the matrix is rounded.
-FLOORS = {np.dtype(np.float32): 1e-13, np.dtype(np.float64): 1e-15}
+
+class Ending(enum.Enum):
+    CONVERGED, OUT_OF_EPOCHS, STALLED, SEPARABLE, OVERFLOWED = range(5)
 
 
 class Wording(NamedTuple):
@@ -20,50 +16,26 @@ class Wording(NamedTuple):
     l2: str = "l2"
     max_epochs: str = "max_epochs"
     tol: str = "tol"
-    float64: str = ", or pass float64 data with jax_enable_x64 on"
     category: type[Warning] = ConvergenceWarning
 
 
-_wording: contextvars.ContextVar[Wording | None] = contextvars.ContextVar("wording", default=None)
-
-
-@contextlib.contextmanager
-def worded(wording: Wording) -> Iterator[None]:
-    token = _wording.set(wording)
-    try:
-        yield
-    finally:
-        _wording.reset(token)
-
-
-def warn_not_converged(result: SolveResult, problem: Problem, tol: float, dtype: np.dtype) -> None:
-    names = _wording.get() or Wording()
-    if result.diverged:
-        message = f"{names.solver} overflowed in epoch {result.epochs_run + 1}. Scale the data."
-    elif result.stopped:
-        remedy = names.float64 * (dtype == np.float32)
-        message = (
-            f"{names.solver} stopped at a gap of {FLOORS[dtype]:g}, the floor of a {dtype} "
-            f"matrix, and cannot reach {names.tol}={tol:g}. Raise {names.tol}{remedy}."
-        )
-    else:
-        message = (
-            f"{names.solver} did not converge in {result.epochs_run} epochs: the gap is about "
-            f"{result.history['gap'][-1]:.1e} of the objective, above {names.tol}={tol:g}. "
-            + _cause(problem, names)
-        )
-    warn(message, names.category)
-
-
-def _cause(problem: Problem, names: Wording) -> str:
-    if problem.loss != "squared" and not problem.l2 and not problem.l1:
-        return (
-            "Without a penalty there is no optimum if the data is separable, even in part, as when "
-            f"a feature occurs in one class only. Set {names.l2}, such as to "
-            f"{1 / problem.matrix.shape[0]:.2g}."
-        )
-    remedy = ", or fit an intercept if columns have large means" * (not problem.fit_intercept)
-    return (
-        f"Either {names.max_epochs} is too low, or the problem is badly conditioned, as with "
-        f"strongly correlated columns and a weak penalty. Raise it or {names.l2}{remedy}."
+def warn_not_converged(
+    result: SolveResult, ending: Ending, tol: float, size: int, names: Wording
+) -> None:
+    if ending is Ending.OVERFLOWED:
+        epoch = result.epochs_run + 1
+        warn(f"{names.solver} overflowed in epoch {epoch}. Scale the labels.", names.category)
+        return
+    gap = (
+        f"the gap is about {result.history['gap'][-1]:.1e} of the objective, and "
+        f"{names.tol}={tol:g}."
     )
+    cause = {
+        Ending.OUT_OF_EPOCHS: f"{gap} Raise {names.max_epochs}, or {names.l2} if the problem is "
+        "badly conditioned.",
+        Ending.STALLED: f"{gap} Rounding in float64 hides any further gain. Raise {names.tol} or "
+        f"{names.l2}, and look for huge entries or nearly equal columns in X.",
+        Ending.SEPARABLE: "the classes are separable, so without a penalty there is no optimum. "
+        f"Set {names.l2}, such as to {1 / size:.2g}.",
+    }[ending]
+    warn(f"{names.solver} did not converge in {result.epochs_run} epochs: {cause}", names.category)

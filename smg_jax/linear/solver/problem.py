@@ -1,20 +1,69 @@
-"""What the solver minimises."""
+"""What the solver minimises, and what a method reports after each epoch."""
 
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse
 
-from smg_jax.linear.losses import Targets
+from smg_jax.linear.solver.row_losses import RowLoss
+from smg_jax.linear.solver.table import Table, dot
 
 
 class Problem(NamedTuple):
-    """In the solver's basis. The rows' weights are positive, with mean 1."""
+    """`shares` are the rows' weights: above 0, and with the sum 1."""
 
-    matrix: scipy.sparse.csr_matrix
-    targets: Targets
-    row_weights: np.ndarray
-    loss: str
+    table: Table
+    loss: RowLoss
+    shares: np.ndarray
     l2: float
     l1: float
+    positive: bool
     fit_intercept: bool
+
+    @property
+    def has_penalty(self) -> bool:
+        return bool(self.l2 or self.l1)
+
+    @property
+    def has_corners(self) -> bool:
+        """Whether weights can come to rest at exactly zero."""
+        return bool(self.l1 or self.positive)
+
+    def objective(self, point: np.ndarray, losses: np.ndarray | None = None) -> float:
+        """`losses` are the rows' at that point, if they are known."""
+        if losses is None:
+            losses = self.loss.evaluate(self.table.times(point))[0]
+        return dot(self.shares, losses) + self.penalty(point)
+
+    def penalty(self, point: np.ndarray) -> float:
+        weights = point[:, :-1].ravel()
+        of_l1 = self.l1 and self.l1 * np.abs(weights).sum()
+        return of_l1 + (self.l2 and self.l2 / 2 * dot(weights, weights))
+
+    def best_constant(self) -> np.ndarray:
+        point = np.zeros((self.loss.outputs, self.table.shape[1] + 1))
+        if self.fit_intercept:
+            point[:, -1] = self.loss.best_constant(self.shares)
+        return point
+
+    def doubt(self, duals: np.ndarray) -> np.ndarray:
+        """How far each column's mean of dual times entry could be, on a slightly other matrix."""
+        sizes = self.shares * np.abs(duals)
+        doubt = self.table.transposed_times(sizes, np.abs)
+        if not self.has_penalty:  # Zeros count too, or a column of one class would never pass.
+            doubt += sizes.sum() * self.table.typical_entries
+        return self.precision * doubt
+
+    @property
+    def precision(self) -> float:
+        """That of a sum over the rows. Without a penalty, sums must vanish, so it is looser."""
+        return max(2**-52 * max(len(self.shares), 256) ** 0.5, 0 if self.has_penalty else 1e-12)
+
+
+class Proposal(NamedTuple):
+    """`objective` and `gap` are the method's own estimates. They only say when to certify."""
+
+    point: np.ndarray
+    duals: np.ndarray
+    objective: float
+    gap: float
+    method: str
