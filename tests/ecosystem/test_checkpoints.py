@@ -1,3 +1,4 @@
+import functools
 import pickle
 import signal
 
@@ -6,8 +7,9 @@ import numpy as np
 import orbax.checkpoint as ocp
 import pytest
 from flax import serialization
+from sklearn.base import clone
 
-from smg_jax import fit, linear, nasg, smg
+from smg_jax import auto_smg, fit, linear, nasg, smg
 from tests import reference
 from tests.ecosystem.resumable import P, halfway, hand_loop, train, train_linear
 from tests.helpers import (
@@ -93,6 +95,27 @@ def test_pickled_results_of_format_1_open_whole_and_resume():
                 assert_close(more.params.weights, ends[5])
     expected = reference.nasg(P.gradient, P.start, orders_of(key(), 3, 10), 0.1)[1]
     assert_close(old["nasg"].params, expected)
+
+
+@pytest.mark.filterwarnings("ignore:Trying to unpickle estimator")
+def test_results_states_and_estimators_of_format_2_open_whole_and_go_on():
+    old = pickle.loads((FIXTURES / "results-v2.pickle").read_bytes())
+    options = {"key": key(), "output": "best", "patience": 9}
+    run = functools.partial(fit, P.loss, P.start, P.data, auto_smg(5), **options)
+    whole = run(epochs=5).state
+    restored = serialization.from_bytes(whole, (FIXTURES / "state-v2.msgpack").read_bytes())
+    for state in old["auto"].state, restored:
+        assert_close(run(epochs=2, state=state).state, whole, 1e-4)
+    assert [row["epochs_run"] for row in old["sweep"].table()] == [3] * 4
+    assert old["sweep"].configs[old["sweep"].best()]["rate"] == 0.1
+    solved = jax.tree.map(np.asarray, old["solve"])
+    assert (solved.converged, solved.method) == (True, "shuffled epochs")
+    again = linear.solve(*P.data, loss="squared", l2=0.1, start=solved.params)
+    assert_close(again.params.weights, solved.params.weights, 1e-3)
+    for name, y in ("regressor", P.y), ("classifier", P.y > 0):
+        before = old[name].predict(P.X)
+        assert_close(clone(old[name]).fit(P.X, y).predict(P.X), before, 1e-3)
+        assert_close(old[name].fit(P.X, y).predict(P.X), before, 1e-3)
 
 
 def test_the_pages_checkpoint_manager_is_killed_and_resumed():
