@@ -73,6 +73,9 @@ def run_predict(args: Namespace) -> None:
         _check_output(args.out, args.model, args.source)
     values = getattr(model, args.output)(part.X).reshape(len(part.y), -1)
     text = "".join(" ".join(map(format_label, row)) + "\n" for row in values.tolist())
+    if args.output == "probabilities":
+        classes = " ".join(map(format_label, model.classes or ()))
+        print(f"the columns are the classes {classes}", file=sys.stderr)
     if args.out is None:
         print(text, end="", flush=True)
     else:

@@ -13,6 +13,12 @@ import scipy.sparse
 from smg_jax.datasets.limits import DataError, Limits, over_limit
 
 FORMAT = "A LIBSVM line is 'label index:value index:value ...', such as '+1 3:0.5 7:1'."
+_FROM_CSV = (
+    "To convert a CSV file with a header and the label last, run this in Python: "
+    "import numpy, sklearn.datasets; "
+    "t = numpy.loadtxt('data.csv', delimiter=',', skiprows=1); "
+    "sklearn.datasets.dump_svmlight_file(t[:, :-1], t[:, -1], 'data.svm', zero_based=False)"
+)
 
 _DECIMAL_COMMA = re.compile(rb"[+-]?\d*,\d+([eE][+-]?\d+)?")
 _LABEL_LIST = re.compile(rb"([+-]?[\d.]+,)+([+-]?[\d.]+)?")
@@ -50,7 +56,7 @@ def parse_lines(
 
 def _parse_line(line: bytes, limits: Limits) -> tuple[float, dict[int, float]]:
     if b":" not in line and (b"," in line or b";" in line):
-        raise ValueError(f"{_quote(line)} looks like CSV, not LIBSVM. {FORMAT}")
+        raise ValueError(f"{_quote(line)} looks like CSV, not LIBSVM. {FORMAT} {_FROM_CSV}")
     label, *fields = b" ".join(line.split()).replace(b": ", b":").replace(b" :", b":").split()
     if b":" in label:
         raise ValueError(f"it starts with {_quote(label)}, not with a label. {FORMAT}")
@@ -67,7 +73,8 @@ def _parse_line(line: bytes, limits: Limits) -> tuple[float, dict[int, float]]:
     for field in fields:
         key, colon, value = field.partition(b":")
         if not colon:
-            raise ValueError(f"{_quote(field)} is not index:value. Is this a CSV file? {FORMAT}")
+            advice = f"Is this a CSV file? {FORMAT} {_FROM_CSV}"
+            raise ValueError(f"{_quote(field)} is not index:value. {advice}")
         if key == b"qid":
             continue
         index = _index(key, limits)

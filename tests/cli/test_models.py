@@ -1,4 +1,5 @@
 import json
+import os
 import re
 from pathlib import Path
 
@@ -41,7 +42,8 @@ def test_the_index_base_is_stored_with_the_model(command):
 
 def test_files_of_format_1_still_open(command):
     Path("new").write_text("7 1:1\n3 2:1\n")
-    out, _ = command("predict", FIXTURES / "weights-v1.npz", "new", "--probabilities")
+    out, err = command("predict", FIXTURES / "weights-v1.npz", "new", "--probabilities")
+    assert "the columns are the classes 3 7" in err
     # One epoch at rate 1 and β = 0.5 on those two examples gives the weights ±0.25.
     high = 1 / (1 + np.exp(-0.25))
     assert_close(np.loadtxt(out.splitlines()), np.array([[1 - high, high], [high, 1 - high]]))
@@ -110,8 +112,34 @@ def test_the_solver_says_when_it_does_not_converge(command, files):
     assert re.fullmatch(r"smg-jax: warning: .*--max-epochs.*--l2.*\n", err)
 
 
+def test_an_intercept_is_suggested_where_it_matters(command):
+    x = np.random.default_rng(0).normal(size=(200, 1))
+    dump_svmlight_file(x + 5, np.sign(x + np.cos(99 * x)).ravel(), "train", zero_based=False)
+    for method in (), ("--epochs", "50"):
+        assert "Add --fit-intercept" in command("fit", "train", *method)[1]
+    assert command("fit", "train", "--fit-intercept")[1] == ""
+
+
+def test_a_csv_file_is_refused_with_lines_that_convert_it(command):
+    Path("data.csv").write_text("a,b,label\n1,0,7\n0,1,3\n")
+    exec(command("fit", "data.csv", status=1)[1].partition("in Python: ")[2])
+    command("fit", "data.svm", "--l2", "0.1")
+    assert command("predict", "model.npz", "data.svm")[0] == "7\n3\n"
+
+
+def test_the_program_cache_drops_its_oldest_entries(command, files):
+    folder = Path("cache/programs")
+    folder.mkdir(parents=True)
+    for age in 1, 2, 3:
+        with open(folder / f"{age}-cache", "wb") as entry:
+            entry.truncate(30 << 20)
+        os.utime(entry.name, (1e9 - age,) * 2)
+    command("fit", "train", "--l2", "0.1")
+    assert {entry.name for entry in folder.glob("?-cache")} == {"1-cache", "2-cache"}
+
+
 def test_a_second_run_finds_its_programs_in_the_cache(files):
-    args = "-m", "smg_jax", "fit", "train", "--l2"
+    args = "-m", "smg_jax", "fit", "train", "--epochs", "200", "--l2"
     listen = "import jax; jax.monitoring.register_event_listener(lambda name, **_: print(name))"
     run = "import runpy; runpy.run_module('smg_jax', run_name='__main__')"
     script = "-c", f"{listen}; {run}", *args[2:]
@@ -119,6 +147,7 @@ def test_a_second_run_finds_its_programs_in_the_cache(files):
     events, errors = run_python(*script, "0.2")
     assert ("cache_hits" in events, "cache_misses" in events, errors) == (True, False, "")
     for program in Path("cache/programs").iterdir():
-        program.write_bytes(b"damaged")
+        program.write_bytes(program.read_bytes()[:100])
     assert run_python(*args, "0.1")[1] == ""
+    assert "cache_misses" not in run_python(*script, "0.1")[0]
     assert run_python(*args, "0.1", env={"SMG_JAX_CACHE": "train"})[1] == ""
