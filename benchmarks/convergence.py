@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from benchmarks.measure import Options, print_table
 from smg_jax import smg, sweep, theory
-from smg_jax._choices import OrderName
+from smg_jax._base.choices import OrderName
 
 _ORDERS: tuple[OrderName, ...] = ("reshuffle", "shuffle_once", "incremental")
 _BASE = 16

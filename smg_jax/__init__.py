@@ -30,7 +30,7 @@ __all__ = [
 
 if TYPE_CHECKING:
     from smg_jax import datasets, linear, prox, schedules, theory
-    from smg_jax._warnings import ConvergenceWarning, StabilityWarning
+    from smg_jax._base.warnings import ConvergenceWarning, StabilityWarning
     from smg_jax.shuffling.orders import epoch_order
     from smg_jax.sweeps.sweep import sweep
     from smg_jax.training.fit import fit
@@ -43,8 +43,9 @@ else:
     # Everything loads at its first use, so that the command's help needn't wait for JAX.
     _MODULES = "datasets", "estimators", "linear", "prox", "schedules", "theory"
     _HOMES = (
-        *("_warnings", "shuffling.orders", "sweeps.sweep", "training.fit", "training.results"),
-        *("training.stopping", "transforms.auto", "transforms.nasg", "transforms.smg"),
+        *("_base.warnings", "shuffling.orders", "sweeps.sweep", "training.fit"),
+        *("training.results", "training.stopping"),
+        *("transforms.auto", "transforms.nasg", "transforms.smg"),
     )
 
     def __getattr__(name: str) -> object:

@@ -6,10 +6,11 @@ import numpy as np
 import scipy.sparse
 import scipy.special
 
-from smg_jax import _warnings, linear
-from smg_jax._checks import check_choice, check_non_negative, positive_integer, real_number
-from smg_jax._choices import INT32_MAX, MAX_EPOCHS, TOLERANCE, LossName
-from smg_jax._extras import require
+from smg_jax import linear
+from smg_jax._base import warnings
+from smg_jax._base.checks import check_choice, check_non_negative, positive_integer, real_number
+from smg_jax._base.choices import INT32_MAX, MAX_EPOCHS, TOLERANCE, LossName
+from smg_jax._base.extras import require
 from smg_jax.linear.inputs import balanced, checked_weights, without_repeats
 from smg_jax.linear.solver.advice import Wording
 from smg_jax.linear.solver.solve import solve_checked
@@ -27,7 +28,7 @@ __all__ = ["SMGClassifier", "SMGRegressor"]
 _INPUT = {"accept_sparse": "csr", "dtype": (np.float64, np.float32)}
 
 
-class ConvergenceWarning(_warnings.ConvergenceWarning, exceptions.ConvergenceWarning):
+class ConvergenceWarning(warnings.ConvergenceWarning, exceptions.ConvergenceWarning):
     """A filter for either library's category catches it."""
 
 

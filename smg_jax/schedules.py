@@ -11,13 +11,13 @@ import jax.numpy as jnp
 import optax
 from jax.typing import ArrayLike
 
-from smg_jax._checks import (
+from smg_jax._base.checks import (
     check_non_negative,
     check_non_negative_vector,
     check_positive,
     check_step_count,
 )
-from smg_jax._dtypes import cast, cast_like
+from smg_jax._base.dtypes import cast, cast_like
 
 __all__ = ["cosine", "diminishing", "exponential", "per_epoch"]
 

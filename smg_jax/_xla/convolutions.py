@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 from jax.extend import core
 
-from smg_jax._settings import cpu_is_default
+from smg_jax._base.settings import cpu_is_default
 
 
 def with_quick_convolutions(jaxpr: core.Jaxpr) -> core.Jaxpr:

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from smg_jax._blocks import row_bytes
+from smg_jax._base.blocks import row_bytes
 from smg_jax._xla.one_kernel import one_kernel, read
 from smg_jax._xla.variance import settled
 

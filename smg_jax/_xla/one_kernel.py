@@ -19,7 +19,7 @@ from typing import Any
 import jax
 from jax.extend import core
 
-from smg_jax._settings import cpu_is_default
+from smg_jax._base.settings import cpu_is_default
 from smg_jax._xla import variance
 
 # From this size on, XLA gives a reduction to a library.

@@ -12,7 +12,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from smg_jax._checks import is_traced
+from smg_jax._base.checks import is_traced
 from smg_jax._xla.staging import Staged
 
 _CAPACITY = 64

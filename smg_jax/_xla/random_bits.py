@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from smg_jax._settings import setting
+from smg_jax._base.settings import setting
 
 # XLA splits a longer array between threads, and then no longer vectorises the generator.
 _DRAWS_AT_ONCE = 128

@@ -16,8 +16,8 @@ import jax
 import numpy as np
 from jax.extend import core
 
-from smg_jax._checks import is_real, is_traced
-from smg_jax._settings import setting
+from smg_jax._base.checks import is_real, is_traced
+from smg_jax._base.settings import setting
 from smg_jax._xla.convolutions import with_quick_convolutions
 
 # The rules are new closures at each trace, and show in the traced gradient anyway.

@@ -9,7 +9,7 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
-from smg_jax._extras import MissingExtraError
+from smg_jax._base.extras import MissingExtraError
 from smg_jax.cli.parser import UsageError, parse_arguments
 from smg_jax.cli.text import printable
 

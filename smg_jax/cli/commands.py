@@ -9,8 +9,8 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from smg_jax._choices import BUNDLED_SET
-from smg_jax._extras import require
+from smg_jax._base.choices import BUNDLED_SET
+from smg_jax._base.extras import require
 from smg_jax.cli.compare import compare
 from smg_jax.cli.figure import encode_figure
 from smg_jax.cli.files import check_writable, write_together

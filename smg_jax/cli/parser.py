@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, NoReturn
 
 from smg_jax import __version__
-from smg_jax._choices import (
+from smg_jax._base.choices import (
     BUNDLED_SET,
     INT32_MAX,
     LOSS_NAMES,

@@ -5,7 +5,7 @@ import sys
 import warnings
 from collections.abc import Callable, Iterator
 
-from smg_jax._warnings import ConvergenceWarning
+from smg_jax._base.warnings import ConvergenceWarning
 
 
 @contextlib.contextmanager

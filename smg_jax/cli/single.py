@@ -8,7 +8,8 @@ import jax
 import numpy as np
 
 from smg_jax import linear
-from smg_jax._warnings import ConvergenceWarning, warn
+from smg_jax._base.warnings import ConvergenceWarning, warn
+from smg_jax._driver.hooks import Hooks
 from smg_jax.cli.inputs import Inputs
 from smg_jax.cli.progress import progress
 from smg_jax.cli.text import format_label
@@ -17,7 +18,6 @@ from smg_jax.linear.inputs import balanced, checked_matrix
 from smg_jax.linear.objective import LinearObjective
 from smg_jax.linear.solver.advice import Wording
 from smg_jax.linear.solver.solve import solve_checked
-from smg_jax.training.watching import Hooks
 
 # In units of 1/L, so that the default suits any scale of features.
 _RELATIVE_RATES = (3.0, 0.3, 0.03, 0.003)

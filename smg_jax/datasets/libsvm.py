@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 
-from smg_jax._checks import positive_integer
-from smg_jax._extras import require
+from smg_jax._base.checks import positive_integer
+from smg_jax._base.extras import require
 from smg_jax.datasets.limits import DEFAULT_LIMITS, DataError, Limits
 from smg_jax.datasets.lines import FORMAT, data_lines, parse_lines
 from smg_jax.datasets.text import Path, display_name, read_text

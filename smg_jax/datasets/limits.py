@@ -2,8 +2,8 @@
 
 import dataclasses
 
-from smg_jax._checks import check_positive
-from smg_jax._choices import INT32_MAX, MAX_BYTES, MAX_INDEX, MAX_LINE_BYTES
+from smg_jax._base.checks import check_positive
+from smg_jax._base.choices import INT32_MAX, MAX_BYTES, MAX_INDEX, MAX_LINE_BYTES
 
 
 class DataError(ValueError):

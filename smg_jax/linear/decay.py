@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from smg_jax._checks import is_traced
+from smg_jax._base.checks import is_traced
 
 Decay = Literal["none", "mild", "strong"]
 

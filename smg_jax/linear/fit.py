@@ -7,9 +7,12 @@ import jax
 import optax
 from jax.typing import ArrayLike
 
-from smg_jax._checks import positive_integer
-from smg_jax._choices import LossName
-from smg_jax._warnings import each_topic_once
+from smg_jax._base.checks import positive_integer
+from smg_jax._base.choices import LossName
+from smg_jax._base.warnings import each_topic_once
+from smg_jax._driver.drive import drive
+from smg_jax._driver.hooks import Callback, Hooks
+from smg_jax._driver.jobs import Outcome
 from smg_jax.linear.inputs import as_matrix, column_names, on_the_cpu
 from smg_jax.linear.job import LinearRun
 from smg_jax.shuffling.keys import as_key, seed_keys
@@ -22,13 +25,10 @@ from smg_jax.sweeps.grid import (
     names_in,
 )
 from smg_jax.sweeps.joining import Piece, join, saved_rows
-from smg_jax.training.driver import drive
-from smg_jax.training.jobs import Outcome, as_result
+from smg_jax.training.diagnosis import review_run, review_sweep
 from smg_jax.training.options import LoopOptions, OrderOption, with_defaults
-from smg_jax.training.results import Result, RunState, SweepResult
+from smg_jax.training.results import Result, RunState, SweepResult, as_result
 from smg_jax.training.resuming import checked_state
-from smg_jax.training.review import review_run, review_sweep
-from smg_jax.training.watching import Callback, Hooks
 
 _HYPERPARAMETERS = ("learning_rate", "beta", "anchor_decay", "l2")
 _STATIC = ("epochs", "loss", "fit_intercept", "order")

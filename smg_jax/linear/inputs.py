@@ -8,8 +8,8 @@ import jax
 import numpy as np
 import scipy.sparse
 
-from smg_jax._checks import is_real, is_traced
-from smg_jax._settings import cpu_is_default
+from smg_jax._base.checks import is_real, is_traced
+from smg_jax._base.settings import cpu_is_default
 
 
 def as_matrix(X: Any) -> scipy.sparse.csr_matrix:

@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from smg_jax._driver.jobs import Attempt
 from smg_jax._xla.control import map_in_turn
 from smg_jax.linear.epoch import Form, Hyperparameters, Iterate, run_epoch
 from smg_jax.linear.rows import Rows
 from smg_jax.shuffling.orders import Shuffle
-from smg_jax.training.jobs import Attempt
 
 
 class Lanes(NamedTuple):

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from smg_jax._checks import check_choice, is_real
+from smg_jax._base.checks import check_choice, is_real
 
 
 class Loss(NamedTuple):

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.optimize
 import scipy.sparse
 
-from smg_jax._checks import check_non_negative
+from smg_jax._base.checks import check_non_negative
 from smg_jax.linear.inputs import as_matrix
 from smg_jax.linear.losses import LOSSES, Targets, encode_labels
 

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from smg_jax._checks import INT32_MAX, check_non_negative, check_non_negative_vector, is_traced
+from smg_jax._base.checks import INT32_MAX, check_non_negative, check_non_negative_vector, is_traced
 
 
 def rates_by_epoch(learning_rate: Any, first_epoch: int, epochs: int, steps: int) -> Any:

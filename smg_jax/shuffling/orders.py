@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from smg_jax._checks import INT32_MAX, check_choice, is_traced, positive_integer
-from smg_jax._choices import ORDERS, OrderName
+from smg_jax._base.checks import INT32_MAX, check_choice, is_traced, positive_integer
+from smg_jax._base.choices import ORDERS, OrderName
 from smg_jax._xla.control import map_in_turn
 from smg_jax.shuffling.keys import as_key
 from smg_jax.shuffling.permutations import fisher_yates, random_permutation

@@ -4,9 +4,9 @@ from collections.abc import Callable
 
 from jax.sharding import Mesh
 
-from smg_jax.training.driver import is_transformed
-from smg_jax.training.jobs import Job
-from smg_jax.training.stretches import working_memory
+from smg_jax._driver.drive import is_transformed
+from smg_jax._driver.host_run import working_memory
+from smg_jax._driver.jobs import Job
 
 
 def chunks_of(count: int, size: int, mesh: Mesh | None) -> list[list[int]]:

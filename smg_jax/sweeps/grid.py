@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from smg_jax._checks import is_traced
+from smg_jax._base.checks import is_traced
 
 Config = dict[str, Any]
 Grid = Mapping[str, Sequence[Any] | np.ndarray | jax.Array] | Sequence[Mapping[str, Any]]

@@ -8,13 +8,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
-from smg_jax._checks import is_traced
+from smg_jax._base.checks import is_traced
+from smg_jax._driver.jobs import Outcome
 from smg_jax._xla.programs import call_compiled
 from smg_jax._xla.staging import shapes_of
 from smg_jax.sweeps.grid import Config
 from smg_jax.sweeps.mesh import replicate, spread
-from smg_jax.training.jobs import Outcome, as_result
-from smg_jax.training.results import ByConfig, Configs, MonitoredState, RunState, SweepResult
+from smg_jax.training.results import (
+    ByConfig,
+    Configs,
+    MonitoredState,
+    RunState,
+    SweepResult,
+    as_result,
+)
 from smg_jax.training.resuming import checked_state, with_member_axes
 
 

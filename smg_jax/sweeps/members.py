@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax.sharding import Mesh
 from jax.sharding import PartitionSpec as P
 
+from smg_jax._driver.jobs import Attempt
 from smg_jax._xla.control import map_with_keys
 from smg_jax._xla.programs import split_arrays
 from smg_jax._xla.staging import Staged
@@ -14,9 +15,8 @@ from smg_jax.shuffling.keys import Stream, stream_key
 from smg_jax.shuffling.orders import Shuffle
 from smg_jax.sweeps.mesh import MEMBER_AXES, spread
 from smg_jax.training.epoch import Inputs, Training
-from smg_jax.training.jobs import Attempt
-from smg_jax.training.plan import Start
 from smg_jax.training.results import State
+from smg_jax.training.tracing import Start
 
 
 class SideBySide(NamedTuple):

@@ -8,8 +8,8 @@ import jax
 from jax.sharding import Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
 
-from smg_jax._checks import is_traced
-from smg_jax.training.devices import check_mesh
+from smg_jax._base.checks import is_traced
+from smg_jax._driver.devices import check_mesh
 
 MEMBER_AXES = P("config", "seed")
 

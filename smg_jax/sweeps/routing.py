@@ -9,12 +9,12 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from smg_jax._examples import check_integers_fit
-from smg_jax._warnings import warn
+from smg_jax._base.examples import check_integers_fit
+from smg_jax._base.warnings import warn
 from smg_jax._xla.staging import Staged
 from smg_jax.sweeps.grid import Config, groups_of, names_in
 from smg_jax.training.options import FitOptions
-from smg_jax.training.plan import Build, Plan
+from smg_jax.training.tracing import Build, Plan
 from smg_jax.transforms.recipe import recipe_of
 
 # The other options concern the sweep as a whole.

@@ -8,16 +8,20 @@ import jax
 import numpy as np
 import optax
 
-from smg_jax._checks import (
+from smg_jax._base.checks import (
     check_function,
     check_inexact,
     check_positive,
     is_traced,
     positive_integer,
 )
-from smg_jax._dtypes import strongly_typed
-from smg_jax._examples import check_integers_fit, count_examples
-from smg_jax._warnings import each_topic_once
+from smg_jax._base.dtypes import strongly_typed
+from smg_jax._base.examples import check_integers_fit, count_examples
+from smg_jax._base.warnings import each_topic_once
+from smg_jax._driver.devices import DataLayout
+from smg_jax._driver.drive import drive, is_transformed
+from smg_jax._driver.hooks import Hooks
+from smg_jax._driver.jobs import Job, Loop, Outcome, blank_record
 from smg_jax._xla.programs import call_compiled
 from smg_jax._xla.staging import Staged, stage
 from smg_jax.shuffling.keys import as_key, seed_keys
@@ -28,16 +32,12 @@ from smg_jax.sweeps.joining import Piece, join, saved_rows, take_rows
 from smg_jax.sweeps.members import SideBySide, drawn_params, first_states
 from smg_jax.sweeps.mesh import adopt, as_ambient, member_mesh, member_tracing
 from smg_jax.sweeps.routing import FIT_OPTIONS, Group, Router
-from smg_jax.training.devices import DataLayout
-from smg_jax.training.driver import drive, is_transformed
+from smg_jax.training.diagnosis import Beginning, review_sweep
 from smg_jax.training.fit import fit
-from smg_jax.training.jobs import Job, Loop, Outcome, blank_record
 from smg_jax.training.options import FitOptions, with_defaults
 from smg_jax.training.outputs import output_params
-from smg_jax.training.plan import Build, Plan, make_plan
 from smg_jax.training.results import SweepResult
-from smg_jax.training.review import Beginning, review_sweep
-from smg_jax.training.watching import Hooks
+from smg_jax.training.tracing import Build, Plan, make_plan
 
 
 def sweep(

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.optimize
 from numpy.typing import ArrayLike
 
-from smg_jax._checks import check_beta, check_non_negative_vector, check_positive
+from smg_jax._base.checks import check_beta, check_non_negative_vector, check_positive
 from smg_jax.theory.problem import Problem
 
 # Rates that sit on the limit must pass, although α is recomputed from them with rounding.

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from smg_jax._checks import check_inexact, positive_integer
-from smg_jax._dtypes import cast_like, strongly_typed, tree_norm
-from smg_jax._examples import count_examples
+from smg_jax._base.checks import check_inexact, positive_integer
+from smg_jax._base.dtypes import cast_like, strongly_typed, tree_norm
+from smg_jax._base.examples import count_examples
 from smg_jax.shuffling.keys import as_key
-from smg_jax.training.objective import Objective
+from smg_jax.training.loss import Objective
 
 # Examples are taken in groups whose gradients hold about this many numbers together.
 _GROUP_ELEMENTS = 1 << 22

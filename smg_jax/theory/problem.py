@@ -2,7 +2,7 @@
 
 import dataclasses
 
-from smg_jax._checks import check_non_negative, check_positive, positive_integer
+from smg_jax._base.checks import check_non_negative, check_positive, positive_integer
 
 
 @dataclasses.dataclass(frozen=True)

@@ -6,7 +6,12 @@ import numpy as np
 import optax
 from numpy.typing import ArrayLike
 
-from smg_jax._checks import check_beta, check_non_negative_vector, check_positive, positive_integer
+from smg_jax._base.checks import (
+    check_beta,
+    check_non_negative_vector,
+    check_positive,
+    positive_integer,
+)
 from smg_jax.schedules import per_epoch
 from smg_jax.theory.bounds import (
     checked_rates,

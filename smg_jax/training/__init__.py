@@ -1,1 +1,1 @@
-"""Shuffled training: orders, one epoch, `fit` and `sweep`."""
+"""`fit`: its options, one step, one epoch, outputs, stopping and results."""

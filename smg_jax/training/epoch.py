@@ -5,14 +5,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from smg_jax._dtypes import cast_like
+from smg_jax._base.dtypes import cast_like
+from smg_jax._driver.devices import DataLayout
+from smg_jax._driver.jobs import Attempt, Metrics
 from smg_jax._xla.gathering import scan_batches
 from smg_jax._xla.staging import Staged
 from smg_jax.shuffling.keys import Stream, stream_key
 from smg_jax.shuffling.orders import Shuffle, epoch_number
-from smg_jax.training.devices import DataLayout
-from smg_jax.training.jobs import Attempt
-from smg_jax.training.objective import Metrics
 from smg_jax.training.outputs import finish_epoch
 from smg_jax.training.results import MonitoredState, State
 from smg_jax.training.step import Carry, Step

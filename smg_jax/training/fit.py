@@ -8,26 +8,26 @@ import numpy as np
 import optax
 from jax.typing import ArrayLike
 
-from smg_jax._checks import check_inexact, is_traced, positive_integer
-from smg_jax._choices import INT32_MAX, OutputName
-from smg_jax._dtypes import strongly_typed
-from smg_jax._examples import check_integers_fit
-from smg_jax._warnings import each_topic_once
+from smg_jax._base.checks import check_inexact, is_traced, positive_integer
+from smg_jax._base.choices import INT32_MAX, OutputName
+from smg_jax._base.dtypes import strongly_typed
+from smg_jax._base.examples import check_integers_fit
+from smg_jax._base.warnings import each_topic_once
+from smg_jax._driver.devices import DataLayout, find_layout
+from smg_jax._driver.drive import drive, is_transformed
+from smg_jax._driver.hooks import Callback, Hooks
+from smg_jax._driver.jobs import Job, Loop, Outcome, blank_record
 from smg_jax._xla.programs import call_compiled
 from smg_jax.shuffling.keys import as_key
 from smg_jax.shuffling.orders import Shuffle, epoch_number
-from smg_jax.training.devices import DataLayout, find_layout
-from smg_jax.training.driver import drive, is_transformed
+from smg_jax.training.diagnosis import Beginning, counted_epochs, review_epochs, review_run
 from smg_jax.training.epoch import Single
-from smg_jax.training.jobs import Job, Loop, Outcome, as_result, blank_record
 from smg_jax.training.options import OrderOption
 from smg_jax.training.outputs import output_params
-from smg_jax.training.plan import Start, make_plan
-from smg_jax.training.results import Result, State
+from smg_jax.training.results import Result, State, as_result
 from smg_jax.training.resuming import check_same_model, checked_state, own_copy
-from smg_jax.training.review import Beginning, counted_epochs, review_epochs, review_run
 from smg_jax.training.stopping import StoppingRule
-from smg_jax.training.watching import Callback, Hooks
+from smg_jax.training.tracing import Start, make_plan
 from smg_jax.transforms.auto import auto_smg
 from smg_jax.transforms.recipe import recipe_of
 

@@ -5,9 +5,9 @@ from typing import Any, TypedDict
 
 from jax.typing import ArrayLike
 
-from smg_jax._choices import OrderName, OutputName
+from smg_jax._base.choices import OrderName, OutputName
+from smg_jax._driver.hooks import Callback
 from smg_jax.training.stopping import StoppingRule
-from smg_jax.training.watching import Callback
 
 OrderOption = OrderName | ArrayLike | Sequence[int] | Sequence[Sequence[int]]
 

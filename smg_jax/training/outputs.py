@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from smg_jax._dtypes import at_least_float32, cast, cast_like
+from smg_jax._base.dtypes import at_least_float32, cast, cast_like
+from smg_jax._driver.jobs import on_leading_axes
 from smg_jax._xla.control import choose
-from smg_jax.training.jobs import on_leading_axes
 from smg_jax.training.results import Best, MonitoredState, RunState, State
 
 

@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from smg_jax._checks import is_traced
+from smg_jax._base.checks import is_traced
+from smg_jax._driver.jobs import Outcome
 
 
 class RunState(NamedTuple):
@@ -221,6 +222,12 @@ class ByConfig(tuple[Any, ...]):
     @classmethod
     def tree_unflatten(cls, _: None, items: Any) -> "ByConfig":
         return cls(items)
+
+
+def as_result(outcome: Outcome, params: Any, state: Any) -> Result:
+    small = outcome._replace(state=None)
+    small = jax.tree.map(lambda x: x if isinstance(x, jax.Array) else jax.device_put(x), small)
+    return Result(params=params, **small._replace(state=state)._asdict())
 
 
 def final_values(result: Result, metric: str) -> np.ndarray:

@@ -5,9 +5,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from smg_jax._checks import is_traced
-from smg_jax._dtypes import strongly_typed
-from smg_jax.training.jobs import blank_record
+from smg_jax._base.checks import is_traced
+from smg_jax._base.dtypes import strongly_typed
+from smg_jax._driver.jobs import blank_record
 from smg_jax.training.outputs import with_best, without_best
 from smg_jax.training.results import MonitoredState, RunState, State
 

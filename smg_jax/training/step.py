@@ -10,10 +10,10 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from smg_jax._dtypes import cast_like
-from smg_jax._settings import setting
+from smg_jax._base.dtypes import cast_like
+from smg_jax._base.settings import setting
 from smg_jax._xla.staging import Staged
-from smg_jax.training.objective import Objective
+from smg_jax.training.loss import Objective
 from smg_jax.transforms.recipe import is_ours, recipe_of
 from smg_jax.transforms.states import find_states
 

@@ -9,11 +9,11 @@ import numpy as np
 import optax
 from jax.typing import ArrayLike
 
-from smg_jax._checks import check_non_negative, check_positive
-from smg_jax._dtypes import cast, cast_like, tree_norm
-from smg_jax._proximal import Prox, check_prox, prox_gradient_step
+from smg_jax._base.checks import check_non_negative, check_positive
+from smg_jax._base.dtypes import cast, cast_like, tree_norm
+from smg_jax._driver.jobs import Metrics
 from smg_jax._xla.control import choose
-from smg_jax.training.objective import Metrics
+from smg_jax.prox.step import Prox, check_prox, prox_gradient_step
 from smg_jax.training.results import Best, MonitoredState, RunState
 from smg_jax.transforms.smg import SMGState
 from smg_jax.transforms.states import find_states

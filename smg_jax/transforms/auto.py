@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import optax
 from jax.typing import ArrayLike
 
-from smg_jax._checks import check_step_count
-from smg_jax._dtypes import at_least_float32, cast, cast_like, safe_sqrt, tree_dot
-from smg_jax._proximal import Prox, check_prox, proximal_updates
+from smg_jax._base.checks import check_step_count
+from smg_jax._base.dtypes import at_least_float32, cast, cast_like, safe_sqrt, tree_dot
 from smg_jax._xla.control import choose, only_if
+from smg_jax.prox.step import Prox, check_prox, proximal_updates
 from smg_jax.transforms.epochs import count_step
 from smg_jax.transforms.recipe import with_recipe
 from smg_jax.transforms.smg import SMGState, decayed, extend_mean, scale_by_smg

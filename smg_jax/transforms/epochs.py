@@ -8,9 +8,9 @@ import numpy as np
 import optax
 from jax.typing import ArrayLike
 
-from smg_jax._checks import is_traced
-from smg_jax._dtypes import cast
-from smg_jax._warnings import warn
+from smg_jax._base.checks import is_traced
+from smg_jax._base.dtypes import cast
+from smg_jax._base.warnings import warn
 from smg_jax._xla.control import Flag, choose
 
 

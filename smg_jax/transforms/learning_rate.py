@@ -5,9 +5,9 @@ from typing import Any
 import jax
 import optax
 
-from smg_jax._checks import check_non_negative
-from smg_jax._dtypes import cast_like
-from smg_jax._proximal import Prox, check_prox, proximal_updates
+from smg_jax._base.checks import check_non_negative
+from smg_jax._base.dtypes import cast_like
+from smg_jax.prox.step import Prox, check_prox, proximal_updates
 
 
 def scale_by_rate(learning_rate: optax.ScalarOrSchedule) -> optax.GradientTransformation:

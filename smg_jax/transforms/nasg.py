@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import optax
 from jax.typing import ArrayLike
 
-from smg_jax._checks import check_inexact, check_step_count
-from smg_jax._dtypes import at_least_float32, cast, cast_like, strongly_typed
+from smg_jax._base.checks import check_inexact, check_step_count
+from smg_jax._base.dtypes import at_least_float32, cast, cast_like, strongly_typed
 from smg_jax._xla.control import choose
 from smg_jax.transforms.epochs import count_step
 from smg_jax.transforms.learning_rate import scale_by_rate

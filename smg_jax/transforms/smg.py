@@ -8,7 +8,7 @@ import numpy as np
 import optax
 from jax.typing import ArrayLike, DTypeLike
 
-from smg_jax._checks import (
+from smg_jax._base.checks import (
     check_inexact,
     check_momentum,
     check_non_negative,
@@ -16,10 +16,10 @@ from smg_jax._checks import (
     is_traced,
     is_zero,
 )
-from smg_jax._dtypes import at_least_float32, cast, cast_like
-from smg_jax._proximal import Prox
+from smg_jax._base.dtypes import at_least_float32, cast, cast_like
 from smg_jax._xla.control import Flag, choose
 from smg_jax._xla.handover import cleared, hand_over
+from smg_jax.prox.step import Prox
 from smg_jax.transforms.epochs import count_step
 from smg_jax.transforms.learning_rate import scale_by_rate, with_prox
 from smg_jax.transforms.recipe import with_recipe

@@ -7,7 +7,7 @@ import pytest
 import scipy.sparse
 
 from smg_jax import linear
-from smg_jax.training.stretches import HostRun
+from smg_jax._driver.host_run import HostRun
 from tests.helpers import key
 
 

@@ -3,7 +3,7 @@
 import enum
 from typing import NamedTuple
 
-from smg_jax._warnings import ConvergenceWarning, warn
+from smg_jax._base.warnings import ConvergenceWarning, warn
 from smg_jax.linear.model import SolveResult
 
 

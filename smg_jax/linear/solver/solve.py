@@ -5,8 +5,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from smg_jax._checks import check_non_negative, positive_integer
-from smg_jax._choices import MAX_EPOCHS, TOLERANCE, LossName
+from smg_jax._base.checks import check_non_negative, positive_integer
+from smg_jax._base.choices import MAX_EPOCHS, TOLERANCE, LossName
+from smg_jax._driver.drive import is_transformed
+from smg_jax._driver.hooks import Callback, Hooks, Reporter
 from smg_jax.linear.inputs import checked_matrix, checked_weights, column_names, in_training_order
 from smg_jax.linear.losses import encode_labels
 from smg_jax.linear.model import Model, SolveResult
@@ -17,8 +19,6 @@ from smg_jax.linear.solver.problem import Problem
 from smg_jax.linear.solver.row_losses import ROW_LOSSES
 from smg_jax.linear.solver.table import table_of
 from smg_jax.shuffling.keys import as_key
-from smg_jax.training.driver import is_transformed
-from smg_jax.training.watching import Callback, Hooks, Reporter
 
 _UNWATCHED = Hooks()
 

@@ -8,15 +8,15 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from smg_jax._blocks import mean_over_blocks
-from smg_jax._checks import check_function, check_inexact, is_traced, positive_integer
-from smg_jax._dtypes import at_least_float32, cast, cast_like, strongly_typed, tree_dot
-from smg_jax._examples import count_examples
-from smg_jax._proximal import Prox, check_prox, prox_gradient_step
-from smg_jax._warnings import ConvergenceWarning, warn
+from smg_jax._base.blocks import mean_over_blocks
+from smg_jax._base.checks import check_function, check_inexact, is_traced, positive_integer
+from smg_jax._base.dtypes import at_least_float32, cast, cast_like, strongly_typed, tree_dot
+from smg_jax._base.examples import count_examples
+from smg_jax._base.warnings import ConvergenceWarning, warn
 from smg_jax._xla.control import choose
 from smg_jax._xla.programs import call_compiled
 from smg_jax._xla.staging import Staged, stage
+from smg_jax.prox.step import Prox, check_prox, prox_gradient_step
 
 # Refused steps allowed in all. Each shortens the step by a factor of 2 to 100.
 _REFUSALS = 40

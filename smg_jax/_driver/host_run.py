@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from smg_jax._interrupts import held_back
-from smg_jax._settings import setting
+from smg_jax._base.settings import setting
+from smg_jax._driver.hooks import Hooks, Reporter
+from smg_jax._driver.jobs import Job, Loop, Members, Outcome, advance, blank_record, first_members
+from smg_jax._driver.signals import held_back
 from smg_jax._xla.programs import compiled_in_place
-from smg_jax.training.jobs import Job, Loop, Members, Outcome, advance, blank_record, first_members
-from smg_jax.training.watching import Hooks, Reporter
 
 # Ctrl-C waits for a stretch, and each one allocates its working memory anew.
 _STRETCH_SECONDS = 0.5

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from smg_jax._choices import INT32_MAX
-from smg_jax._warnings import StabilityWarning, warn
+from smg_jax._base.choices import INT32_MAX
+from smg_jax._base.warnings import StabilityWarning, warn
 
 
 def is_traced(tree: Any) -> bool:

@@ -10,7 +10,7 @@ import numpy as np
 from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
 
-from smg_jax._checks import is_traced
+from smg_jax._base.checks import is_traced
 from smg_jax._xla.programs import split_arrays
 
 _SMALL = 1024

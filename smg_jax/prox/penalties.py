@@ -1,12 +1,4 @@
-"""Penalties and constraints for `smg` and `auto_smg`. The paper's theorems do not cover them.
-
-A prox is any function `prox(params, step_size) -> params`. For a penalty R, it returns the point
-that minimises R(w) + ‖w − params‖²/(2·step_size).
-
-`mask` is a pytree of bools that is a prefix of the parameters, or a function that makes one from
-them, as in `optax.add_decayed_weights`. Leaves marked false are left alone.
-Strengths may be traced.
-"""
+"""The penalties and constraints themselves."""
 
 from collections.abc import Callable
 from typing import Any
@@ -17,12 +9,9 @@ import numpy as np
 import optax
 from jax.typing import ArrayLike
 
-from smg_jax._checks import check_function, check_non_negative
-from smg_jax._dtypes import at_least_float32, cast, cast_like, safe_sqrt
-from smg_jax._polish import polish
-from smg_jax._proximal import Prox
-
-__all__ = ["elastic_net", "group_l2", "l1", "polish", "projection"]
+from smg_jax._base.checks import check_function, check_non_negative
+from smg_jax._base.dtypes import at_least_float32, cast, cast_like, safe_sqrt
+from smg_jax.prox.step import Prox
 
 
 def l1(strength: ArrayLike, *, mask: Any = None) -> Prox:

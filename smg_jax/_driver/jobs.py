@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from smg_jax.training.devices import DataLayout
-from smg_jax.training.objective import Metrics
-from smg_jax.training.results import Result
+from smg_jax._driver.devices import DataLayout
+
+Metrics = dict[str, Any]
 
 
 class Attempt(NamedTuple):
@@ -107,9 +107,3 @@ def advance(loop: Loop, before: Members, inputs: Any, number: Any) -> tuple[Memb
 def first_members(job: Job) -> Members:
     axes = job.loop.blank["loss"].shape
     return Members(job.state, np.zeros(axes, bool), np.zeros(axes, bool), np.zeros(axes, np.int32))
-
-
-def as_result(outcome: Outcome, params: Any, state: Any) -> Result:
-    small = outcome._replace(state=None)
-    small = jax.tree.map(lambda x: x if isinstance(x, jax.Array) else jax.device_put(x), small)
-    return Result(params=params, **small._replace(state=state)._asdict())

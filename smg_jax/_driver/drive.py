@@ -11,14 +11,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from smg_jax._checks import is_traced
+from smg_jax._base.checks import is_traced
+from smg_jax._driver.hooks import Hooks, Reporter
+from smg_jax._driver.host_run import HostRun
+from smg_jax._driver.jobs import Job, Members, Metrics, Outcome, advance, first_members
 from smg_jax._xla.control import any_member
 from smg_jax._xla.programs import call_compiled
 from smg_jax._xla.variance import settled
-from smg_jax.training.jobs import Job, Members, Outcome, advance, first_members
-from smg_jax.training.objective import Metrics
-from smg_jax.training.stretches import HostRun
-from smg_jax.training.watching import Hooks, Reporter
 
 AnyResult = TypeVar("AnyResult")
 

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from smg_jax._dtypes import cast_like
+from smg_jax._base.dtypes import cast_like
 
 _BLOCK_ROWS = 1024
 _BLOCK_BYTES = 4 << 20

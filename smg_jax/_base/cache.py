@@ -3,7 +3,7 @@
 import os
 from pathlib import Path
 
-from smg_jax._extras import require
+from smg_jax._base.extras import require
 
 
 def cache_folder() -> Path:

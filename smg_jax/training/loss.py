@@ -7,10 +7,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from smg_jax._blocks import mean_over_blocks
-from smg_jax._dtypes import at_least_float32, cast
-
-Metrics = dict[str, Any]
+from smg_jax._base.blocks import mean_over_blocks
+from smg_jax._base.dtypes import at_least_float32, cast
+from smg_jax._driver.jobs import Metrics
 
 
 class Objective(NamedTuple):

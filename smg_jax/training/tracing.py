@@ -9,24 +9,24 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from smg_jax._checks import (
+from smg_jax._base.checks import (
     check_choice,
     check_function,
     check_non_negative_vector,
     is_traced,
     positive_integer,
 )
-from smg_jax._choices import OUTPUTS
-from smg_jax._dtypes import strongly_typed
-from smg_jax._examples import check_integers_fit, count_examples
+from smg_jax._base.choices import OUTPUTS
+from smg_jax._base.dtypes import strongly_typed
+from smg_jax._base.examples import check_integers_fit, count_examples
+from smg_jax._driver.devices import DataLayout
+from smg_jax._driver.drive import is_transformed
+from smg_jax._driver.jobs import Metrics, blank_record
 from smg_jax._xla.programs import split_arrays
 from smg_jax._xla.staging import Staged, shapes_of, stage, stage_known
 from smg_jax.shuffling.orders import Order, checked_order, name_and_table
-from smg_jax.training.devices import DataLayout
-from smg_jax.training.driver import is_transformed
 from smg_jax.training.epoch import Inputs, Training
-from smg_jax.training.jobs import blank_record
-from smg_jax.training.objective import Metrics, Objective
+from smg_jax.training.loss import Objective
 from smg_jax.training.outputs import initial_state, with_best
 from smg_jax.training.results import State
 from smg_jax.training.step import Carry, Step, apply_optimizer, check_model_state

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from smg_jax._checks import check_function
-from smg_jax._choices import INT32_MAX
+from smg_jax._base.checks import check_function
+from smg_jax._base.choices import INT32_MAX
 
 Callback = Callable[[int, dict[str, np.ndarray]], Any]
 

@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from smg_jax._choices import INT32_MAX
-from smg_jax._examples import first_non_finite
-from smg_jax._warnings import ConvergenceWarning, warn
+from smg_jax._base.choices import INT32_MAX
+from smg_jax._base.examples import first_non_finite
+from smg_jax._base.warnings import ConvergenceWarning, warn
+from smg_jax._driver.devices import DataLayout
 from smg_jax._xla.programs import call_compiled
-from smg_jax.training.devices import DataLayout
 from smg_jax.training.epoch import Training
 from smg_jax.training.results import MonitoredState, Result, final_values
 from smg_jax.training.step import skips_steps

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from smg_jax._checks import check_function
-from smg_jax._dtypes import at_least_float32, cast, cast_like
+from smg_jax._base.checks import check_function
+from smg_jax._base.dtypes import at_least_float32, cast, cast_like
 
 Prox = Callable[[optax.Params, Any], optax.Params]
 

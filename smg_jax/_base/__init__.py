@@ -1,0 +1,1 @@
+"""Checks, dtypes, warnings and other helpers that know nothing of training."""
