@@ -10,19 +10,8 @@ from pathlib import Path
 from benchmarks.measure import Options
 
 _BENCHMARKS = (
-    *(
-        "solver",
-        "tables",
-        "untidy",
-        "command",
-        "loop",
-        "cost",
-        "update",
-        "sparse",
-        "scale",
-        "accuracy",
-    ),
-    *("auto", "stability", "penalties", "convergence", "network"),
+    *("solver", "tables", "untidy", "command", "loop", "cost", "update", "sparse", "scale"),
+    *("accuracy", "auto", "stability", "penalties", "convergence", "network", "workarounds"),
 )
 
 

@@ -67,7 +67,7 @@ def _contenders(loss: Any, params: Any, data: Any, batch_size: int, epochs: int)
     }
 
 
-def _case(name: str, quick: bool) -> dict[str, Any]:
+def case(name: str, quick: bool) -> dict[str, Any]:
     size, width, batch_size, epochs = _CASES[name]
     X, y = random_images(200 if quick else size, width)
     if name.startswith("logistic"):
@@ -78,7 +78,7 @@ def _case(name: str, quick: bool) -> dict[str, Any]:
 
 
 def _first_call(name: str, contender: str, quick: bool) -> float:
-    return seconds(_case(name, quick)[contender])
+    return seconds(case(name, quick)[contender])
 
 
 def _memory(contender: str, quick: bool) -> float:
@@ -93,7 +93,7 @@ def _memory(contender: str, quick: bool) -> float:
 
 
 def _row(name: str, options: Options) -> list[str]:
-    contenders, pair = _case(name, options.quick), ("fit", "peer")
+    contenders, pair = case(name, options.quick), ("fit", "peer")
     warm = race({n: contenders[n] for n in (*pair, "auto")}, options.repeats(11))
     rounds = range(options.repeats(3))
     first = np.array([[alone(_first_call, name, n, options.quick) for n in pair] for _ in rounds])

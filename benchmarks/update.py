@@ -12,7 +12,7 @@ from benchmarks.measure import RATIO_HEADERS, Options, print_table, race, ratio_
 from smg_jax import auto_smg, smg
 
 
-def _stepper(optimizer: Any, grads: jax.Array, **extra: Any) -> Callable[[], Any]:
+def stepper(optimizer: Any, grads: jax.Array, **extra: Any) -> Callable[[], Any]:
     @functools.partial(jax.jit, donate_argnums=0)
     def step(carry: Any, grads: jax.Array) -> Any:
         updates, state = optimizer.update(grads, carry[1], carry[0], **extra)
@@ -32,12 +32,12 @@ def run(options: Options) -> None:
     grads = jax.random.normal(jax.random.key(0), (40 if options.quick else 4000, 5000))
     times = race(
         {
-            "momentum": _stepper(optax.sgd(0.1, momentum=0.9), grads),
-            "within": _stepper(smg(0.1), grads, end_of_epoch=False),
-            "last": _stepper(smg(0.1), grads, end_of_epoch=True),
-            "adam": _stepper(optax.adam(0.1), grads),
-            "counted": _stepper(smg(0.1, steps_per_epoch=1000), grads),
-            "auto": _stepper(auto_smg(10), grads, end_of_epoch=False, value=1.0),
+            "momentum": stepper(optax.sgd(0.1, momentum=0.9), grads),
+            "within": stepper(smg(0.1), grads, end_of_epoch=False),
+            "last": stepper(smg(0.1), grads, end_of_epoch=True),
+            "adam": stepper(optax.adam(0.1), grads),
+            "counted": stepper(smg(0.1, steps_per_epoch=1000), grads),
+            "auto": stepper(auto_smg(10), grads, end_of_epoch=False, value=1.0),
         },
         options.repeats(41),
     )

@@ -32,9 +32,10 @@ if TYPE_CHECKING:
     from smg_jax import datasets, linear, prox, schedules, theory
     from smg_jax._base.warnings import ConvergenceWarning, StabilityWarning
     from smg_jax.shuffling.orders import epoch_order
+    from smg_jax.sweeps.results import SweepResult
     from smg_jax.sweeps.sweep import sweep
     from smg_jax.training.fit import fit
-    from smg_jax.training.results import Result, SweepResult
+    from smg_jax.training.results import Result
     from smg_jax.training.stopping import stop_on_anchor_norm, stop_on_prox_residual
     from smg_jax.transforms.auto import auto_smg
     from smg_jax.transforms.nasg import nasg, nasg_eval_params
@@ -44,7 +45,7 @@ else:
     _MODULES = "datasets", "estimators", "linear", "prox", "schedules", "theory"
     _HOMES = (
         *("_base.warnings", "shuffling.orders", "sweeps.sweep", "training.fit"),
-        *("training.results", "training.stopping"),
+        *("training.results", "sweeps.results", "training.stopping"),
         *("transforms.auto", "transforms.nasg", "transforms.smg"),
     )
 

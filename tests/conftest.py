@@ -1,3 +1,4 @@
+import logging
 import os
 from pathlib import Path
 
@@ -23,6 +24,14 @@ def _isolated(monkeypatch, tmp_path):
     monkeypatch.setenv("SMG_JAX_MIRROR", "offline://")
     if DATA:
         monkeypatch.setenv("SMG_JAX_DATA", DATA)
+
+
+@pytest.fixture(autouse=True)
+def _no_workaround_fails(caplog):
+    """Its fallback would hide the fault, or a deprecation of JAX, from the test itself."""
+    yield
+    logged = [r for r in caplog.get_records("call") if r.levelno >= logging.WARNING]
+    assert not [record.getMessage() for record in logged if record.name == "smg_jax"]
 
 
 @pytest.fixture

@@ -9,9 +9,8 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
-from smg_jax._base.checks import is_traced
+from smg_jax._base.checks import is_transformed
 from smg_jax._driver.hooks import Hooks, Reporter
 from smg_jax._driver.host_run import HostRun
 from smg_jax._driver.jobs import Job, Members, Metrics, Outcome, advance, first_members
@@ -20,11 +19,6 @@ from smg_jax._xla.programs import call_compiled
 from smg_jax._xla.variance import settled
 
 AnyResult = TypeVar("AnyResult")
-
-
-def is_transformed(tree: Any) -> bool:
-    """Whether a caller's jit, vmap or grad is at work. Under jit even a constant is traced."""
-    return is_traced((tree, jax.device_put(np.False_)))
 
 
 def drive(

@@ -67,7 +67,7 @@ class HostRun:
         return any(leaf.is_deleted() for leaf in jax.tree.leaves(self._members.state))
 
     def compile(self) -> Any:
-        return self._program.lower(*self._arguments()).compile()
+        return self._program.compile(*self._arguments())
 
     def advance(self) -> bool:
         """Runs a stretch and reports it. Returns whether any member finished an epoch."""

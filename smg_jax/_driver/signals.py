@@ -1,4 +1,4 @@
-"""Ctrl-C at a moment when it would lose work."""
+"""Ctrl-C, or a signal such as SIGTERM, at a moment when it would lose work."""
 
 import contextlib
 import signal
@@ -8,17 +8,17 @@ from typing import Any
 
 
 @contextlib.contextmanager
-def held_back(*, deliver: bool = True) -> Iterator[None]:
-    """Holds Ctrl-C back until the block has ended, and then delivers or drops it."""
-    handler = signal.getsignal(signal.SIGINT)
-    if threading.current_thread() is not threading.main_thread() or not callable(handler):
+def held_back(*, drop_ctrl_c: bool = False) -> Iterator[None]:
+    """Python's signal handlers, any of which may raise, run only once the block has ended."""
+    is_main = threading.current_thread() is threading.main_thread()
+    handlers: Any = {number: signal.getsignal(number) for number in signal.valid_signals()}
+    handlers = {n: handler for n, handler in handlers.items() if is_main and callable(handler)}
+    received: dict[int, Any] = {}
+    with contextlib.ExitStack() as restoring:
+        for number, handler in handlers.items():
+            restoring.callback(signal.signal, number, handler)
+            signal.signal(number, received.__setitem__)
         yield
-        return
-    received: list[Any] = []
-    signal.signal(signal.SIGINT, lambda *arguments: received.append(arguments))
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGINT, handler)
-    if received and deliver:
-        handler(*received[0])
+    for number, frame in received.items():
+        if not (drop_ctrl_c and number == signal.SIGINT):
+            handlers[number](number, frame)

@@ -13,10 +13,16 @@ from jax import lax
 from jax.extend import core
 
 from smg_jax._base.settings import cpu_is_default
+from smg_jax._xla.fallback import workaround
+from smg_jax._xla.jaxprs import opened
+
+# Inside any other, such as shard_map, a convolution may mean more than we know.
+_CALLS = {"jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2", "scan", "while"}
 
 
-def with_quick_convolutions(jaxpr: core.Jaxpr) -> core.Jaxpr:
-    return _rewritten(jaxpr) if cpu_is_default() else jaxpr
+@workaround("convolutions", lambda trace: trace)
+def with_quick_convolutions(trace: Any) -> Any:
+    return _rewritten(trace) if cpu_is_default() else trace
 
 
 def _rewritten(node: Any) -> Any:
@@ -24,9 +30,9 @@ def _rewritten(node: Any) -> Any:
     if isinstance(node, core.Jaxpr):
         equations = list(map(_rewritten_equation, node.eqns))
         return node if _are_same(equations, node.eqns) else node.replace(eqns=equations)
-    if isinstance(node, core.ClosedJaxpr):
-        inner = _rewritten(node.jaxpr)
-        return node if inner is node.jaxpr else node.replace(jaxpr=inner)
+    if hasattr(node, "eqns"):
+        inner = _rewritten(opened(node))
+        return node if inner is opened(node) else node.replace(jaxpr=inner)
     return node
 
 
@@ -36,6 +42,8 @@ def _rewritten_equation(equation: core.JaxprEqn) -> core.JaxprEqn:
         function = jax.jit(lambda inputs, kernel: _channels_last(inputs, kernel, params))
         (call,) = jax.make_jaxpr(function)(*(atom.aval for atom in equation.invars)).eqns
         return call.replace(invars=equation.invars, outvars=equation.outvars)
+    if equation.primitive.name not in _CALLS:
+        return equation
     changed = {name: _rewritten(value) for name, value in params.items()}
     is_same = _are_same(changed.values(), params.values())
     return equation if is_same else equation.replace(params=changed)

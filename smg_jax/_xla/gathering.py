@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from smg_jax._base.blocks import row_bytes
+from smg_jax._xla.fallback import workaround
 from smg_jax._xla.one_kernel import one_kernel, read
 from smg_jax._xla.variance import settled
 
@@ -66,6 +67,7 @@ def scan_batches(
     return barrier(run_block(barrier(both), blocks[-1], items[1][-1], rest))
 
 
+@workaround("gathering", lambda *_: 1)
 def _steps_per_block(data: Any, batch_size: int) -> int:
     steps = min(_BLOCK_ROWS, _BLOCK_BYTES // row_bytes(data)) // batch_size
     if steps <= 8:  # Large batches gain nothing from blocks.

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from smg_jax._xla.control import Flag, choose
+from smg_jax._xla.fallback import workaround
 from smg_jax._xla.one_kernel import on_one_cpu
 
 # Below this many elements the arrays stay in cache, and a select is the cheaper way.
@@ -25,9 +26,8 @@ def hand_over(ended: Flag, anchors: Any, averages: Any) -> tuple[Any, Any, Any]:
     """Returns three trees: the anchor of this step, and the anchor and average of the next."""
 
     def one_leaf(anchor: jax.Array, average: jax.Array) -> _Three:
-        if ended is False or not _swapping_pays(anchor, average):
-            return _select(ended, anchor, average)
-        return _swap_on_cpu(jnp.asarray(ended), anchor, average, certain=ended is True)
+        pays = ended is not False and _swapping_pays(anchor, average)
+        return (_swap if pays else _select)(ended, anchor, average)
 
     leaves, structure = jax.tree.flatten(anchors)
     results = list(map(one_leaf, leaves, jax.tree.leaves(averages)))
@@ -52,6 +52,11 @@ def _swapping_pays(anchor: jax.Array, average: jax.Array) -> bool:
     # Slices of a sharded array need collectives, and on a GPU the host reads a loop's condition.
     indexable = _SWAP_FROM_SIZE <= anchor.size < 2**31 - 2 * _CHUNK
     return on_one_cpu() and indexable and jax.typeof(anchor) == jax.typeof(average)
+
+
+@workaround("handover", _select)
+def _swap(ended: Flag, anchor: jax.Array, average: jax.Array) -> _Three:
+    return _swap_on_cpu(jnp.asarray(ended), anchor, average, certain=ended is True)
 
 
 @functools.partial(jax.jit, static_argnames="certain")

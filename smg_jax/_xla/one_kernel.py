@@ -21,6 +21,8 @@ from jax.extend import core
 
 from smg_jax._base.settings import cpu_is_default
 from smg_jax._xla import variance
+from smg_jax._xla.fallback import workaround
+from smg_jax._xla.jaxprs import evaluate, opened
 
 # From this size on, XLA gives a reduction to a library.
 _REDUCTION_LIMIT = 4096
@@ -41,13 +43,13 @@ _ARITHMETIC = {
 }
 
 
+@workaround("one_kernel", lambda function, *args: function(*args))
 def one_kernel(function: Callable[..., Any], *args: Any) -> Any:
     """Returns `function(*args)`, computed by one kernel where that is safe and quicker."""
     if not _enabled():
         return function(*args)
     traced, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
-    jaxpr, constants = traced.jaxpr, list(traced.consts)
-    results = _run(jaxpr, constants, jax.tree.leaves(args))
+    results = _run(opened(traced), list(traced.consts), jax.tree.leaves(args))
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
@@ -94,9 +96,9 @@ def _enabled() -> bool:
     return wanted and on_one_cpu()
 
 
-def _run(jaxpr: core.Jaxpr, constants: list[Any], leaves: list[Any]) -> list[jax.Array]:
+def _run(jaxpr: Any, constants: list[Any], leaves: list[Any]) -> list[jax.Array]:
     def plain(constants: list[Any], leaves: list[Any]) -> list[jax.Array]:
-        return jax.core.eval_jaxpr(jaxpr, constants, *leaves)
+        return evaluate(jaxpr, constants, leaves)
 
     inputs = [variable.aval for variable in (*jaxpr.constvars, *jaxpr.invars)]
     if jaxpr.effects or not all(map(_is_supported_array, inputs)) or not _is_supported(jaxpr):

@@ -4,24 +4,38 @@ On all releases, `jax.jit` keeps thousands of programs, and each holds memory ma
 process has only so many. Here the least recently used program is freed.
 """
 
+import contextvars
 import functools
 import types
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from smg_jax._base.checks import is_traced
-from smg_jax._xla.staging import Staged
+from smg_jax._base.checks import is_traced, is_transformed
+from smg_jax._xla.staging import Operations
 
 _CAPACITY = 64
-# Without it, XLA's CPU backend copies each weight matrix at each step, as the backward pass still
-# reads it. An unknown option is an error, so only the releases on which it was tried get it.
-_FEWER_COPIES = (
-    {"xla_cpu_copy_insertion_use_region_analysis": True} if jax.__version_info__ < (0, 13) else {}
-)
 _VALUES = (str, int, float, complex, np.dtype, jax.sharding.Mesh, jax.sharding.AbstractMesh)
+# A cached program holds no function of a user. When JAX traces it, it finds this call's own here.
+_merge: contextvars.ContextVar[Callable[..., Any]] = contextvars.ContextVar("merge")
+
+
+class Program(NamedTuple):
+    jitted: Any
+    merge: Callable[[list[Any]], Any]
+
+    def __call__(self, *args: Any) -> Any:
+        return self._within(lambda: self.jitted(*args))
+
+    def compile(self, *args: Any) -> Any:
+        return self._within(lambda: self.jitted.lower(*args).compile())
+
+    def _within(self, call: Callable[[], Any]) -> Any:
+        context = contextvars.copy_context()
+        context.run(_merge.set, self.merge)
+        return context.run(call)
 
 
 def call_compiled(function: Callable[..., Any], *args: Any) -> Any:
@@ -30,7 +44,7 @@ def call_compiled(function: Callable[..., Any], *args: Any) -> Any:
     return program(arrays)
 
 
-def compiled_in_place(function: Callable[..., Any], *args: Any) -> tuple[Any, list[Any]]:
+def compiled_in_place(function: Callable[..., Any], *args: Any) -> tuple[Program, list[Any]]:
     """A jitted `function` that is given `args`, and its first argument, their arrays.
 
     Further arguments of the program go to `function` after `args`, and the first is donated. It
@@ -39,48 +53,61 @@ def compiled_in_place(function: Callable[..., Any], *args: Any) -> tuple[Any, li
     return _prepare(function, args, in_place=True)
 
 
-def _prepare(function: Callable[..., Any], args: Any, in_place: bool) -> tuple[Any, list[Any]]:
-    leaves, structure = jax.tree.flatten(args)
-    statics: Any = tuple(None if _is_array(leaf) else (type(leaf), leaf) for leaf in leaves)
-    nodes = jax.tree.leaves(args, is_leaf=lambda node: isinstance(node, Staged))
-    # A cache would leak the tracers that a function closes over.
-    leaks = is_traced([node for node in nodes if isinstance(node, Staged)])
-    reusable = not leaks and all(_is_array(leaf) or _is_value(leaf) for leaf in leaves)
-    build = _cached_program if reusable else _program
-    return build(function, structure, statics, in_place), list(filter(_is_array, leaves))
-
-
 def split_arrays(tree: Any) -> tuple[list[Any], Callable[[list[Any]], Any]]:
     """The tree's arrays, and a function that rebuilds it around others."""
     leaves, structure = jax.tree.flatten(tree)
-    statics = [None if _is_array(leaf) else (type(leaf), leaf) for leaf in leaves]
-    return list(filter(_is_array, leaves)), functools.partial(_merge, structure, statics)
+    statics = [None if _is_array(leaf) else leaf for leaf in leaves]
+
+    def merge(arrays: list[Any]) -> Any:
+        remaining = iter(arrays)
+        return structure.unflatten([next(remaining) if x is None else x for x in statics])
+
+    return list(filter(_is_array, leaves)), merge
 
 
-def _merge(structure: Any, statics: Any, arrays: list[Any]) -> Any:
-    remaining = iter(arrays)
-    return jax.tree.unflatten(structure, [s[1] if s else next(remaining) for s in statics])
+def are_equal(first: Any, second: Any) -> bool:
+    """Whether two trees of arrays, options and staged functions are known to be the same."""
+    if (key := _key(first)) is None or key != _key(second) or is_traced((first, second)):
+        return False
+    pairs = zip(split_arrays(first)[0], split_arrays(second)[0], strict=True)
+    return all(a is b or bool((a == b).all()) for a, b in pairs)
 
 
-def _program(function: Callable[..., Any], structure: Any, statics: Any, in_place: bool) -> Any:
+def _prepare(function: Callable[..., Any], args: Any, in_place: bool) -> tuple[Program, list[Any]]:
+    (arrays, merge), key = split_arrays(args), _key(args)
+    build = _jitted if key is None else _cached
+    return Program(build(function, in_place, key), merge), arrays
+
+
+def _jitted(function: Callable[..., Any], in_place: bool, key: Hashable) -> Any:
     def program(arrays: list[Any], *others: Any) -> Any:
-        return function(*_merge(structure, statics, arrays), *others)
+        return function(*_merge.get()(arrays), *others)
 
     program.__name__ = function.__name__
-    if in_place:
-        return jax.jit(program, donate_argnums=1, compiler_options=_FEWER_COPIES)
-    return jax.jit(program)
+    return jax.jit(program, donate_argnums=(1,) if in_place else ())
 
 
-_cached_program = functools.lru_cache(_CAPACITY)(_program)
+_cached = functools.lru_cache(_CAPACITY)(_jitted)
+
+
+def _key(tree: Any) -> Hashable | None:
+    """All about the tree that can change a trace, except its arrays. None if that is unknown."""
+    leaves, structure = jax.tree.flatten(tree)
+    # A transformation runs rules, such as a custom_jvp's, that no lowered text shows.
+    if any(isinstance(leaf, Operations) for leaf in leaves) and is_transformed(leaves):
+        return None
+    parts = tuple(map(_identity, leaves))
+    return None if None in parts else (structure, parts)
+
+
+def _identity(leaf: Any) -> Hashable | None:
+    if isinstance(leaf, Operations):
+        return leaf.identity
+    if isinstance(leaf, types.FunctionType):  # Only our own plain ones always trace alike.
+        is_ours = leaf.__module__.startswith("smg_jax.") and "<" not in leaf.__qualname__
+        return leaf if is_ours else None
+    return () if _is_array(leaf) else (type(leaf), leaf) if isinstance(leaf, _VALUES) else None
 
 
 def _is_array(leaf: Any) -> bool:
     return isinstance(leaf, jax.Array | np.ndarray | np.number | np.bool_)
-
-
-def _is_value(leaf: Any) -> bool:
-    """Whether equal leaves always trace alike. Of functions, only our own plain ones do."""
-    if isinstance(leaf, types.FunctionType):
-        return leaf.__module__.startswith("smg_jax.") and "<" not in leaf.__qualname__
-    return isinstance(leaf, _VALUES)

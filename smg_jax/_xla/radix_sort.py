@@ -7,9 +7,15 @@ import jax
 import jax.numpy as jnp
 
 from smg_jax._xla import random_bits, variance
+from smg_jax._xla.fallback import workaround
 from smg_jax._xla.one_kernel import read, scan, write
 
 
+def plain_permutation(key: jax.Array, size: int) -> jax.Array:
+    return variance.like(jax.random.permutation(key, size).astype(jnp.int32), key)
+
+
+@workaround("radix_sort", plain_permutation)
 def sort_by_random_bits(key: jax.Array, size: int) -> jax.Array:
     """JAX's method, rounds of stable sorts by 32 random bits, with a radix sort for each."""
     rounds = max(math.ceil(3 * math.log(size) / math.log(2**32 - 1)), 1)

@@ -1,15 +1,12 @@
 """Uniform integers, quickly enough for a shuffle. All releases need this on a CPU."""
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
 from smg_jax._base.settings import setting
-
-# XLA splits a longer array between threads, and then no longer vectorises the generator.
-_DRAWS_AT_ONCE = 128
+from smg_jax._xla.fallback import workaround
 
 
 def threefry(key: jax.Array, counters: Any, low: Any = 0) -> tuple[jax.Array, jax.Array]:
@@ -28,19 +25,13 @@ def threefry(key: jax.Array, counters: Any, low: Any = 0) -> tuple[jax.Array, ja
     return left, right
 
 
-def draws(draw: Callable[[jax.Array], jax.Array], size: int) -> jax.Array:
-    """`draw(arange(size))`."""
-    offsets = jnp.arange(_DRAWS_AT_ONCE, dtype=jnp.uint32)
-    firsts = jnp.arange(0, size, _DRAWS_AT_ONCE, dtype=jnp.uint32)
-    return jax.lax.map(lambda first: draw(first + offsets), firsts).ravel()[:size]
-
-
+@workaround("random_bits", lambda key, size: jax.random.bits(key, (size,), jnp.uint32))
 def bits(key: jax.Array, size: int) -> jax.Array:
     """What `jax.random.bits` gives."""
     if jax.random.key_impl(key) != "threefry2x32" or not setting("jax_threefry_partitionable"):
         return jax.random.bits(key, (size,), jnp.uint32)
-    words = jax.random.key_data(key)
-    return draws(lambda counters: jnp.bitwise_xor(*threefry(words, 0, counters)), size)
+    counters = jnp.arange(size, dtype=jnp.uint32)
+    return jnp.bitwise_xor(*threefry(jax.random.key_data(key), 0, counters))
 
 
 def scale_fraction(high: jax.Array, low: jax.Array, span: jax.Array) -> jax.Array:

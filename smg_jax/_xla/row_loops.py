@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from smg_jax._xla.fallback import is_on, workaround
 from smg_jax._xla.one_kernel import read
 
 # XLA stores a loop's whole state at each turn, so a turn takes several entries.
@@ -25,7 +26,7 @@ class Row(NamedTuple):
         self, visit: Callable[[Any, jax.Array, jax.Array], Any], carry: Any, unroll: bool = True
     ) -> Any:
         """Calls `visit(carry, entry, value)` on each entry, and on a few more with value 0."""
-        stride = _ENTRIES_A_TURN if unroll else 1
+        stride = _ENTRIES_A_TURN if unroll and is_on("unrolling") else 1
 
         def turn(state: tuple[jax.Array, Any]) -> tuple[jax.Array, Any]:
             start, carry = state
@@ -46,6 +47,7 @@ class Row(NamedTuple):
         return read(self.entries, 2 * entry + field)
 
 
+@workaround("prefetch", lambda *args: args[-1])
 def prefetch(
     entries: jax.Array, firsts: jax.Array, lasts: jax.Array, step: jax.Array, sink: jax.Array
 ) -> jax.Array:

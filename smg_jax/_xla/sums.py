@@ -4,6 +4,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from smg_jax._xla.fallback import is_on
+
 
 def total(values: jax.Array) -> jax.Array:
     """Sums over all axes but the members'.
@@ -12,7 +14,7 @@ def total(values: jax.Array) -> jax.Array:
     there is one member. Short sums stay in its own code.
     """
     values = values.reshape(-1, values.shape[-1])
-    if values.shape[-1] > 1:
+    if values.shape[-1] > 1 or not is_on("sums"):
         return values.sum(0)
     blocks = jnp.pad(values[:, 0], (0, -len(values) % 1024)).reshape(-1, 1024)
     return lax.map(jnp.sum, blocks).sum(keepdims=True)

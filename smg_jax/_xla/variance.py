@@ -43,4 +43,4 @@ def scan(body: Callable[..., Any], carry: Any, items: Any) -> Any:
 
 
 def _axes(aval: Any) -> frozenset[str]:
-    return aval.manual_axis_type.varying
+    return getattr(getattr(aval, "manual_axis_type", None), "varying", frozenset())

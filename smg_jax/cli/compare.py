@@ -12,7 +12,7 @@ from smg_jax.cli.settings import LABELS, Settings
 from smg_jax.cli.trainer import Trainer
 from smg_jax.linear import Model
 from smg_jax.linear.objective import LinearObjective
-from smg_jax.training.results import SweepResult
+from smg_jax.sweeps.results import SweepResult
 
 _REFERENCE_ITERATIONS = 1000
 

@@ -40,7 +40,7 @@ def write_together(contents: Mapping[Path, bytes]) -> None:
                 raise ValueError(
                     f"Cannot write {path}: {error.strerror}. Earlier results are unchanged."
                 ) from None
-        with held_back(deliver=False):  # Ctrl-C would leave old and new files mixed.
+        with held_back(drop_ctrl_c=True):  # Ctrl-C would leave old and new files mixed.
             for path, temporary in staged.items():
                 os.replace(temporary, path)
     finally:

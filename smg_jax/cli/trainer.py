@@ -13,7 +13,7 @@ import scipy.sparse
 from smg_jax import auto_smg, linear, nasg, smg, sweep
 from smg_jax.cli.settings import Settings
 from smg_jax.datasets.libsvm import Part
-from smg_jax.training.results import SweepResult
+from smg_jax.sweeps.results import SweepResult
 
 # Up to this many entries, 256 MB, a dense matrix is the quickest form for the general loop.
 _DENSE_ENTRIES = 1 << 26

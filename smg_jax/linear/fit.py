@@ -16,6 +16,7 @@ from smg_jax._driver.jobs import Outcome
 from smg_jax.linear.inputs import as_matrix, column_names, on_the_cpu
 from smg_jax.linear.job import LinearRun
 from smg_jax.shuffling.keys import as_key, seed_keys
+from smg_jax.sweeps.diagnosis import review_sweep
 from smg_jax.sweeps.grid import (
     Grid,
     check_given_once,
@@ -23,11 +24,13 @@ from smg_jax.sweeps.grid import (
     expand_grid,
     groups_of,
     names_in,
+    with_defaults,
 )
 from smg_jax.sweeps.joining import Piece, join, saved_rows
-from smg_jax.training.diagnosis import review_run, review_sweep
-from smg_jax.training.options import LoopOptions, OrderOption, with_defaults
-from smg_jax.training.results import Result, RunState, SweepResult, as_result
+from smg_jax.sweeps.results import SweepResult
+from smg_jax.training.diagnosis import review_run
+from smg_jax.training.options import LoopOptions, OrderOption
+from smg_jax.training.results import Result, RunState, as_result
 from smg_jax.training.resuming import checked_state
 
 _HYPERPARAMETERS = ("learning_rate", "beta", "anchor_decay", "l2")
@@ -98,8 +101,19 @@ def fit(
         >>> result.params.predict(X).tolist()
         ['ham', 'spam']
     """
-    options = dict(locals())
-    hooks, run = Hooks.of(options), LinearRun(as_matrix(X), column_names(X), y, options)
+    given = _Options(
+        learning_rate=learning_rate,
+        loss=loss,
+        beta=beta,
+        anchor_decay=anchor_decay,
+        l2=l2,
+        fit_intercept=fit_intercept,
+        classes=classes,
+        order=order,
+        state=state,
+    )
+    options, hooks = {**given, "epochs": epochs}, Hooks(on_epoch, callback, progress).checked()
+    run = LinearRun(as_matrix(X), column_names(X), y, options)
 
     def finish(outcomes: list[Outcome]) -> Result:
         outcome, model = run.finish(*outcomes)

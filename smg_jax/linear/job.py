@@ -9,13 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 
-from smg_jax._base.checks import (
-    check_momentum,
-    check_non_negative,
-    is_traced,
-    is_zero,
-    positive_integer,
-)
+from smg_jax._base.checks import check_non_negative, is_traced, is_zero, positive_integer
 from smg_jax._driver.jobs import Job, Loop, Outcome
 from smg_jax._xla.programs import call_compiled
 from smg_jax.linear.decay import classify_decay
@@ -29,6 +23,7 @@ from smg_jax.linear.state import to_iterate, to_state
 from smg_jax.shuffling.orders import Shuffle, checked_order, epoch_number, name_and_table
 from smg_jax.training.diagnosis import Beginning
 from smg_jax.training.results import RunState
+from smg_jax.transforms.momentum import check_momentum
 
 
 class LinearRun:

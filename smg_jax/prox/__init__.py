@@ -1,11 +1,11 @@
-"""Penalties and constraints for `smg` and `auto_smg`. The paper's theorems do not cover them.
+"""Penalties and constraints for our optimizers. The paper's theorems do not cover them.
 
 A prox is any function `prox(params, step_size) -> params`. For a penalty R, it returns the point
 that minimises R(w) + ‖w − params‖²/(2·step_size).
 
-`mask` is a pytree of bools that is a prefix of the parameters, or a function that makes one from
-them, as in `optax.add_decayed_weights`. Leaves marked false are left alone.
-Strengths may be traced.
+A strength is a number, an array that broadcasts to each leaf, or a tree of them that is a prefix
+of the parameters. It may be traced. `mask` has the same forms, with bools, or is a function that
+makes one from the parameters. What it marks false is left alone.
 """
 
 from smg_jax.prox.penalties import elastic_net, group_l2, l1, projection

@@ -32,7 +32,7 @@ def prox_gradient_step(prox: Prox, params: Any, grads: optax.Updates, rate: Any)
 
 
 def _checked_prox(prox: Prox, params: Any, rate: Any) -> optax.Params:
-    result = prox(params, cast(rate, at_least_float32(rate)))
+    result = prox(params, jax.tree.map(lambda r: cast(r, at_least_float32(r)), rate))
     try:
         chex.assert_trees_all_equal_shapes(result, params)
     except AssertionError as error:
@@ -59,6 +59,12 @@ def _update_towards(param: jax.Array, moved: jax.Array, target: jax.Array) -> ja
     side = jnp.sign(jnp.where(target == moved, param - target, target - moved))
     crossed = (rounded(param + update) - target) * side < 0
     return jnp.where(crossed, update + side * jnp.abs(update) * float(info.eps), update)
+
+
+def needs_one_step_size(prox: Prox, name: str) -> Prox:
+    """Marks a prox that ties entries together, and so is wrong if each has its own step size."""
+    vars(prox)["ties_entries"] = name
+    return prox
 
 
 def check_prox(prox: Any) -> None:

@@ -1,35 +1,29 @@
 """Random permutations in O(n) on a CPU."""
 
-import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from smg_jax._xla import variance
 from smg_jax._xla.one_kernel import read, scan, write
-from smg_jax._xla.radix_sort import sort_by_random_bits
-from smg_jax._xla.random_bits import draws, scale_fraction, threefry
+from smg_jax._xla.radix_sort import plain_permutation, sort_by_random_bits
+from smg_jax._xla.random_bits import scale_fraction, threefry
 
 
 def random_permutation(key: jax.Array, size: int) -> jax.Array:
     """The very permutation that `jax.random.permutation(key, size)` gives."""
     return lax.platform_dependent(
         key,
-        cpu=jax.custom_batching.sequential_vmap(functools.partial(sort_by_random_bits, size=size)),
-        default=lambda key: variance.like(jax.random.permutation(key, size).astype(jnp.int32), key),
+        cpu=jax.custom_batching.sequential_vmap(lambda key: sort_by_random_bits(key, size)),
+        default=lambda key: plain_permutation(key, size),
     )
 
 
 def fisher_yates(key: jax.Array, size: int) -> jax.Array:
     """A uniform permutation by the inside-out Fisher–Yates shuffle."""
-    words = jax.random.bits(key, (2,), jnp.uint32)
-
-    def draw(positions: jax.Array) -> jax.Array:
-        return scale_fraction(*threefry(words, positions), positions + 1).astype(jnp.int32)
-
-    targets = draws(draw, size)
+    words, positions = jax.random.bits(key, (2,), jnp.uint32), jnp.arange(size, dtype=jnp.uint32)
+    targets = scale_fraction(*threefry(words, positions), positions + 1).astype(jnp.int32)
     return jax.custom_batching.sequential_vmap(_insert_each)(targets)
 
 

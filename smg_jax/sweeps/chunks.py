@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from jax.sharding import Mesh
 
-from smg_jax._driver.drive import is_transformed
+from smg_jax._base.checks import is_transformed
 from smg_jax._driver.host_run import working_memory
 from smg_jax._driver.jobs import Job
 

@@ -1,7 +1,7 @@
 """Hyperparameter grids, and the groups of configs that can share a program."""
 
 import itertools
-from collections.abc import Collection, Hashable, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -66,3 +66,11 @@ def identity(value: Any) -> Any:
 
 def _plain(value: Any) -> Any:
     return np.asarray(value).tolist() if hasattr(value, "ndim") else value
+
+
+def with_defaults(given: Mapping[str, Any], known: type, fit: Callable[..., Any]) -> dict[str, Any]:
+    """The given options, which must be keys of `known`, and `fit`'s defaults for the others."""
+    names = sorted(known.__annotations__)
+    if unknown := [name for name in given if name not in names]:
+        raise TypeError(f"sweep got the unknown option {unknown[0]!r}; it passes on {names}.")
+    return {**(fit.__kwdefaults__ or {}), **given}

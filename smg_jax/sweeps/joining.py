@@ -14,15 +14,9 @@ from smg_jax._xla.programs import call_compiled
 from smg_jax._xla.staging import shapes_of
 from smg_jax.sweeps.grid import Config
 from smg_jax.sweeps.mesh import replicate, spread
-from smg_jax.training.results import (
-    ByConfig,
-    Configs,
-    MonitoredState,
-    RunState,
-    SweepResult,
-    as_result,
-)
-from smg_jax.training.resuming import checked_state, with_member_axes
+from smg_jax.sweeps.results import ByConfig, Configs, SweepResult
+from smg_jax.training.results import MonitoredState, RunState, as_result
+from smg_jax.training.resuming import checked_state
 
 
 class Piece(NamedTuple):
@@ -112,3 +106,7 @@ def _concatenate(parts: list[Any], positions: jax.Array, mesh: Mesh | None) -> A
         best = whole.best._replace(metrics=replicate(whole.best.metrics, mesh))
         whole = whole._replace(best=best)
     return whole
+
+
+def with_member_axes(shapes: Any, axes: tuple[int, ...]) -> Any:
+    return jax.tree.map(lambda x: jax.ShapeDtypeStruct((*axes, *x.shape), x.dtype), shapes)

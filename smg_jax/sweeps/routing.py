@@ -11,11 +11,13 @@ import numpy as np
 
 from smg_jax._base.examples import check_integers_fit
 from smg_jax._base.warnings import warn
+from smg_jax._xla.programs import are_equal
 from smg_jax._xla.staging import Staged
 from smg_jax.sweeps.grid import Config, groups_of, names_in
 from smg_jax.training.options import FitOptions
 from smg_jax.training.tracing import Build, Plan
 from smg_jax.transforms.recipe import recipe_of
+from smg_jax.transforms.states import find_states
 
 # The other options concern the sweep as a whole.
 FIT_OPTIONS = {"epochs", *FitOptions.__annotations__} - {
@@ -146,7 +148,7 @@ class Router:
     def _warn_of_unused(self, groups: list[Group]) -> None:
         used = {name for name in self.static if self._is_for_fit(name)}
         for group in groups:
-            for function in _functions(group.plan):
+            for function in find_states(_functions(group.plan), Staged):
                 # A dict's leaves come in the order of their keys, and the numbers come first.
                 used.update(itertools.compress(sorted(group.numbers), function.uses()))
         plans = {row: group.plan for group in groups for row in group.rows}
@@ -167,17 +169,11 @@ class Router:
             for row in rows
             if plans[row] is not plans[rows[0]]
         ]
-        return bool(pairs) and all(all(map(Staged.equals, *pair)) for pair in pairs)
+        return bool(pairs) and all(are_equal(*pair) for pair in pairs)
 
 
-def _functions(plan: Plan) -> list[Staged]:
-    functions = (
-        plan.start.init,
-        *plan.training.step,
-        *plan.training.last_step,
-        plan.training.evaluate,
-    )
-    return [function for function in functions if function is not None]
+def _functions(plan: Plan) -> Any:
+    return plan.start.init, plan.training.step, plan.training.last_step, plan.training.evaluate
 
 
 def _other_places(name: str) -> str:

@@ -13,13 +13,14 @@ from smg_jax._base.checks import (
     check_inexact,
     check_positive,
     is_traced,
+    is_transformed,
     positive_integer,
 )
 from smg_jax._base.dtypes import strongly_typed
 from smg_jax._base.examples import check_integers_fit, count_examples
 from smg_jax._base.warnings import each_topic_once
 from smg_jax._driver.devices import DataLayout
-from smg_jax._driver.drive import drive, is_transformed
+from smg_jax._driver.drive import drive
 from smg_jax._driver.hooks import Hooks
 from smg_jax._driver.jobs import Job, Loop, Outcome, blank_record
 from smg_jax._xla.programs import call_compiled
@@ -27,16 +28,17 @@ from smg_jax._xla.staging import Staged, stage
 from smg_jax.shuffling.keys import as_key, seed_keys
 from smg_jax.shuffling.orders import Shuffle
 from smg_jax.sweeps.chunks import chunks_of, largest_chunk
-from smg_jax.sweeps.grid import Grid, check_given_once, checked_names, expand_grid
+from smg_jax.sweeps.diagnosis import review_monitor, review_sweep
+from smg_jax.sweeps.grid import Grid, check_given_once, checked_names, expand_grid, with_defaults
 from smg_jax.sweeps.joining import Piece, join, saved_rows, take_rows
 from smg_jax.sweeps.members import SideBySide, drawn_params, first_states
 from smg_jax.sweeps.mesh import adopt, as_ambient, member_mesh, member_tracing
+from smg_jax.sweeps.results import SweepResult
 from smg_jax.sweeps.routing import FIT_OPTIONS, Group, Router
-from smg_jax.training.diagnosis import Beginning, review_sweep
+from smg_jax.training.diagnosis import Beginning
 from smg_jax.training.fit import fit
-from smg_jax.training.options import FitOptions, with_defaults
+from smg_jax.training.options import FitOptions
 from smg_jax.training.outputs import output_params
-from smg_jax.training.results import SweepResult
 from smg_jax.training.tracing import Build, Plan, make_plan
 
 
@@ -123,9 +125,9 @@ def sweep(
         def planner(build: Build, numbers: dict[str, Any], own: dict[str, Any]) -> Plan:
             shapes = params if draw is None else draw.shapes
             with member_tracing(mesh):
-                return make_plan(
-                    loss_fn, build, numbers, shapes, placed, key, DataLayout(), options | own
-                )
+                given: Any = options | own
+                inputs = shapes, placed, key, DataLayout(), given["epochs"], given
+                return make_plan(loss_fn, build, numbers, *inputs)
 
         groups, jobs, rows = router.groups(planner), [], []
         for group in groups:
@@ -143,7 +145,12 @@ def sweep(
             return join(list(map(Piece, rows, outcomes, outputs)), shared.keys, configs, mesh)
 
         beginning = Beginning() if is_transformed(jobs) else shared.beginning(groups[0], key)
-        return drive(jobs, hooks, finish, lambda result: review_sweep(result, beginning, data))
+
+        def review(result: SweepResult) -> None:
+            review_sweep(result, beginning, data)
+            review_monitor(result, groups[0], key)
+
+        return drive(jobs, hooks, finish, review)
 
 
 class _Shared(NamedTuple):

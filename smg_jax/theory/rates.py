@@ -6,12 +6,7 @@ import numpy as np
 import optax
 from numpy.typing import ArrayLike
 
-from smg_jax._base.checks import (
-    check_beta,
-    check_non_negative_vector,
-    check_positive,
-    positive_integer,
-)
+from smg_jax._base.checks import check_non_negative_vector, check_positive, positive_integer
 from smg_jax.schedules import per_epoch
 from smg_jax.theory.bounds import (
     checked_rates,
@@ -24,6 +19,7 @@ from smg_jax.theory.bounds import (
     theorem_2,
 )
 from smg_jax.theory.problem import Problem
+from smg_jax.transforms.momentum import check_beta
 
 _MOST_EPOCHS = 10**30
 

@@ -6,11 +6,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 
 from smg_jax._base.choices import INT32_MAX
 from smg_jax._base.examples import first_non_finite
 from smg_jax._base.warnings import ConvergenceWarning, warn
 from smg_jax._driver.devices import DataLayout
+from smg_jax._driver.jobs import Metrics
 from smg_jax._xla.programs import call_compiled
 from smg_jax.training.epoch import Training
 from smg_jax.training.results import MonitoredState, Result, final_values
@@ -23,7 +25,7 @@ from smg_jax.transforms.states import find_states
 # A loss that has risen by this many times its first size is far above it.
 _FAR = 3.0
 _SAMPLE_ROWS = 256
-_REMEDY = "Lower the learning rate, scale the data, or clip the gradients."
+REMEDY = "Lower the learning rate, scale the data, or clip the gradients."
 
 
 class Beginning(NamedTuple):
@@ -35,33 +37,39 @@ class Beginning(NamedTuple):
     @classmethod
     def of(cls, training: Training, numbers: Any, model: Any, key: Any, keep: bool) -> "Beginning":
         """`model` holds the parameters and the model state, and outlives the run if `keep`."""
-        gradient, size, rows = training.step.gradient, training.size, training.batch_size
-        if gradient.has_effects:  # The user would see steps that are none.
+        if training.step.gradient.operations.trace.effects:  # The user would see false steps.
             return cls()
-        arguments = gradient, numbers, model, training.data, key if training.with_key else None
 
-        def loss(count: int) -> Any:
-            indices = np.int32(count), np.int32(size // (count * rows))
-            return call_compiled(_mean_loss, training.layout, rows, *arguments, *indices)
+        def loss(rows: int) -> Any:
+            own_key = key if training.with_key else None
+            return mean_record(training, numbers, model, own_key, rows)["loss"]
 
-        estimate = loss(min(max(_SAMPLE_ROWS // rows, 1), size // rows))
-        return cls(estimate, (lambda: loss(size // rows)) if keep else None)
+        return cls(loss(_SAMPLE_ROWS), (lambda: loss(training.size)) if keep else None)
 
 
-def _mean_loss(layout: DataLayout, rows: int, *arguments: Any) -> jax.Array:
-    """Over `count` batches of evenly spaced rows. The compiler drops the gradient."""
+def mean_record(training: Training, numbers: Any, model: Any, key: Any, rows: int) -> Metrics:
+    """The steps' record at one point, over about so many evenly spaced rows."""
+    size, batch_size = training.size, training.batch_size
+    count = min(max(rows // batch_size, 1), size // batch_size)
+    arguments = training.step.gradient, numbers, model, training.data, key
+    indices = np.int32(count), np.int32(size // (count * batch_size))
+    return call_compiled(_mean_record, training.layout, batch_size, *arguments, *indices)
+
+
+def _mean_record(layout: DataLayout, rows: int, *arguments: Any) -> Metrics:
+    """The compiler drops the gradient."""
 
     def run(
         gradient: Any, numbers: Any, model: Any, data: Any, key: Any, count: Any, stride: Any
     ) -> Any:
-        def add(number: jax.Array, total: jax.Array) -> jax.Array:
+        def add(number: jax.Array, total: Metrics) -> Metrics:
             indices = (jnp.arange(rows, dtype=jnp.int32) * count + number) * stride
             batch = layout.split(layout.gather(data, indices))
-            return total + gradient(numbers, *model, batch, key)[2]["loss"]
+            return optax.tree.add(total, gradient(numbers, *model, batch, key)[2])
 
-        zero = jnp.zeros((), gradient.shapes[2]["loss"].dtype)
+        zero = optax.tree.zeros_like(gradient.shapes[2])
         total = jax.lax.fori_loop(jnp.int32(0), count, add, zero)
-        return layout.replicate(total / count.astype(total.dtype))
+        return layout.replicate(jax.tree.map(lambda x: x / count.astype(x.dtype), total))
 
     return layout.run(run, *arguments)
 
@@ -71,29 +79,17 @@ def review_run(result: Result, first_epoch: Any, beginning: Beginning, data: Any
         epoch = int(first_epoch) + int(result.epochs_run) + 1
         warn(
             f"Training diverged in epoch {epoch}: the loss, the parameters or the model state "
-            f"turned non-finite, and the run ended there. {_cause_and_remedy(data)}",
+            f"turned non-finite, and the run ended there. {cause_and_remedy(data)}",
             ConvergenceWarning,
         )
-    elif rise := _rise(result, beginning, lambda far: far):
-        warn(f"Training went wrong: {rise}. {_REMEDY}", ConvergenceWarning)
+    elif rise := rise_of(result, beginning, lambda far: far):
+        warn(f"Training went wrong: {rise}. {REMEDY}", ConvergenceWarning)
     elif isinstance(result.state, MonitoredState) and np.isnan(result.state.best.metrics["loss"]):
         warn(
             "The monitored value was NaN in every epoch, so none is the best. Look for NaN in "
             "eval_data, or monitor another key.",
             ConvergenceWarning,
         )
-
-
-def review_sweep(result: Result, beginning: Beginning, data: Any = None) -> None:
-    diverged = np.asarray(result.diverged)
-    if diverged.any(axis=1).all():
-        warn(
-            f"All {len(diverged)} configs diverged in at least one seed, the last of them in epoch "
-            f"{np.asarray(result.epochs_run)[diverged].max() + 1}. {_cause_and_remedy(data)}",
-            ConvergenceWarning,
-        )
-    elif rise := _rise(result, beginning, lambda far: (far | diverged).any(axis=1).all()):
-        warn(f"No config trained well; at best, {rise}. {_REMEDY}", ConvergenceWarning)
 
 
 def counted_epochs(state: Any) -> list[int]:
@@ -111,7 +107,7 @@ def review_epochs(result: Result, counted_before: list[int]) -> None:
             warn_of_other_epochs(f"it counted {after - before} in {result.epochs_run} passes")
 
 
-def _rise(result: Result, beginning: Beginning, is_bad: Callable[[Any], Any]) -> str | None:
+def rise_of(result: Result, beginning: Beginning, is_bad: Callable[[Any], Any]) -> str | None:
     losses, final = np.asarray(result.history["loss"]), final_values(result, "loss")
 
     def is_far_above(start: Any) -> bool:
@@ -127,7 +123,7 @@ def _rise(result: Result, beginning: Beginning, is_bad: Callable[[Any], Any]) ->
     return f"the loss ended at {np.nanmin(final):.4g}, far above the {start:.4g} at which it began"
 
 
-def _cause_and_remedy(data: Any) -> str:
+def cause_and_remedy(data: Any) -> str:
     if found := first_non_finite(data, "data"):
         return f"The cause: {found}. Fill it in or drop the row."
-    return _REMEDY
+    return REMEDY

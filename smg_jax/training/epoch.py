@@ -58,11 +58,8 @@ class Training(NamedTuple):
         state = before._replace(**carry._asdict())
         state = finish_epoch(before, state, inputs.output_weight, key_for(Stream.OUTPUT))
         if self.evaluate is not None:
-            # Without a mesh's padding.
-            arrays = [x[: self.size] for x in jax.tree.leaves(self.data)]
-            arrays = arrays if self.eval_arrays is None else self.eval_arrays
             model = carry.params, carry.model_state
-            record = self.evaluate(numbers, record, *model, arrays, key_for(Stream.EVALUATION))
+            record = self.evaluated(numbers, record, *model, key_for(Stream.EVALUATION))
         done: Any = jnp.bool_(False)
         if self.monitor is not None and isinstance(state, MonitoredState):
             state, out_of_patience = self.monitor.update(state, record)
@@ -70,6 +67,12 @@ class Training(NamedTuple):
         if self.stop is not None:
             done |= self.stop(record, state)
         return Attempt(state, record, finite, done)
+
+    def evaluated(self, numbers: Any, record: Metrics, params: Any, state: Any, key: Any) -> Any:
+        arrays = self.eval_arrays
+        if arrays is None:  # Without a mesh's padding.
+            arrays = [x[: self.size] for x in jax.tree.leaves(self.data)]
+        return self.evaluate and self.evaluate(numbers, record, params, state, arrays, key)
 
     def _visit_all(
         self, numbers: Any, carry: Carry, order: jax.Array, key: jax.Array | None
@@ -88,7 +91,7 @@ class Training(NamedTuple):
         # it ends the epoch, so no other step selects an anchor.
         steps, gather = (self.size - 1) // self.batch_size, self.layout.gather
         batches = order[: steps * self.batch_size].reshape(steps, self.batch_size)
-        counter = None if self.step.update.shapes[2] is None else jnp.int32(0)
+        counter = jnp.int32(0) if self.step.may_skip else None
         shapes = self.step.gradient.shapes[2], counter
         carry, sums = scan_batches(
             step, carry, shapes, self.data, batches, gather, self.differentiable

@@ -8,21 +8,22 @@ import numpy as np
 import optax
 from jax.typing import ArrayLike
 
-from smg_jax._base.checks import check_inexact, is_traced, positive_integer
+from smg_jax._base.checks import check_inexact, is_traced, is_transformed, positive_integer
 from smg_jax._base.choices import INT32_MAX, OutputName
 from smg_jax._base.dtypes import strongly_typed
 from smg_jax._base.examples import check_integers_fit
 from smg_jax._base.warnings import each_topic_once
 from smg_jax._driver.devices import DataLayout, find_layout
-from smg_jax._driver.drive import drive, is_transformed
+from smg_jax._driver.drive import drive
 from smg_jax._driver.hooks import Callback, Hooks
 from smg_jax._driver.jobs import Job, Loop, Outcome, blank_record
 from smg_jax._xla.programs import call_compiled
 from smg_jax.shuffling.keys import as_key
 from smg_jax.shuffling.orders import Shuffle, epoch_number
+from smg_jax.training.best_epoch import review_best
 from smg_jax.training.diagnosis import Beginning, counted_epochs, review_epochs, review_run
 from smg_jax.training.epoch import Single
-from smg_jax.training.options import OrderOption
+from smg_jax.training.options import FitOptions, OrderOption
 from smg_jax.training.outputs import output_params
 from smg_jax.training.results import Result, State, as_result
 from smg_jax.training.resuming import check_same_model, checked_state, own_copy
@@ -47,8 +48,9 @@ def fit(
     metrics: Callable[..., dict[str, Any]] | None = None,
     eval_data: Any = None,
     monitor: str | None = None,
-    maximize: bool = False,
+    maximize: bool | None = None,
     patience: int | None = None,
+    min_delta: ArrayLike = 0.0,
     state: State | None = None,
     has_aux: bool = False,
     with_key: bool = False,
@@ -86,9 +88,11 @@ def fit(
             recorded as `"eval_loss"`.
         monitor: The key of the history by which epochs are compared: by default `"eval_loss"` if
             it is there, and otherwise `"loss"`.
-        maximize: A higher monitored value is better, as for an accuracy.
+        maximize: A higher monitored value is better, as for an accuracy. By default, a lower one.
         patience: Stops after this many epochs in a row without a better monitored value.
-        state: An earlier `result.state`, from which to go on for `epochs` more epochs.
+        min_delta: An epoch is better only if it beats the best by more than this, as in Keras.
+        state: An earlier `result.state`, from which to go on for `epochs` more epochs. On other
+            data, pass `state._replace(best=None)`, which forgets the best epoch.
         has_aux: `loss_fn` returns `(loss, aux)`. The dict `aux` is averaged into the history.
         with_key: `loss_fn` gets a fresh `key=` at each step.
         model_state: Initial mutable state, such as batch statistics. `loss_fn` and `metrics` then
@@ -116,27 +120,38 @@ def fit(
         >>> print(f"{result.params:.1f}")
         3.0
     """
-    options = dict(locals())
     check_inexact(params)
     check_integers_fit(model_state, "model_state")
-    model = params, options["model_state"] = strongly_typed((params, model_state))
-    key, hooks, layout = as_key(key), Hooks.of(options), find_layout(mesh, data, params)
+    model = params, model_state = strongly_typed((params, model_state))
+    options = FitOptions(
+        batch_size=batch_size,
+        order=order,
+        output=output,
+        output_weights=output_weights,
+        metrics=metrics,
+        eval_data=eval_data,
+        monitor=monitor,
+        maximize=maximize,
+        patience=patience,
+        min_delta=min_delta,
+        state=state,
+        has_aux=has_aux,
+        with_key=with_key,
+        model_state=model_state,
+        stop=stop,
+    )
+    hooks = Hooks(on_epoch, callback, progress).checked()
+    key, layout = as_key(key), find_layout(mesh, data, params)
     check_same_model(state, params)
     if optimizer is None:
         optimizer = auto_smg(_last_epoch(epochs, state))
-    factory, fixed, numbers = recipe = recipe_of(optimizer)
+    factory, fixed, numbers = recipe_of(optimizer)
+
+    def build(numbers: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
+        return factory(**fixed, **numbers), {}
+
     with each_topic_once():
-        plan = make_plan(
-            loss_fn,
-            lambda n: (factory(**fixed, **n), {}),
-            numbers,
-            params,
-            data,
-            key,
-            layout,
-            options,
-            known=factory if recipe.is_plain else None,
-        )
+        plan = make_plan(loss_fn, build, numbers, params, data, key, layout, epochs, options)
         transformed = is_transformed((plan, numbers, model, key, state))
         donate = bool(donate) and not transformed
         training, beginning = plan.training, Beginning()
@@ -147,11 +162,11 @@ def fit(
             first_epoch: Any = np.int32(0)
             placed = (numbers, *model) if transformed else layout.put((numbers, *model))
             state = call_compiled(_first_state, plan.start, layout, *placed)
-            params, model_state = own_copy(model, donate)
+            params, model_state = own_copy(model, donate, plan)
             state = state._replace(params=params, model_state=model_state)
         else:
             state = checked_state(state, plan.state_shapes)
-            first_epoch, state = own_copy(state.epoch), own_copy(state, donate)
+            first_epoch, state = own_copy(state.epoch), own_copy(state, donate, plan)
         method = Single(training, numbers, Shuffle.of(plan.order, key, first_epoch, training.size))
         loop = Loop(method, blank_record(plan.record_shapes), layout, rollback=not donate)
         counted = [] if transformed else counted_epochs(state)
@@ -159,6 +174,7 @@ def fit(
         def review(result: Result) -> None:
             review_run(result, first_epoch, beginning, data)
             review_epochs(result, counted)
+            review_best(result, first_epoch, training, numbers, key)
 
         job = Job(loop, state, plan.inputs, plan.epochs, first_epoch)
         return drive([job], hooks, _finish, review)

@@ -1,6 +1,6 @@
-"""The options that a sweep passes on. Their defaults stand in `fit`'s signature alone."""
+"""The options of a run. Their defaults stand in `fit`'s signature alone."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, TypedDict
 
 from jax.typing import ArrayLike
@@ -29,17 +29,10 @@ class FitOptions(LoopOptions, total=False):
     metrics: Callable[..., dict[str, Any]] | None
     eval_data: Any
     monitor: str | None
-    maximize: bool
+    maximize: bool | None
     patience: int | None
+    min_delta: ArrayLike
     has_aux: bool
     with_key: bool
     model_state: Any
     stop: StoppingRule | None
-
-
-def with_defaults(given: Mapping[str, Any], known: type, fit: Callable[..., Any]) -> dict[str, Any]:
-    """The given options, which must be keys of `known`, and `fit`'s defaults for the others."""
-    names = sorted(known.__annotations__)
-    if unknown := [name for name in given if name not in names]:
-        raise TypeError(f"sweep got the unknown option {unknown[0]!r}; it passes on {names}.")
-    return {**(fit.__kwdefaults__ or {}), **given}

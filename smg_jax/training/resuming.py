@@ -12,21 +12,22 @@ from smg_jax.training.outputs import with_best, without_best
 from smg_jax.training.results import MonitoredState, RunState, State
 
 
-def with_member_axes(shapes: Any, axes: tuple[int, ...]) -> Any:
-    return jax.tree.map(lambda x: jax.ShapeDtypeStruct((*axes, *x.shape), x.dtype), shapes)
-
-
-def own_copy(state: Any, donated: bool = False) -> Any:
-    """A state that the driver may consume. Of a donated one, only a repeated array is copied."""
-    seen: set[int] = set()
+def own_copy(state: Any, donated: bool = False, read: Any = None) -> Any:
+    """A state that the driver may consume. Of a donated one, only what is also `read` is copied."""
+    taken = _buffers(read) if donated else set()
 
     def own(leaf: Any) -> Any:
-        if donated and id(leaf) not in seen:
-            seen.add(id(leaf))
+        if donated and taken.isdisjoint(buffers := _buffers(leaf)):
+            taken.update(buffers)
             return leaf
         return leaf if is_traced(leaf) else jax.device_put(leaf, may_alias=False)
 
     return jax.tree.map(own, state)
+
+
+def _buffers(tree: Any) -> set[int]:
+    arrays = [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array)]
+    return {part.data.unsafe_buffer_pointer() for x in arrays for part in x.addressable_shards}
 
 
 def checked_state(state: Any, expected: State) -> Any:
@@ -38,7 +39,7 @@ def checked_state(state: Any, expected: State) -> Any:
         )
     if not isinstance(expected, MonitoredState):
         state = without_best(state)
-    elif not isinstance(state, MonitoredState):  # The search for the best epoch starts here.
+    elif getattr(state, "best", None) is None:  # The search for the best epoch starts here.
         blank, keeps_params = blank_record(expected.best.metrics), expected.best.params is not None
         state = with_best(state, blank, keeps_params)
     for field, given, wanted in zip(expected._fields, state, expected, strict=True):

@@ -1,8 +1,10 @@
 """One step: the gradient, the optimizer, and what the step adds to the epoch's record."""
 
+import contextlib
 import functools
+import itertools
 import operator
-import re
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import chex
@@ -10,14 +12,10 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from smg_jax._base.dtypes import cast_like
-from smg_jax._base.settings import setting
+from smg_jax._base.dtypes import cast_like, strongly_typed
 from smg_jax._xla.staging import Staged
 from smg_jax.training.loss import Objective
-from smg_jax.transforms.recipe import is_ours, recipe_of
 from smg_jax.transforms.states import find_states
-
-_REFUSED_ARGUMENT = re.compile(r"unexpected keyword argument '(\w+)'")
 
 
 class Carry(NamedTuple):
@@ -30,53 +28,56 @@ class Step(NamedTuple):
     """A step on a batch of one size. Both parts take a member's traced numbers first."""
 
     gradient: Staged
-    update: Staged
+    update: Callable[..., tuple[Any, Any]]
+    may_skip: bool
 
     def __call__(self, numbers: Any, carry: Carry, batch: Any, key: Any) -> tuple[Carry, Any]:
         """Returns too the batch's record, and whether it counts, or None if every batch does."""
         grads, model_state, record = self.gradient(
             numbers, carry.params, carry.model_state, batch, key
         )
-        params, opt_state, counts = self.update(numbers, carry, batch, key, grads, record["loss"])
+        params, opt_state = self.update(numbers, carry, batch, key, grads, record["loss"])
+        counts = _counts(record["loss"], grads, opt_state) if self.may_skip else None
         return Carry(params, opt_state, model_state), (record, counts)
 
 
+class Rebuilt(NamedTuple):
+    """One of our optimizers that is nothing but its numbers. Our own code needs no staging."""
+
+    factory: Any
+    arguments: Staged
+
+    def init(self, numbers: Any, params: Any) -> Any:
+        return strongly_typed(self.factory(**self.arguments(numbers)).init(params))
+
+    def update(self, numbers: Any, *args: Any, **position: Any) -> tuple[Any, Any]:
+        return apply_optimizer(None, self.factory(**self.arguments(numbers)), *args, **position)
+
+
+def with_extras(optimizer: Any) -> Any:
+    """`MultiSteps` gets the loss alone, since its steps and batches are not the data's."""
+    if not isinstance(optimizer, optax.MultiSteps):
+        return optax.with_extra_args_support(optimizer)
+    return optax.GradientTransformationExtraArgs(
+        optimizer.init, lambda *args, value, **_: optimizer.update(*args, value=value)
+    )
+
+
 def apply_optimizer(
-    objective: Objective,
+    objective: Objective | None,
     optimizer: optax.GradientTransformationExtraArgs,
     carry: Carry,
     batch: Any,
     key: jax.Array | None,
     grads: Any,
     value: jax.Array,
-    **position: Any,
-) -> tuple[Any, Any, jax.Array | None]:
-    position["batch_weight"] = len(jax.tree.leaves(batch)[0])
-    factory, fixed, numbers = recipe = recipe_of(optimizer)
-    if recipe.is_plain and not setting("jax_disable_jit"):
-        statics = factory, tuple(fixed.items()), tuple(position.items())
-        params, opt_state = _move_by_recipe(*statics, numbers, grads, carry, value)
-        return params, opt_state, None
-
-    def grad_fn(params: Any, _: int) -> Any:
-        return objective.gradient(params, carry.model_state, batch, key)[0]
-
-    params, opt_state = _move(
-        optimizer, grads, carry, position | {"value": value, "grad_fn": grad_fn}
-    )
-    return params, opt_state, None if is_ours(optimizer) else _counts(value, grads, opt_state)
-
-
-@functools.partial(jax.jit, static_argnums=(0, 1, 2))
-def _move_by_recipe(
-    factory: Any, fixed: Any, position: Any, numbers: Any, grads: Any, carry: Carry, value: Any
+    **extras: Any,
 ) -> tuple[Any, Any]:
-    """Such an optimizer cannot change between calls, so jit may keep its trace."""
-    return _move(factory(**dict(fixed), **numbers), grads, carry, dict(position, value=value))
-
-
-def _move(optimizer: Any, grads: Any, carry: Carry, extra_args: dict[str, Any]) -> tuple[Any, Any]:
-    updates, opt_state = _update(optimizer, grads, carry, extra_args)
+    extras |= {"batch_weight": len(jax.tree.leaves(batch)[0]), "value": value}
+    if objective is not None:
+        extras["grad_fn"] = lambda w, _: objective.gradient(w, carry.model_state, batch, key)[0]
+    update = functools.partial(optimizer.update, grads, carry.opt_state, carry.params)
+    updates, opt_state = _with_accepted(update, extras)
     params = jax.tree.map_with_path(_apply, carry.params, updates)
     # A traced hyperparameter widens some optimizers' states, which a loop cannot allow.
     return params, jax.tree.map(cast_like, opt_state, carry.opt_state)
@@ -90,15 +91,20 @@ def skips_steps(opt_state: Any) -> bool:
     )
 
 
-def _update(optimizer: Any, grads: Any, carry: Carry, extra_args: dict[str, Any]) -> Any:
-    """Some optimizers, such as optax's SAM, refuse extra arguments that they don't know."""
-    while True:
-        try:
-            return optimizer.update(grads, carry.opt_state, carry.params, **extra_args)
-        except TypeError as error:
-            refused = _REFUSED_ARGUMENT.search(str(error))
-            if refused is None or extra_args.pop(refused[1], None) is None:
-                raise
+def _with_accepted(update: Callable[..., Any], extras: dict[str, Any]) -> Any:
+    """Some optimizers, such as optax's SAM, refuse extra arguments, also deep inside a chain."""
+    try:
+        return update(**extras)
+    except TypeError:
+        for count in reversed(range(len(extras))):
+            for fewer in map(dict, itertools.combinations(extras.items(), count)):
+                with contextlib.suppress(TypeError, ValueError):
+                    result = update(**fewer)
+                    try:  # If any name will do, then a name was not the trouble.
+                        update(**fewer, unheard_of=None)
+                    except TypeError:
+                        return result
+        raise
 
 
 def _apply(path: Any, param: jax.Array, update: jax.Array) -> jax.Array:

@@ -1,6 +1,7 @@
 """When a run ends early: rules, and patience."""
 
-from collections.abc import Callable
+import re
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -9,8 +10,9 @@ import numpy as np
 import optax
 from jax.typing import ArrayLike
 
-from smg_jax._base.checks import check_non_negative, check_positive
+from smg_jax._base.checks import check_non_negative, check_positive, positive_integer
 from smg_jax._base.dtypes import cast, cast_like, tree_norm
+from smg_jax._base.warnings import warn
 from smg_jax._driver.jobs import Metrics
 from smg_jax._xla.control import choose
 from smg_jax.prox.step import Prox, check_prox, prox_gradient_step
@@ -19,6 +21,8 @@ from smg_jax.transforms.smg import SMGState
 from smg_jax.transforms.states import find_states
 
 StoppingRule = Callable[[Metrics, Any], Any]
+
+_SCORES = re.compile(r"accura|auc|precision|recall|score|reward|(\b|_)(acc|f1|r2|iou|map)(\b|_)")
 
 
 def stop_on_anchor_norm(tolerance: ArrayLike) -> StoppingRule:
@@ -85,26 +89,55 @@ class Monitor(NamedTuple):
     """The value by which epochs are compared, and for how many to wait for a better one."""
 
     name: str
-    maximize: bool
+    maximize: bool | None
     patience: np.int32 | None
+    min_delta: jax.Array
 
     def update(self, state: MonitoredState, record: Metrics) -> tuple[MonitoredState, Any]:
         """Notes the epoch that has just ended. Returns too whether patience has run out."""
         best, sign = state.best, -1 if self.maximize else 1
         new, old = sign * record[self.name], sign * best.metrics[self.name]
         kept = (None, None) if best.params is None else (state.params, state.model_state)
-        better = (new < old) | (jnp.isnan(old) & ~jnp.isnan(new))
+        better = (new < old - cast_like(self.min_delta, old)) | (jnp.isnan(old) & ~jnp.isnan(new))
         best = choose(better, Best(state.epoch, record, *kept), best)
         return state._replace(best=best), (
             self.patience is not None and state.epoch - best.epoch >= self.patience
         )
 
 
-def monitored_name(name: str | None, record: Metrics) -> str:
-    if name is None:
-        name = "eval_loss" if "eval_loss" in record else "loss"
+def monitored_name(options: Mapping[str, Any], record: Metrics) -> str:
+    """The key of `record` by which to compare. It warns where the options leave that in doubt."""
+    name = options["monitor"] or ("eval_loss" if "eval_loss" in record else "loss")
     if name not in record:
         raise ValueError(f"monitor must be a key of the history, {sorted(record)}, got {name!r}.")
     if getattr(record[name], "shape", None) != ():
         raise ValueError(f"monitor needs a scalar, but {name!r} is {record[name]}. Take its mean.")
+    if name == "loss" and options["monitor"] is None and options["eval_data"] is not None:
+        warn(
+            "Epochs are compared by the training loss, although eval_data is given. Pass monitor= "
+            f"with one of {sorted(record)}.",
+            topic="monitor",
+        )
+    check_direction(name, options["maximize"])
     return name
+
+
+def check_direction(name: str, maximize: bool | None) -> None:
+    if maximize is None and _SCORES.search(str(name).lower()):
+        warn(
+            f"{name!r} sounds like a score, but its lowest value counts as best. Pass "
+            "maximize=True, or maximize=False if that is right.",
+            topic="direction",
+        )
+
+
+def monitor_of(options: Mapping[str, Any], record: Metrics) -> Monitor | None:
+    patience, min_delta = options["patience"], options["min_delta"]
+    check_non_negative("min_delta", min_delta)
+    if patience is None and options["output"] != "best":
+        if options["monitor"] is not None:
+            monitored_name({**options, "maximize": False}, record)
+        return None
+    waiting = None if patience is None else np.int32(positive_integer("patience", patience))
+    maximize = None if options["maximize"] is None else bool(options["maximize"])
+    return Monitor(monitored_name(options, record), maximize, waiting, cast(min_delta, float))

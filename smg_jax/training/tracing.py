@@ -1,36 +1,46 @@
 """From the arguments of `fit` or `sweep` to the traced parts of a run."""
 
 import functools
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from jax.tree_util import Partial
 
 from smg_jax._base.checks import (
     check_choice,
     check_function,
     check_non_negative_vector,
     is_traced,
+    is_transformed,
     positive_integer,
 )
 from smg_jax._base.choices import OUTPUTS
 from smg_jax._base.dtypes import strongly_typed
 from smg_jax._base.examples import check_integers_fit, count_examples
 from smg_jax._driver.devices import DataLayout
-from smg_jax._driver.drive import is_transformed
 from smg_jax._driver.jobs import Metrics, blank_record
 from smg_jax._xla.programs import split_arrays
-from smg_jax._xla.staging import Staged, shapes_of, stage, stage_known
+from smg_jax._xla.staging import Staged, shapes_of, stage
 from smg_jax.shuffling.orders import Order, checked_order, name_and_table
 from smg_jax.training.epoch import Inputs, Training
 from smg_jax.training.loss import Objective
+from smg_jax.training.options import FitOptions
 from smg_jax.training.outputs import initial_state, with_best
 from smg_jax.training.results import State
-from smg_jax.training.step import Carry, Step, apply_optimizer, check_model_state
-from smg_jax.training.stopping import Monitor, monitored_name, verdict
+from smg_jax.training.step import (
+    Carry,
+    Rebuilt,
+    Step,
+    apply_optimizer,
+    check_model_state,
+    with_extras,
+)
+from smg_jax.training.stopping import monitor_of, verdict
+from smg_jax.transforms.recipe import recipe_of
 
 Build = Callable[[dict[str, Any]], tuple[optax.GradientTransformation, dict[str, Any]]]
 """From a member's traced numbers to its optimizer and the keywords of its loss."""
@@ -39,18 +49,14 @@ Build = Callable[[dict[str, Any]], tuple[optax.GradientTransformation, dict[str,
 class Start(NamedTuple):
     """How a member's state begins. `blank` is set if the run looks for its best epoch."""
 
-    init: Staged
+    init: Callable[[Any, Any], Any]
     output: str
     blank: Metrics | None
 
     def state(self, numbers: Any, params: Any, model_state: Any) -> State:
-        return self._around(params, self.init(numbers, params), model_state)
+        return self.around(params, self.init(numbers, params), model_state)
 
-    def shapes(self, carry: Carry) -> State:
-        identity = (Start, self.output) if self.blank is None else None
-        return stage_known(identity, self._around, *carry).shapes
-
-    def _around(self, params: Any, opt_state: Any, model_state: Any) -> State:
+    def around(self, params: Any, opt_state: Any, model_state: Any) -> State:
         state = initial_state(params, opt_state, model_state, self.output)
         return state if self.blank is None else with_best(state, self.blank, self.output == "best")
 
@@ -73,26 +79,30 @@ def make_plan(
     data: Any,
     key: jax.Array,
     layout: DataLayout,
-    options: Mapping[str, Any],
-    known: Hashable | None = None,
+    epochs: Any,
+    options: FitOptions,
 ) -> Plan:
-    """Of `numbers`, `params` and `key`, only the shapes count: those of one member.
-
-    `known` names an optimizer that is the same in every call, and so need not be traced again.
-    """
+    """Of `numbers`, `params` and `key`, only the shapes count: those of one member."""
     _check(loss_fn, options)
-    epochs, size = positive_integer("epochs", options["epochs"]), count_examples(data)
+    epochs, size = positive_integer("epochs", epochs), count_examples(data)
     batch_size = min(positive_integer("batch_size", options["batch_size"]), size)
     order = checked_order(options["order"], epochs, size)
     weights = _output_weights(options["output_weights"], epochs, options["state"] is not None)
     batches, with_key = -(-size // batch_size), bool(options["with_key"])
-    eval_data, model_state, metrics = (options[n] for n in ("eval_data", "model_state", "metrics"))
+    eval_data, metrics = options["eval_data"], options["metrics"]
+    model_state = options["model_state"]
     eval_arrays, merge = split_arrays(data if eval_data is None else eval_data)
+    kind: dict[str, Any] = {}
+
+    def arguments(numbers: Any) -> Any:
+        recipe = recipe_of(build(numbers)[0])
+        kind.update(factory=recipe.factory if recipe.is_plain else None, is_ours=recipe.is_ours)
+        return recipe.numbers
 
     def learner(numbers: dict[str, Any]) -> tuple[Objective, Any]:
         optimizer, keywords = build(numbers)
         objective = Objective(loss_fn, metrics, bool(options["has_aux"]), with_key, keywords)
-        return objective, optax.with_extra_args_support(optimizer)
+        return objective, with_extras(optimizer)
 
     def gradient(numbers: Any, *args: Any) -> Any:
         return learner(numbers)[0].gradient(*args)
@@ -104,21 +114,24 @@ def make_plan(
     def evaluate(numbers: Any, record: Any, params: Any, state: Any, arrays: Any, key: Any) -> Any:
         return learner(numbers)[0].evaluate(record, params, state, merge(arrays), key)
 
-    def stage_step(rows: int, last: bool, staged: Staged | None = None) -> Step:
+    def stage_step(rows: int, last: bool, traced: Staged | None = None) -> Step:
         batch = jax.tree.map(lambda x: jax.ShapeDtypeStruct((rows, *x.shape[1:]), x.dtype), data)
-        staged = staged or stage(gradient, numbers, params, model_state, batch, step_key)
-        grads, new_state, record = staged.shapes
+        traced = traced or stage(gradient, numbers, params, model_state, batch, step_key)
+        grads, new_state, record = traced.shapes
         check_model_state(carry.model_state, new_state)
+        if rebuilt.factory is not None:
+            return Step(traced, Partial(Rebuilt.update, rebuilt, end_of_epoch=last), False)
         examples = numbers, carry, batch, step_key, grads, record["loss"]
-        identity = known and (known, last, size, batch_size)
-        return Step(staged, stage_known(identity, functools.partial(update, last=last), *examples))
+        move = stage(functools.partial(update, last=last), *examples)
+        return Step(traced, move, may_skip=not kind["is_ours"])
 
-    step_key, evaluation, stop, monitor = key if with_key else None, None, None, None
+    step_key, evaluation, stop = key if with_key else None, None, None
     with layout.tracing():
-        init = stage_known(
-            known, lambda n, p: strongly_typed(learner(n)[1].init(p)), numbers, params
-        )
-        carry = Carry(*shapes_of((params, init.shapes, model_state)))
+        first = stage(lambda n, p: strongly_typed(learner(n)[1].init(p)), numbers, params)
+        settings = stage(arguments, numbers)
+        rebuilt = Rebuilt(kind["factory"], settings)
+        init = Partial(Rebuilt.init, rebuilt) if rebuilt.factory is not None else first
+        carry = Carry(*shapes_of((params, first.shapes, model_state)))
         step, rest = stage_step(batch_size, False), size % batch_size
         last_step = stage_step(rest, True) if rest else stage_step(batch_size, True, step.gradient)
         record = step.gradient.shapes[2]
@@ -126,14 +139,12 @@ def make_plan(
             model = carry.params, carry.model_state
             evaluation = stage(evaluate, numbers, record, *model, eval_arrays, step_key)
             record = evaluation.shapes
-        name, patience = monitored_name(options["monitor"], record), options["patience"]
-        if patience is not None or options["output"] == "best":
-            waiting = None if patience is None else np.int32(patience)
-            monitor = Monitor(name, bool(options["maximize"]), waiting)
+        monitor = monitor_of(options, record)
         start = Start(init, options["output"], monitor and blank_record(record))
-        state = start.shapes(carry)
+        state = shapes_of(jax.eval_shape(lambda carry: start.around(*carry), carry))
         if options["stop"] is not None:
             stop = stage(functools.partial(verdict, options["stop"]), record, state)
+    inputs = data, numbers, params, key, init, step, evaluation, stop, list(options.values())
     order_name, table = name_and_table(order)
     training = Training(
         step=step,
@@ -148,7 +159,7 @@ def make_plan(
         order=order_name,
         with_key=with_key,
         layout=layout,
-        differentiable=is_transformed((data, numbers, params, key, init, step, options["state"])),
+        differentiable=is_transformed(inputs),
     )
     return Plan(training, start, state, record, order, Inputs(weights, table), epochs)
 
@@ -159,8 +170,6 @@ def _check(loss_fn: Any, options: Mapping[str, Any]) -> None:
         if options[name] is not None:
             check_function(name, options[name])
     check_choice("output", options["output"], OUTPUTS)
-    if options["patience"] is not None:
-        positive_integer("patience", options["patience"])
     if options["eval_data"] is not None and options["metrics"] is None:
         count_examples(options["eval_data"], "eval_data")
     check_integers_fit(options["eval_data"], "eval_data")

@@ -18,6 +18,10 @@ class Recipe(NamedTuple):
     numbers: dict[str, Any]
 
     @property
+    def is_ours(self) -> bool:
+        return bool(self.fixed)
+
+    @property
     def is_plain(self) -> bool:
         """Whether the numbers are all there is to the optimizer."""
         return bool(self.numbers) and all(value is None for value in self.fixed.values())
@@ -38,10 +42,6 @@ def with_recipe(
     }
     vars(optimizer)[_ATTRIBUTE] = Recipe(factory, fixed, numbers)
     return optimizer
-
-
-def is_ours(optimizer: optax.GradientTransformation) -> bool:
-    return hasattr(optimizer, _ATTRIBUTE)
 
 
 def recipe_of(optimizer: optax.GradientTransformation) -> Recipe:

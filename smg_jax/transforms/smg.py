@@ -10,7 +10,6 @@ from jax.typing import ArrayLike, DTypeLike
 
 from smg_jax._base.checks import (
     check_inexact,
-    check_momentum,
     check_non_negative,
     check_step_count,
     is_traced,
@@ -22,6 +21,7 @@ from smg_jax._xla.handover import cleared, hand_over
 from smg_jax.prox.step import Prox
 from smg_jax.transforms.epochs import count_step
 from smg_jax.transforms.learning_rate import scale_by_rate, with_prox
+from smg_jax.transforms.momentum import check_momentum
 from smg_jax.transforms.recipe import with_recipe
 
 # optax.inject_hyperparams adds every Python float among the arguments to its state, defaults too.

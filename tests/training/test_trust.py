@@ -1,6 +1,8 @@
 """Runs that would be wrong, or go wrong, without a word."""
 
 import gc
+import signal
+import sys
 import weakref
 
 import jax
@@ -69,7 +71,7 @@ def test_equal_functions_and_new_constants_compile_nothing():
 
 def test_the_cache_is_bounded_and_frees_programs():
     def program(number):
-        return programs.compiled_in_place(programs.split_arrays, number)[0]
+        return programs.compiled_in_place(programs.split_arrays, number)[0].jitted
 
     first = weakref.ref(program(0))
     assert first() is program(0)
@@ -195,3 +197,58 @@ def test_a_finite_run_far_above_its_start_warns():
     ):
         with pytest.warns(ConvergenceWarning, match="far above the 0.[678]"):
             assert not run().diverged.any()
+
+
+def test_sam_in_a_chain_and_a_type_error_of_the_optimizers_own():
+    sam = optax.contrib.sam(optax.sgd(0.1), optax.sgd(0.01))
+    assert_close(train(optax.chain(optax.identity(), sam)).params, train(sam).params)
+
+    def update(grads, state, params, value=None, **_):
+        return grads if value is None else len(value), state
+
+    with pytest.raises(TypeError, match="unsized"):
+        train(optax.GradientTransformationExtraArgs(lambda _: (), update))
+
+
+def test_a_sigterm_handler_that_raises_loses_nothing(monkeypatch):
+    def preempted_during(call, program, *args):
+        results = call(program, *args)
+        if len(args) > 1:  # A stretch of epochs, which has consumed the state.
+            signal.raise_signal(signal.SIGTERM)
+        return results
+
+    expected, call = train(smg(0.1), epochs=1), programs.Program.__call__
+    monkeypatch.setattr(programs.Program, "__call__", lambda *a: preempted_during(call, *a))
+    before = signal.signal(signal.SIGTERM, lambda *_: sys.exit(1))
+    try:
+        with pytest.raises(SystemExit) as caught:
+            train(smg(0.1))
+    finally:
+        signal.signal(signal.SIGTERM, before)
+    assert_same_bits(caught.value.result.state, expected.state)
+
+
+@pytest.mark.parametrize("wrap", [lambda f: f, jax.jit])
+def test_donating_what_the_loss_reads(wrap):
+    start = {"read": jnp.asarray(P.start), "free": jnp.ones(2)}
+    pull = wrap(lambda w: jnp.sum((w - start["read"]) ** 2))
+
+    def run(donate):
+        def loss(w, batch):
+            return P.loss(w["read"], batch) + pull(w["read"])
+
+        return fit(loss, start, P.data, smg(0.1), epochs=3, key=key(), donate=donate).params
+
+    assert_close(run(False), run(True))
+    assert start["free"].is_deleted()
+
+
+def test_the_gradient_with_respect_to_the_model_state():
+    def loss(w, batch, model_state):
+        return P.loss(w * model_state, batch), model_state
+
+    def final(scale):
+        return train(smg(0.1), loss=loss, model_state=scale, batch_size=2).params.sum()
+
+    slope = (final(1.01) - final(0.99)) / 0.02
+    assert jax.grad(final)(1.0) == pytest.approx(slope, rel=1e-2)

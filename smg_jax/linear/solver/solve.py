@@ -5,9 +5,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from smg_jax._base.checks import check_non_negative, positive_integer
+from smg_jax._base.checks import check_non_negative, is_transformed, positive_integer
 from smg_jax._base.choices import MAX_EPOCHS, TOLERANCE, LossName
-from smg_jax._driver.drive import is_transformed
 from smg_jax._driver.hooks import Callback, Hooks, Reporter
 from smg_jax.linear.inputs import checked_matrix, checked_weights, column_names, in_training_order
 from smg_jax.linear.losses import encode_labels

@@ -1,0 +1,71 @@
+"""What each workaround for the compiler gains, on work for which it was made."""
+
+import concurrent.futures
+import contextlib
+import functools
+import multiprocessing
+import os
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from benchmarks.cost import case
+from benchmarks.data import real_sets
+from benchmarks.measure import Options, print_table, race, ratio
+from benchmarks.update import stepper
+from smg_jax import epoch_order, linear, smg
+
+_LOGISTIC = "logistic, batch 1"
+_WORK = {
+    "convolutions": "CNN, batch 64",
+    "record": "a short call on an MLP",
+    "gathering": _LOGISTIC,
+    "one_kernel": _LOGISTIC,
+    "handover": "a large update",
+    "radix_sort": "reshuffle",
+    "random_bits": "reshuffle",
+    "prefetch": "`linear.fit`",
+    "unrolling": "`linear.fit`",
+    "sums": "`linear.fit`",
+}
+
+
+@functools.cache
+def _prepared(work: str, quick: bool) -> Callable[[], Any]:
+    key = jax.random.key(0)
+    if work == "a large update":
+        return stepper(smg(0.1, 1000), jnp.ones((40 if quick else 4000, 5000)))
+    if work == "reshuffle":
+        return lambda: [epoch_order(key, epoch, 50_000) for epoch in range(10)]
+    if work == "a short call on an MLP":
+        return case("MLP, batch 32", quick=True)["fit"]
+    if work == "`linear.fit`":
+        (part,) = real_sets(quick, ("ijcnn1",)).values()
+        return functools.partial(linear.fit, *part, learning_rate=0.01, epochs=20, key=key)
+    return case(work, quick)["fit"]
+
+
+def _work(plain: str, work: str, quick: bool) -> None:
+    os.environ["SMG_JAX_PLAIN"] = plain
+    jax.block_until_ready(_prepared(work, quick)())
+
+
+def _row(name: str, options: Options) -> list[str]:
+    """Each side has its own process, since the switch is read while tracing."""
+    with contextlib.ExitStack() as stack:
+
+        def side(plain: str) -> Callable[[], None]:
+            spawn = multiprocessing.get_context("spawn")
+            pool = stack.enter_context(concurrent.futures.ProcessPoolExecutor(1, spawn))
+            return lambda: pool.submit(_work, plain, _WORK[name], options.quick).result()
+
+        times = race({"off": side(name), "on": side("")}, options.repeats(11))
+    return [f"`{name}`", _WORK[name], ratio(times["off"], times["on"])]
+
+
+def run(options: Options) -> None:
+    names = ["radix_sort"] if options.quick else _WORK
+    headers = "workaround", "work", "time without it, over time with it"
+    print_table(headers, (_row(name, options) for name in names))

@@ -1,0 +1,117 @@
+"""Each workaround switched off, and JAX without what it needs."""
+
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from jax.sharding import PartitionSpec as P
+
+from smg_jax import epoch_order, fit, linear, smg
+from smg_jax._xla import convolutions, handover, identity, one_kernel, programs
+from tests import reference
+from tests._xla.test_convolutions import problem
+from tests.helpers import ROOT, assert_close, key
+
+DATA = reference.LeastSquares(40)
+
+
+def train():
+    result = fit(DATA.loss, DATA.start, DATA.data, smg(0.1), epochs=2, key=key())
+    orders = [jax.random.permutation(jax.random.fold_in(key(), t), 40) for t in range(2)]
+    ends = reference.algorithm_1(DATA.gradient, DATA.start, np.array(orders), 0.1)[0]
+    assert_close(result.params, ends[-1])
+
+
+def convolve(wrap=lambda loss: loss):
+    loss, start, images = problem("strided")
+    result = fit(wrap(loss), start, images, optax.sgd(1.0), epochs=1, key=key(), batch_size=6)
+    assert_close(result.params, start - jax.jit(jax.grad(loss))(start, images))
+
+
+def end_a_large_epoch():
+    optimizer, grads = smg(1.0, 1), jnp.arange(2.0**17)
+    _, state = jax.jit(optimizer.update)(grads, optimizer.init(grads))
+    assert_close(state[0].anchor, grads)
+
+
+def train_sparsely():
+    result = linear.fit(*DATA.data, loss="squared", learning_rate=0.1, epochs=2, key=key())
+    orders = np.array([epoch_order(key(), t, 40, "fisher_yates") for t in range(2)])
+    ends = reference.algorithm_1(DATA.gradient, np.zeros(3), orders, 0.1)[0]
+    assert_close(result.params.weights, ends[-1])
+
+
+CHECKS = {
+    **dict.fromkeys(("staging", "gathering", "one_kernel", "radix_sort", "random_bits"), train),
+    **dict.fromkeys(("prefetch", "unrolling", "sums"), train_sparsely),
+    "record": train,
+    "convolutions": convolve,
+    "handover": end_a_large_epoch,
+}
+
+
+def forget_traces():
+    programs._cached.cache_clear()
+    jax.clear_caches()
+
+
+@pytest.fixture(autouse=True)
+def _own_traces():
+    forget_traces()
+    yield
+    forget_traces()
+
+
+def test_every_workaround_is_checked_and_listed():
+    source = "".join(path.read_text() for path in (ROOT / "smg_jax" / "_xla").glob("*.py"))
+    assert set(re.findall(r'(?:workaround|is_on)\("(\w+)"', source)) == set(CHECKS)
+    assert all(f"| `{name}` |" in (ROOT / "docs/development.md").read_text() for name in CHECKS)
+
+
+@pytest.mark.parametrize("name", [*CHECKS, "all"])
+def test_switched_off(name, monkeypatch):
+    monkeypatch.setenv("SMG_JAX_PLAIN", name)
+    for check in set(CHECKS.values()) if name == "all" else [CHECKS[name]]:
+        check()
+
+
+def test_the_switch_changes_the_program(monkeypatch):
+    monkeypatch.setenv("SMG_JAX_PLAIN", "handover,radix_sort")
+    assert "stablehlo.sort" in jax.jit(lambda key: epoch_order(key, 0, 9)).lower(key()).as_text()
+
+
+@pytest.mark.parametrize(
+    ("module", "part", "name"),
+    [
+        (convolutions, "core", "convolutions"),
+        (handover, "_swap_on_cpu", "handover"),
+        (one_kernel, "_enabled", "one_kernel"),
+        (identity, "core", "record"),
+    ],
+)
+def test_a_failure_falls_back_and_says_so(module, part, name, monkeypatch, caplog):
+    monkeypatch.setattr(module, part, None)
+    CHECKS[name]()
+    assert f"without {name}" in caplog.text
+    caplog.clear()
+
+
+def test_without_jaxs_interpreter(monkeypatch, caplog):
+    monkeypatch.delattr(jax.core, "eval_jaxpr")
+    train()
+    caplog.clear()
+
+
+def test_a_convolution_inside_shard_map():
+    mesh = jax.make_mesh((1,), ("rows",), axis_types=(jax.sharding.AxisType.Auto,))
+
+    def wrap(loss):
+        def mean(*args):
+            return jax.lax.pmean(loss(*args), "rows")
+
+        return jax.shard_map(mean, mesh=mesh, in_specs=(P(), P("rows")), out_specs=P())
+
+    convolve(wrap)
