@@ -11,6 +11,7 @@ __all__ = [
     "SMGState",
     "StabilityWarning",
     "SweepResult",
+    "adaptive_smg",
     "auto_smg",
     "datasets",
     "epoch_order",
@@ -37,6 +38,7 @@ if TYPE_CHECKING:
     from smg_jax.training.fit import fit
     from smg_jax.training.results import Result
     from smg_jax.training.stopping import stop_on_anchor_norm, stop_on_prox_residual
+    from smg_jax.transforms.adaptive import adaptive_smg
     from smg_jax.transforms.auto import auto_smg
     from smg_jax.transforms.nasg import nasg, nasg_eval_params
     from smg_jax.transforms.smg import SMGState, scale_by_smg, smg
@@ -46,7 +48,7 @@ else:
     _HOMES = (
         *("_base.warnings", "shuffling.orders", "sweeps.sweep", "training.fit"),
         *("training.results", "sweeps.results", "training.stopping"),
-        *("transforms.auto", "transforms.nasg", "transforms.smg"),
+        *("transforms.adaptive", "transforms.auto", "transforms.nasg", "transforms.smg"),
     )
 
     def __getattr__(name: str) -> object:

@@ -50,7 +50,7 @@ class Reporter:
             end = "" if sys.stderr.isatty() else "\n"
             print("compiling...", end=end, file=sys.stderr, flush=True)
 
-    def start_clock(self, done: int = 0) -> None:
+    def start_clock(self, done: int) -> None:
         self._clock = time.perf_counter(), done
 
     def report(self, first_epoch: Any, number: Any, record: Any, ran: Any, goes_on: Any) -> None:

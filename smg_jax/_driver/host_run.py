@@ -52,6 +52,9 @@ class HostRun:
         self._history = blank_record(job.loop.blank, (job.epochs,))
         self._reporter, self._stepwise = Reporter(hooks, job.epochs), hooks.need_every_epoch
         self._count, self._flags = 1, first_members(job)._replace(state=None)
+        if job.past is not None:
+            self._note(jax.tree.map(lambda x: np.moveaxis(x, 2, 0), job.past.history))
+        self._start = self.done
         epoch_bytes = sum(x[0].nbytes for x in jax.tree.leaves((self._history, self._inputs)))
         self._room = min(max(_STRETCH_BYTES // epoch_bytes, 1), _STRETCH_EPOCHS)
         self._program, arrays = compiled_in_place(_stretch, job.loop, self._room)
@@ -71,19 +74,17 @@ class HostRun:
 
     def advance(self) -> bool:
         """Runs a stretch and reports it. Returns whether any member finished an epoch."""
-        if self.done == 0:
+        if self.done == self._start:
             self._reporter.announce()
             if not setting("jax_disable_jit"):
                 self.compile()  # Here Ctrl-C is not yet held back.
-            self._reporter.start_clock()
+            self._reporter.start_clock(self.done)
         first, before, started = self.done, self._flags, time.perf_counter()
         with held_back():
             members, turns, records = self._program(*self._arguments())
             *flags, turns, records = jax.device_get((*members[1:], turns, records))
             self._members, self._flags = members, Members(None, *flags)
-            self.done += int(turns)
-            for whole, part in zip(*map(jax.tree.leaves, (self._history, records)), strict=True):
-                whole[first : self.done] = part[:turns]
+            self._note(jax.tree.map(lambda x: x[:turns], records))
         # Hosts must agree on the stretches, and their clocks do not.
         if not self._stepwise and jax.process_count() == 1:
             pace = (time.perf_counter() - started) / int(turns)
@@ -104,6 +105,11 @@ class HostRun:
         history = jax.tree.map(lambda x: np.moveaxis(x[:length], 0, axis).copy(), self._history)
         state = jax.device_put(state, may_alias=False) if copy else state
         return Outcome(state, history, *self._flags[1:])
+
+    def _note(self, records: Any) -> None:
+        first, self.done = self.done, self.done + len(records["loss"])
+        for whole, part in zip(*map(jax.tree.leaves, (self._history, records)), strict=True):
+            whole[first : self.done] = part
 
     def _arguments(self) -> tuple[Any, ...]:
         window = np.arange(self.done, self.done + self._room)

@@ -51,13 +51,17 @@ class Loop(NamedTuple):
 
 
 class Job(NamedTuple):
-    """Members that share a program. The driver consumes `state`; `inputs` has an epoch axis."""
+    """Members that share a program. The driver consumes `state`; `inputs` has an epoch axis.
+
+    With a `past`, which is an earlier outcome that led to `state`, the job goes on from there.
+    """
 
     loop: Loop
     state: Any
     inputs: Any
     epochs: int
     first_epoch: Any
+    past: "Outcome | None" = None
 
 
 class Members(NamedTuple):
@@ -105,5 +109,7 @@ def advance(loop: Loop, before: Members, inputs: Any, number: Any) -> tuple[Memb
 
 
 def first_members(job: Job) -> Members:
+    if job.past is not None:
+        return Members(job.state, *job.past[2:])
     axes = job.loop.blank["loss"].shape
     return Members(job.state, np.zeros(axes, bool), np.zeros(axes, bool), np.zeros(axes, np.int32))

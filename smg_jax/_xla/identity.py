@@ -45,7 +45,7 @@ def whole_record(trace: Any) -> Hashable | None:
     """
     numbers: dict[Any, int] = {}
 
-    def record(node: Any) -> Hashable:
+    def record(node: Any) -> Any:
         if isinstance(node, core.Var):
             return numbers.setdefault(node, len(numbers)), node.aval
         if isinstance(node, tuple | list):

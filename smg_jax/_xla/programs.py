@@ -60,7 +60,7 @@ def split_arrays(tree: Any) -> tuple[list[Any], Callable[[list[Any]], Any]]:
 
     def merge(arrays: list[Any]) -> Any:
         remaining = iter(arrays)
-        return structure.unflatten([next(remaining) if x is None else x for x in statics])
+        return jax.tree.unflatten(structure, [next(remaining) if x is None else x for x in statics])
 
     return list(filter(_is_array, leaves)), merge
 
@@ -100,7 +100,7 @@ def _key(tree: Any) -> Hashable | None:
     return None if None in parts else (structure, parts)
 
 
-def _identity(leaf: Any) -> Hashable | None:
+def _identity(leaf: Any) -> Any:
     if isinstance(leaf, Operations):
         return leaf.identity
     if isinstance(leaf, types.FunctionType):  # Only our own plain ones always trace alike.

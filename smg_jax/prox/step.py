@@ -67,6 +67,15 @@ def needs_one_step_size(prox: Prox, name: str) -> Prox:
     return prox
 
 
+def check_entrywise(prox: Any) -> None:
+    check_prox(prox)
+    if name := getattr(prox, "ties_entries", None):
+        raise ValueError(
+            f"adaptive_smg gives each entry its own step size, which {name} cannot use. Take "
+            "l1, elastic_net or a box, or train with smg or auto_smg."
+        )
+
+
 def check_prox(prox: Any) -> None:
     check_function("prox", prox)
     # Such a function would run, and take the step size for its radius.

@@ -10,15 +10,20 @@ from smg_jax.sweeps.results import SweepResult
 from smg_jax.sweeps.routing import Group
 from smg_jax.training.best_epoch import review_best
 from smg_jax.training.diagnosis import REMEDY, Beginning, cause_and_remedy, rise_of
-from smg_jax.training.results import Result, final_values
+from smg_jax.training.results import final_values
 
 
-def review_sweep(result: Result, beginning: Beginning, data: Any = None) -> None:
-    diverged = np.asarray(result.diverged)
+def review_sweep(result: SweepResult, beginning: Beginning, data: Any = None) -> None:
+    diverged, dropped = np.asarray(result.diverged), list(result.dropped)
     if diverged.any(axis=1).all():
         warn(
             f"All {len(diverged)} configs diverged in at least one seed, the last of them in epoch "
             f"{np.asarray(result.epochs_run)[diverged].max() + 1}. {cause_and_remedy(data)}",
+            ConvergenceWarning,
+        )
+    elif np.delete(diverged, dropped, axis=0).any(axis=1).all():
+        warn(
+            "Every config that halving kept diverged later. Raise first_cut, or try lower rates.",
             ConvergenceWarning,
         )
     elif rise := rise_of(result, beginning, lambda far: (far | diverged).any(axis=1).all()):

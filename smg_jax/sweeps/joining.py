@@ -45,6 +45,7 @@ def take_rows(tree: Any, rows: Sequence[int], mesh: Mesh | None) -> Any:
 def join(
     pieces: list[Piece], keys: jax.Array, configs: list[Config], mesh: Mesh | None
 ) -> SweepResult:
+    """Of several pieces that hold a config, the last counts."""
     sizes = [len(piece.outcome.diverged) for piece in pieces]
     positions = np.empty(len(configs), np.int32)
     for piece, first in zip(pieces, np.cumsum([0, *sizes]), strict=False):

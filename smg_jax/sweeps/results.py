@@ -37,16 +37,19 @@ class SweepResult(Result):
     Attributes:
         keys: Each seed's key. `fit` with it repeats that seed's member.
         configs: The grid's list, or its product with the last key varying fastest.
+        dropped: The numbers of the configs that `halving` dropped.
     """
 
     keys: jax.Array
     configs: list[dict[str, Any]] = dataclasses.field(metadata={"static": True})
+    dropped: tuple[int, ...] = dataclasses.field(default=(), metadata={"static": True})
 
     def best(self, metric: str = "loss", *, maximize: bool | None = None) -> int:
         """The index of the config whose final `metric`, averaged over seeds, is lowest.
 
         A member that stopped early counts with its last epoch, and with `output="best"` each
-        counts with the epoch that it returned. A config with a diverged seed is never chosen.
+        counts with the epoch that it returned. A config that was dropped, or has a diverged seed,
+        is never chosen.
 
         Args:
             metric: A key of `history`.
@@ -60,13 +63,14 @@ class SweepResult(Result):
         if metric not in scalar_names(self):
             raise ValueError(f"best needs a scalar metric, and {metric!r} is not one.")
         check_direction(metric, maximize)
-        healthy = ~np.asarray(self.diverged).any(axis=1)
+        healthy = np.asarray(self.diverged).sum(axis=1) == 0
+        healthy[list(self.dropped)] = False
         if not healthy.any():
             raise ValueError(
-                f"All {len(self.configs)} configs diverged in at least one seed, so none is best. "
-                "Try smaller learning rates."
+                f"All {len(self.configs) - len(self.dropped)} configs diverged in at least one "
+                "seed, so none is best. Try smaller learning rates."
             )
-        final = self._returned_values(metric).mean(axis=1)
+        final = returned_values(self, metric).mean(axis=1)
         candidates = np.flatnonzero(healthy & ~np.isnan(final))
         if not candidates.size:
             raise ValueError(f"{metric!r} ends as NaN in every config; choose another metric.")
@@ -91,9 +95,11 @@ class SweepResult(Result):
         """A row for each config and seed, ready for `pandas.DataFrame`.
 
         It has the config's values, `seed`, `diverged`, `epochs_run` and each scalar metric's final
-        value. A metric whose name is taken gets the prefix `final_`.
+        value; after halving, `dropped` too. A metric whose name is taken gets the prefix `final_`.
         """
         columns = {"diverged": np.asarray(self.diverged), "epochs_run": np.asarray(self.epochs_run)}
+        if self.dropped:
+            columns["dropped"] = np.isin(np.indices(self.diverged.shape)[0], self.dropped)
         taken = {"seed", *columns}.union(*self.configs)
         for name in scalar_names(self):
             columns[f"final_{name}" if name in taken else name] = final_values(self, name)
@@ -115,17 +121,19 @@ class SweepResult(Result):
         ]
         with contextlib.suppress(ValueError):
             best = self.best()
-            loss = self._returned_values("loss")[best].mean()
+            loss = returned_values(self, "loss")[best].mean()
             lines.append(f"  lowest loss: {loss:.6g}, config {best} ({listed(self.configs[best])})")
         return "\n".join(lines)
 
-    def _returned_values(self, metric: str) -> np.ndarray:
-        values = final_values(self, metric)
-        apart = isinstance(self.state, ByConfig)
-        for rows, state in enumerate(self.state) if apart else [(..., self.state)]:
-            if isinstance(state, MonitoredState) and state.best.params is not None:
-                values[rows] = state.best.metrics.get(metric, np.nan)
-        return values
+
+def returned_values(result: SweepResult, metric: str) -> np.ndarray:
+    """Each member's value in the epoch that it returns."""
+    values = final_values(result, metric)
+    apart = isinstance(result.state, ByConfig)
+    for rows, state in enumerate(result.state) if apart else [(..., result.state)]:
+        if isinstance(state, MonitoredState) and state.best.params is not None:
+            values[rows] = state.best.metrics.get(metric, np.nan)
+    return values
 
 
 @jax.tree_util.register_pytree_with_keys_class

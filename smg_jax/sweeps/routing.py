@@ -1,9 +1,10 @@
-"""Where each value of a config goes: to the optimizer, the loss or `fit`; traced or static."""
+"""Where each value of a config goes: to the optimizer, loss, model or `fit`; traced or static."""
 
+import contextlib
 import dataclasses
 import inspect
 import itertools
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -29,8 +30,9 @@ _NEEDS_A_VALUE = (
     jax.errors.TracerArrayConversionError,
 )
 
-Planner = Callable[[Build, dict[str, Any], dict[str, Any]], Plan]
-"""From how to build a member, its traced numbers and its options of `fit`, to a plan."""
+Planner = Callable[[Build, dict[str, Any], dict[str, Any], dict[str, Any]], tuple[Any, ...]]
+"""From how to build a member, its traced numbers, and its keywords of `fit` and of `init_params`,
+to the last three fields of a `Group`."""
 
 
 class Group(NamedTuple):
@@ -39,6 +41,8 @@ class Group(NamedTuple):
     rows: list[int]
     numbers: dict[str, np.ndarray]
     plan: Plan
+    options: dict[str, Any]
+    init_params: Staged | None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -47,6 +51,7 @@ class Router:
     make_optimizer: Callable[..., Any]
     loss_options: set[str]
     static: set[str]
+    init_params: Callable[..., Any] | None
 
     def check(self) -> None:
         if not callable(self.make_optimizer):
@@ -55,7 +60,8 @@ class Router:
                 f"itself, got a {type(self.make_optimizer).__name__}."
             )
         signature, known = inspect.signature(self.make_optimizer), self._named_arguments()
-        takes_any = any(p.kind is p.VAR_KEYWORD for p in signature.parameters.values())
+        takes_any = _takes_any(signature.parameters.values())
+        self._check_model_names()
         for name in self._for_optimizer(dict.fromkeys(names_in(self.configs))):
             if name not in known and not takes_any:
                 raise ValueError(
@@ -76,8 +82,11 @@ class Router:
         for rows in groups_of(self.configs, self.static):
             try:
                 groups.append(self._group(rows, self.static, planner))
-            except _NEEDS_A_VALUE:
+            except Exception as error:
+                if self.static.issuperset(self.configs[rows[0]]):
+                    raise
                 static = self._needed_as_values(rows, planner)
+                self._report(error, rows, static)
                 for part in groups_of([self.configs[row] for row in rows], static):
                     groups.append(self._group([rows[i] for i in part], static, planner))
         self._warn_of_unused(groups)
@@ -93,19 +102,31 @@ class Router:
 
         columns = self._columns(rows, static)
         options = {name: value for name, value in fixed.items() if self._is_for_fit(name)}
-        return Group(rows, columns, planner(build, {n: c[0] for n, c in columns.items()}, options))
+        model = {name: value for name, value in fixed.items() if self._is_for_model(name)}
+        first = {name: column[0] for name, column in columns.items()}
+        return Group(rows, columns, *planner(build, first, options, model))
 
     def _needed_as_values(self, rows: list[int], planner: Planner) -> set[str]:
         """The static names, and as few others as will do."""
         static = set(self.configs[rows[0]])
-        self._group(rows, static, planner)  # If this fails too, the grid is not the cause.
+        try:
+            self._group(rows, static, planner)
+        except Exception as error:  # Then the grid is not the cause.
+            raise error from None
         for name in sorted(static - self.static):
-            try:
+            with contextlib.suppress(Exception):
                 self._group(rows, static - {name}, planner)
-            except _NEEDS_A_VALUE:
-                continue
-            static.remove(name)
+                static.remove(name)
+        return static
+
+    def _report(self, error: Exception, rows: list[int], static: set[str]) -> None:
         needed = sorted(static - self.static)
+        if not isinstance(error, _NEEDS_A_VALUE):
+            raise ValueError(
+                f"The grid's {' and '.join(map(repr, needed))} is traced, but the code needs its "
+                "Python value, as for a shape, a slice, a dict key or a count. Pass "
+                f"static={sorted(static)}, and each value gets a program of its own."
+            ) from error
         if len(groups_of([self.configs[row] for row in rows], static)) > 1:
             warn(
                 f"Python code branches on {' and '.join(map(repr, needed))}, as some of optax's "
@@ -114,7 +135,6 @@ class Router:
                 f"`lambda step: peak * base(step)`. static={needed} accepts the cost.",
                 topic="fallback",
             )
-        return static
 
     def _columns(self, rows: list[int], static: Collection[str]) -> dict[str, np.ndarray]:
         columns = {}
@@ -139,44 +159,74 @@ class Router:
     def _is_for_fit(self, name: str) -> bool:
         return name in self.static and name in FIT_OPTIONS and name not in self.loss_options
 
+    def _model_parameters(self) -> list[inspect.Parameter]:
+        """Those of `init_params` after the key."""
+        with contextlib.suppress(TypeError, ValueError):  # It is None, or has no signature.
+            return list(inspect.signature(self.init_params).parameters.values())[1:]  # type: ignore[arg-type]
+        return []
+
+    def _check_model_names(self) -> None:
+        required = {p.name for p in self._model_parameters() if p.default is p.empty}
+        if traced := sorted(required.intersection(names_in(self.configs)) - self.static):
+            raise ValueError(
+                f"init_params takes {traced[0]!r}, which reaches it only as a Python value. Pass "
+                f"static={sorted({*self.static, *traced})}."
+            )
+
+    def _is_for_model(self, name: str) -> bool:
+        """A `**keywords` gets only the names that have no other place."""
+        own, theirs = self._model_parameters(), inspect.signature(self.make_optimizer).parameters
+        is_free = name not in {*theirs, *FIT_OPTIONS} and not _takes_any(theirs.values())
+        is_named = any(p.name == name for p in own)
+        is_free &= name not in self.loss_options
+        return name in self.static and (is_named or (is_free and _takes_any(own)))
+
     def _for_optimizer(self, config: Config) -> Config:
         """A value that has another place comes here too if `make_optimizer` names it."""
         elsewhere = {n for n in config if n in self.loss_options or self._is_for_fit(n)}
+        elsewhere |= set(filter(self._is_for_model, self.static))
         elsewhere -= self._named_arguments() if elsewhere else set()
         return {name: value for name, value in config.items() if name not in elsewhere}
 
     def _warn_of_unused(self, groups: list[Group]) -> None:
         used = {name for name in self.static if self._is_for_fit(name)}
         for group in groups:
-            for function in find_states(_functions(group.plan), Staged):
+            for function in find_states(_functions(group._replace(init_params=None)), Staged):
                 # A dict's leaves come in the order of their keys, and the numbers come first.
                 used.update(itertools.compress(sorted(group.numbers), function.uses()))
-        plans = {row: group.plan for group in groups for row in group.rows}
+        by_row = {row: group for group in groups for row in group.rows}
         for name in names_in(self.configs):
             is_traced = any(name in group.numbers for group in groups)
-            if name not in used and (is_traced or self._changes_nothing(name, plans)):
+            if name not in used and (is_traced or self._changes_nothing(name, by_row)):
                 warn(
                     f"The grid key {name!r} reaches nothing, so its values all train alike. "
                     + _other_places(name)
                 )
 
-    def _changes_nothing(self, name: str, plans: Mapping[int, Plan]) -> bool:
+    def _changes_nothing(self, name: str, by_row: Mapping[int, Group]) -> bool:
         """Whether configs that differ in this static value alone exist, and all trace alike."""
         others = [{n: v for n, v in config.items() if n != name} for config in self.configs]
         pairs = [
-            (_functions(plans[rows[0]]), _functions(plans[row]))
+            (_functions(by_row[rows[0]]), _functions(by_row[row]))
             for rows in groups_of(others, names_in(others))
             for row in rows
-            if plans[row] is not plans[rows[0]]
+            if by_row[row] is not by_row[rows[0]]
         ]
         return bool(pairs) and all(are_equal(*pair) for pair in pairs)
 
 
-def _functions(plan: Plan) -> Any:
-    return plan.start.init, plan.training.step, plan.training.last_step, plan.training.evaluate
+def _functions(group: Group) -> Any:
+    start, training = group.plan.start, group.plan.training
+    return group.init_params, start.init, training.step, training.last_step, training.evaluate
+
+
+def _takes_any(parameters: Iterable[inspect.Parameter]) -> bool:
+    return any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters)
 
 
 def _other_places(name: str) -> str:
     if name in FIT_OPTIONS:
         return f"To vary this option of fit, pass static=[{name!r}]."
-    return f"If it is a keyword of loss_fn, pass loss_options=[{name!r}]."
+    return (
+        f"If it is a keyword of loss_fn, pass loss_options=[{name!r}]; if of init_params, static."
+    )

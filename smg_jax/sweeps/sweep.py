@@ -1,18 +1,15 @@
 """Shuffled training of a whole hyperparameter grid at once."""
 
-import functools
 from collections.abc import Callable, Collection
-from typing import Any, NamedTuple, Unpack
+from typing import Any, Unpack
 
 import jax
-import numpy as np
 import optax
 
 from smg_jax._base.checks import (
     check_function,
     check_inexact,
     check_positive,
-    is_traced,
     is_transformed,
     positive_integer,
 )
@@ -22,24 +19,22 @@ from smg_jax._base.warnings import each_topic_once
 from smg_jax._driver.devices import DataLayout
 from smg_jax._driver.drive import drive
 from smg_jax._driver.hooks import Hooks
-from smg_jax._driver.jobs import Job, Loop, Outcome, blank_record
-from smg_jax._xla.programs import call_compiled
-from smg_jax._xla.staging import Staged, stage
+from smg_jax._driver.jobs import Outcome
+from smg_jax._xla.staging import stage
 from smg_jax.shuffling.keys import as_key, seed_keys
-from smg_jax.shuffling.orders import Shuffle
-from smg_jax.sweeps.chunks import chunks_of, largest_chunk
 from smg_jax.sweeps.diagnosis import review_monitor, review_sweep
 from smg_jax.sweeps.grid import Grid, check_given_once, checked_names, expand_grid, with_defaults
-from smg_jax.sweeps.joining import Piece, join, saved_rows, take_rows
-from smg_jax.sweeps.members import SideBySide, drawn_params, first_states
+from smg_jax.sweeps.halving import criterion, cuts_of, in_rounds, with_dropped
+from smg_jax.sweeps.jobs import GroupJobs
+from smg_jax.sweeps.joining import Piece, join
 from smg_jax.sweeps.mesh import adopt, as_ambient, member_mesh, member_tracing
 from smg_jax.sweeps.results import SweepResult
-from smg_jax.sweeps.routing import FIT_OPTIONS, Group, Router
+from smg_jax.sweeps.routing import FIT_OPTIONS, Router
 from smg_jax.training.diagnosis import Beginning
 from smg_jax.training.fit import fit
 from smg_jax.training.options import FitOptions
 from smg_jax.training.outputs import output_params
-from smg_jax.training.tracing import Build, Plan, make_plan
+from smg_jax.training.tracing import Build, make_plan
 
 
 def sweep(
@@ -54,10 +49,12 @@ def sweep(
     seeds: int = 1,
     loss_options: Collection[str] = (),
     static: Collection[str] = (),
-    init_params: Callable[[jax.Array], optax.Params] | None = None,
+    init_params: Callable[..., optax.Params] | None = None,
     mesh: jax.sharding.Mesh | None = None,
     chunk_size: int | None = None,
     memory_limit: int | None = None,
+    halving: int | None = None,
+    first_cut: int | None = None,
     **fit_options: Unpack[FitOptions],
 ) -> SweepResult:
     """Runs `fit` for every config of a grid and every seed, under `vmap`.
@@ -76,11 +73,15 @@ def sweep(
         loss_options: Names of the grid that go to `loss_fn`, as keywords.
         static: Names of the grid that stay Python values. Configs that differ in them run as
             separate programs. One that is an option of `fit`, such as `batch_size`, goes to `fit`.
-        init_params: `init_params(key)` draws each seed's own initial parameters.
+        init_params: `init_params(key)` draws each seed's own initial parameters. It gets the
+            static names that it takes, as keywords.
         mesh: Spreads the members over its devices, each of which holds all the data.
         chunk_size: Runs at most this many configs at once, each with all its seeds.
         memory_limit: Chooses a chunk size at which XLA plans at most this many bytes a device,
             apart from the inputs and the results of other chunks.
+        halving: With k, only the best 1/k of the configs go on at each cut, by `monitor` and in
+            the mean over seeds. By default the cuts come after `epochs`/k² and `epochs`/k.
+        first_cut: Cuts after this many epochs, and again after each k times as many.
         **fit_options: Any other option of `fit` but `donate`. `on_epoch` gets the whole sweep so
             far. A callback gets arrays with axes `(config, seed)`, once an epoch for each chunk.
 
@@ -105,7 +106,9 @@ def sweep(
         checked_names("loss_options", loss_options, configs),
         checked_names("static", static, configs),
     )
-    router, mesh = Router(configs, make_optimizer, *names), member_mesh(mesh, seeds)
+    if init_params is not None:
+        check_function("init_params", init_params)
+    router, mesh = Router(configs, make_optimizer, *names, init_params), member_mesh(mesh, seeds)
     check_given_once(configs, FIT_OPTIONS & names[1] & fit_options.keys())
     check_inexact(params)
     check_integers_fit(options["model_state"], "model_state")
@@ -113,80 +116,49 @@ def sweep(
         router.check()
         key, state, *model = adopt((key, options["state"], params, options["model_state"]), mesh)
         key, (params, options["model_state"]) = as_key(key), strongly_typed(model)
-        layout, draw = DataLayout(mesh), None
-        if init_params is not None:
-            check_function("init_params", init_params)
-            draw = stage(lambda key: strongly_typed(init_params(key)), key)
-            check_inexact(draw.shapes)
-        shared = _Shared(seed_keys(key, seeds), (params, options["model_state"]), draw, mesh)
+        keys = seed_keys(key, seeds)
         count_examples(data)
-        placed = data if is_transformed(data) else layout.put(data)
+        placed = data if is_transformed(data) else DataLayout(mesh).put(data)
 
-        def planner(build: Build, numbers: dict[str, Any], own: dict[str, Any]) -> Plan:
-            shapes = params if draw is None else draw.shapes
+        def planner(build: Build, numbers: Any, own: Any, keywords: Any) -> tuple[Any, ...]:
+            shapes, draw, given = params, None, options | own
+            if init_params is not None:
+                draw = stage(lambda key: strongly_typed(init_params(key, **keywords)), key)
+                check_inexact(shapes := draw.shapes)
             with member_tracing(mesh):
-                given: Any = options | own
                 inputs = shapes, placed, key, DataLayout(), given["epochs"], given
-                return make_plan(loss_fn, build, numbers, *inputs)
+                return make_plan(loss_fn, build, numbers, *inputs), given, draw
 
-        groups, jobs, rows = router.groups(planner), [], []
-        for group in groups:
-            count, axes, shapes = len(group.rows), (len(configs), seeds), group.plan.state_shapes
-            saved = None if state is None else saved_rows(state, group.rows, shapes, axes)
-            make_job, fitting = functools.partial(shared.job, group, saved), size
-            if memory_limit is not None:
-                fitting = largest_chunk(count, size, mesh, memory_limit, make_job)
-            for chunk in chunks_of(count, fitting, mesh):
-                jobs.append(make_job(chunk))
-                rows.append(group.rows[chunk[0] : chunk[-1] + 1])
+        groups = router.groups(planner)
+        cuts = cuts_of(halving, first_cut, max(group.plan.epochs for group in groups))
+        common = (len(configs), seeds), keys, (params, options["model_state"]), state, mesh
+        makers = [GroupJobs(group, *common, size, memory_limit) for group in groups]
+        transformed = is_transformed((groups, keys, params, state))
+        if cuts and transformed:
+            raise ValueError(
+                "halving narrows the batch in Python between epochs, which jit, vmap and grad rule "
+                "out. Call sweep directly, as it compiles itself, or leave halving out."
+            )
+        beginning = Beginning() if transformed else makers[0].beginning(key)
+        pieces: list[Piece] = []
 
-        def finish(outcomes: list[Outcome]) -> SweepResult:
-            outputs = [output_params(outcome.state, outcome.diverged) for outcome in outcomes]
-            return join(list(map(Piece, rows, outcomes, outputs)), shared.keys, configs, mesh)
+        def train(end: int | None, so_far: SweepResult | None) -> SweepResult:
+            rows, jobs = zip(*(job for m in makers for job in m.make(end, so_far)), strict=True)
+            earlier = pieces.copy()
 
-        beginning = Beginning() if is_transformed(jobs) else shared.beginning(groups[0], key)
+            def finish(outcomes: list[Outcome]) -> SweepResult:
+                outputs = [output_params(outcome.state, outcome.diverged) for outcome in outcomes]
+                pieces[:] = *earlier, *map(Piece, rows, outcomes, outputs)
+                dropped = () if so_far is None else so_far.dropped
+                return with_dropped(join(pieces, keys, configs, mesh), dropped)
 
-        def review(result: SweepResult) -> None:
-            review_sweep(result, beginning, data)
-            review_monitor(result, groups[0], key)
+            def review(result: SweepResult) -> None:
+                if end is None:
+                    review_sweep(result, beginning, data)
+                    review_monitor(result, groups[0], key)
 
-        return drive(jobs, hooks, finish, review)
+            return drive(jobs, hooks, finish, review)
 
-
-class _Shared(NamedTuple):
-    """What all groups of a sweep have in common."""
-
-    keys: jax.Array
-    model: tuple[Any, Any]
-    init_params: Staged | None
-    mesh: jax.sharding.Mesh | None
-
-    def job(self, group: Group, saved: Any, chunk: list[int]) -> Job:
-        plan, mesh = group.plan, self.mesh
-        numbers = {name: column[chunk] for name, column in group.numbers.items()}
-        if saved is None:
-            first_epoch = np.zeros(len(self.keys), np.int32)
-            origin = self.keys, self.model, self.init_params
-            state = call_compiled(first_states, plan.start, numbers, len(chunk), *origin, mesh)
-        else:
-            first_epoch, state = _first_epochs(saved.epoch, chunk), take_rows(saved, chunk, mesh)
-        shuffle = Shuffle.of(plan.order, self.keys, first_epoch, plan.training.size)
-        blank = blank_record(plan.record_shapes, (len(chunk), len(self.keys)))
-        loop = Loop(SideBySide(plan.training, numbers, shuffle, mesh), blank, DataLayout(mesh))
-        return Job(loop, state, plan.inputs, plan.epochs, first_epoch)
-
-    def beginning(self, group: Group, key: jax.Array) -> Beginning:
-        """The first member's stands for all."""
-        params, model_state = self.model
-        if self.init_params is not None:
-            params = call_compiled(drawn_params, self.init_params, key)
-        numbers = {name: column[0] for name, column in group.numbers.items()}
-        return Beginning.of(group.plan.training, numbers, (params, model_state), key, keep=True)
-
-
-def _first_epochs(epochs: jax.Array, chunk: list[int]) -> Any:
-    """By seed, and by config too if configs ended in different epochs and so differ in order."""
-    if is_traced(epochs):
-        return epochs[np.asarray(chunk)].T
-    counts = np.asarray(epochs)
-    return counts[0] if (counts == counts[0]).all() else counts[chunk].T
+        if halving is None:
+            return train(None, None)
+        return in_rounds(train, cuts, halving, criterion(groups))

@@ -28,7 +28,7 @@ class Step(NamedTuple):
     """A step on a batch of one size. Both parts take a member's traced numbers first."""
 
     gradient: Staged
-    update: Callable[..., tuple[Any, Any]]
+    update: Any
     may_skip: bool
 
     def __call__(self, numbers: Any, carry: Carry, batch: Any, key: Any) -> tuple[Carry, Any]:

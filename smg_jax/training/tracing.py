@@ -49,7 +49,7 @@ Build = Callable[[dict[str, Any]], tuple[optax.GradientTransformation, dict[str,
 class Start(NamedTuple):
     """How a member's state begins. `blank` is set if the run looks for its best epoch."""
 
-    init: Callable[[Any, Any], Any]
+    init: Any
     output: str
     blank: Metrics | None
 
@@ -107,9 +107,8 @@ def make_plan(
     def gradient(numbers: Any, *args: Any) -> Any:
         return learner(numbers)[0].gradient(*args)
 
-    def update(numbers: Any, *args: Any, last: bool) -> Any:
-        counts = size // batch_size, batches
-        return apply_optimizer(*learner(numbers), *args, end_of_epoch=last, epoch_batches=counts)
+    def update(numbers: Any, *args: Any, **position: Any) -> Any:
+        return apply_optimizer(*learner(numbers), *args, **position)
 
     def evaluate(numbers: Any, record: Any, params: Any, state: Any, arrays: Any, key: Any) -> Any:
         return learner(numbers)[0].evaluate(record, params, state, merge(arrays), key)
@@ -119,10 +118,11 @@ def make_plan(
         traced = traced or stage(gradient, numbers, params, model_state, batch, step_key)
         grads, new_state, record = traced.shapes
         check_model_state(carry.model_state, new_state)
+        position = {"end_of_epoch": last, "epoch_batches": (size // batch_size, batches)}
         if rebuilt.factory is not None:
-            return Step(traced, Partial(Rebuilt.update, rebuilt, end_of_epoch=last), False)
+            return Step(traced, Partial(Rebuilt.update, rebuilt, **position), False)
         examples = numbers, carry, batch, step_key, grads, record["loss"]
-        move = stage(functools.partial(update, last=last), *examples)
+        move = stage(functools.partial(update, **position), *examples)
         return Step(traced, move, may_skip=not kind["is_ours"])
 
     step_key, evaluation, stop = key if with_key else None, None, None

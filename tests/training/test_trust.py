@@ -251,4 +251,4 @@ def test_the_gradient_with_respect_to_the_model_state():
         return train(smg(0.1), loss=loss, model_state=scale, batch_size=2).params.sum()
 
     slope = (final(1.01) - final(0.99)) / 0.02
-    assert jax.grad(final)(1.0) == pytest.approx(slope, rel=1e-2)
+    assert jax.grad(final)(1.0) == pytest.approx(float(slope), rel=1e-2)
