@@ -11,7 +11,8 @@ from benchmarks.measure import Options
 
 _BENCHMARKS = (
     *("solver", "tables", "untidy", "command", "loop", "cost", "update", "sparse", "scale"),
-    *("accuracy", "auto", "stability", "penalties", "convergence", "network", "workarounds"),
+    *("accuracy", "adaptive", "auto", "halving", "stability", "penalties", "convergence"),
+    *("network", "workarounds"),
 )
 
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import optax
 
 from benchmarks.measure import RATIO_HEADERS, Options, print_table, race, ratio_row
-from smg_jax import auto_smg, smg
+from smg_jax import adaptive_smg, auto_smg, smg
 
 
 def stepper(optimizer: Any, grads: jax.Array, **extra: Any) -> Callable[[], Any]:
@@ -47,4 +47,8 @@ def run(options: Options) -> None:
         ("`steps_per_epoch`, within an epoch, against Adam", "counted", "adam"),
         ("`auto_smg` against `smg`, within an epoch", "auto", "within"),
     ]
+    half = grads[: len(grads) // 2]
+    rivals = {"adaptive": adaptive_smg(10, 1000), "prodigy": optax.contrib.prodigy()}
+    times |= race({n: stepper(rival, half) for n, rival in rivals.items()}, options.repeats(41))
+    rows.append(("`adaptive_smg` against Prodigy, on half the matrix", "adaptive", "prodigy"))
     print_table(RATIO_HEADERS, [ratio_row(w, times[a], times[b]) for w, a, b in rows])

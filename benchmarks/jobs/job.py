@@ -65,6 +65,7 @@ class Job(NamedTuple):
     build: Callable[[], Problem]
     batch_size: int | None
     epochs: int
+    has_large_parameters: bool = False
 
     def __str__(self) -> str:
         return f"{self.name}; batch {self.batch_size or 'all'}, {self.epochs} epochs"

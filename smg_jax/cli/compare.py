@@ -8,7 +8,7 @@ import optax
 from smg_jax import nasg_eval_params
 from smg_jax.cli.inputs import Inputs
 from smg_jax.cli.progress import progress
-from smg_jax.cli.settings import LABELS, Settings
+from smg_jax.cli.settings import LABELS, RATE_FREE, Settings
 from smg_jax.cli.trainer import Trainer
 from smg_jax.linear import Model
 from smg_jax.linear.objective import LinearObjective
@@ -21,7 +21,8 @@ _REFERENCE_ITERATIONS = 1000
 class Curves:
     """A method at its best rate; for `auto`, the highest with which an epoch ended.
 
-    The arrays have axes (seed, epoch), or (seed, feature).
+    `adaptive` has a rate for each weight, and records 0. The arrays have axes (seed, epoch), or
+    (seed, feature).
     """
 
     learning_rate: float
@@ -69,7 +70,7 @@ def compare(inputs: Inputs, settings: Settings) -> Comparison:
 
 
 def _diverged(method: str) -> str:
-    if method == "auto":
+    if method in RATE_FREE:
         return "it diverged. Scale the features"
     option = "--adam-rates" if method == "adam" else "--rates"
     return f"it diverged at every rate. Scale the features or lower {option}"

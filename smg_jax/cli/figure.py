@@ -8,7 +8,7 @@ import numpy as np
 
 from smg_jax.cli.compare import Comparison
 from smg_jax.cli.report import heading
-from smg_jax.cli.settings import LABELS
+from smg_jax.cli.settings import LABELS, RATE_FREE
 
 # Okabe and Ito's colours, which stay apart for colour-blind readers.
 COLOURS = {
@@ -18,6 +18,7 @@ COLOURS = {
     "adam": "#CC79A7",
     "nasg": "#555",
     "auto": "#000",
+    "adaptive": "#E69F00",
 }
 
 
@@ -34,8 +35,8 @@ def draw(comparison: Comparison) -> Any:
         series = curves.train_loss, np.where(gap > 0, gap, np.nan), curves.test_accuracy
         style = {"color": COLOURS[method], "zorder": 3 if method == "smg" else 2}
         label, marker = f"{LABELS[method]}, rate {curves.learning_rate:g}", "o" * (len(epochs) < 6)
-        if method == "auto":
-            label = "auto_smg (not the paper's)"
+        if method in RATE_FREE:
+            label = f"{method}_smg (not the paper's)"
         # At a tenth of the rate, SGD-M often runs exactly on SGD's curve and would hide it.
         line = {"label": label, "marker": marker, "ls": "--" if method == "sgdm" else "-"}
         for panel, values in zip(panels, series, strict=True):

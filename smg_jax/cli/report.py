@@ -4,7 +4,7 @@ import dataclasses
 import json
 
 from smg_jax.cli.compare import Comparison
-from smg_jax.cli.settings import AUTO_NOTE, LABELS
+from smg_jax.cli.settings import LABELS, RATE_FREE
 from smg_jax.cli.text import printable
 
 FORMAT_VERSION = 1
@@ -30,7 +30,7 @@ def print_table(comparison: Comparison) -> None:
         loss, accuracy = curves.train_loss[:, -1], curves.test_accuracy[:, -1]
         table.add_row(
             LABELS[method],
-            "its own" if method == "auto" else f"{curves.learning_rate:g}",
+            "its own" if method in RATE_FREE else f"{curves.learning_rate:g}",
             f"{loss.mean():.6f} ± {loss.std():.6f}",
             f"{loss.mean() - comparison.reference_loss:.1e}",
             f"{accuracy.mean():.4f} ± {accuracy.std():.4f}",
@@ -40,8 +40,8 @@ def print_table(comparison: Comparison) -> None:
     print(
         f"Mean ± deviation over seeds; gap to the reference loss {comparison.reference_loss:.6f}."
     )
-    if "auto" in comparison.methods:
-        print(f"{AUTO_NOTE}.")
+    for method in (method for method in RATE_FREE if method in comparison.methods):
+        print(f"* {method} is {method}_smg, which is not the paper's and was given no rate.")
     if comparison.inputs.test is None:
         print("Without --test, accuracy is measured on the training data.")
     for method, reason in comparison.skipped.items():

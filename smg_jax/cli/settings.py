@@ -9,8 +9,10 @@ LABELS = {
     "adam": "Adam",
     "nasg": "NASG",
     "auto": "auto*",
+    "adaptive": "adaptive*",
 }
-AUTO_NOTE = "* auto is auto_smg, which is not the paper's and was given no rate"
+# These are not the paper's, and take no rate.
+RATE_FREE = "auto", "adaptive"
 
 # The bundled set is separable: without a penalty it has no optimum to measure a gap from.
 DEFAULT_RUN_L2 = 1e-2
@@ -35,4 +37,4 @@ class Settings:
 
     def grid(self, method: str) -> dict[str, tuple[float, ...]]:
         rates = self.adam_rates if method == "adam" else self.rates
-        return {} if method == "auto" else {"learning_rate": rates}
+        return {} if method in RATE_FREE else {"learning_rate": rates}

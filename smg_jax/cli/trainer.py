@@ -10,7 +10,7 @@ import numpy as np
 import optax
 import scipy.sparse
 
-from smg_jax import auto_smg, linear, nasg, smg, sweep
+from smg_jax import adaptive_smg, auto_smg, linear, nasg, smg, sweep
 from smg_jax.cli.settings import Settings
 from smg_jax.datasets.libsvm import Part
 from smg_jax.sweeps.results import SweepResult
@@ -66,6 +66,7 @@ class Trainer:
             "adam": lambda learning_rate: optax.adam(learning_rate, b1=0.9, b2=0.999),
             "nasg": nasg,
             "auto": lambda: auto_smg(settings.epochs),
+            "adaptive": lambda: adaptive_smg(settings.epochs),
         }
         problem = self._loss, jnp.zeros(self.width, jnp.float32), self._data
         return functools.partial(

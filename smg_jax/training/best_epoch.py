@@ -2,12 +2,11 @@
 
 from typing import Any
 
-import jax
 import numpy as np
 
 from smg_jax._base.warnings import warn
 from smg_jax._xla.programs import call_compiled
-from smg_jax.training.diagnosis import mean_record
+from smg_jax.training.diagnosis import mean_record, on_layout
 from smg_jax.training.epoch import Training
 from smg_jax.training.results import Result
 
@@ -30,7 +29,8 @@ def review_best(
         model, key = (best.params, best.model_state), key if training.with_key else None
         record = mean_record(training, numbers, model, key, training.size)
         if name not in record:
-            record = call_compiled(_evaluated, training, numbers, record, *model, key)
+            arguments = numbers, record, *model, key
+            record = call_compiled(on_layout, Training.evaluated, training, *arguments)
         now = float(record[name])
     allowed = (_ROUNDING if is_exact else _NOISE) * abs(recorded)
     if sign * (now - recorded) > allowed and sign * (now - reached) > 0:
@@ -39,8 +39,3 @@ def review_best(
             f"{recorded:.4g}. On the present data that is about {now:.4g}, and this call reached "
             f"{reached:.4g}. If the data or the loss changed, pass state._replace(best=None)."
         )
-
-
-def _evaluated(training: Training, *arguments: Any) -> dict[str, jax.Array]:
-    layout = training.layout
-    return layout.run(lambda *all: layout.replicate(Training.evaluated(*all)), training, *arguments)

@@ -21,7 +21,13 @@ from smg_jax._xla.programs import call_compiled
 from smg_jax.shuffling.keys import as_key
 from smg_jax.shuffling.orders import Shuffle, epoch_number
 from smg_jax.training.best_epoch import review_best
-from smg_jax.training.diagnosis import Beginning, counted_epochs, review_epochs, review_run
+from smg_jax.training.diagnosis import (
+    Beginning,
+    counted_epochs,
+    review_auto,
+    review_epochs,
+    review_run,
+)
 from smg_jax.training.epoch import Single
 from smg_jax.training.options import FitOptions, OrderOption
 from smg_jax.training.outputs import output_params
@@ -145,7 +151,7 @@ def fit(
     check_same_model(state, params)
     if optimizer is None:
         optimizer = auto_smg(_last_epoch(epochs, state))
-    factory, fixed, numbers = recipe_of(optimizer)
+    factory, fixed, numbers = recipe = recipe_of(optimizer)
 
     def build(numbers: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
         return factory(**fixed, **numbers), {}
@@ -173,6 +179,7 @@ def fit(
 
         def review(result: Result) -> None:
             review_run(result, first_epoch, beginning, data)
+            review_auto(result, recipe, training, key, beginning.estimate)
             review_epochs(result, counted)
             review_best(result, first_epoch, training, numbers, key)
 

@@ -15,9 +15,10 @@ from smg_jax.transforms.epochs import count_step
 from smg_jax.transforms.recipe import with_recipe
 from smg_jax.transforms.smg import SMGState, decayed, extend_mean, scale_by_smg
 
-# The direction is averaged over this many steps, which is a momentum of 0.6. Its square is averaged
-# over an epoch, so that all examples are scaled alike, but over no fewer steps than the second.
-_MOMENTUM_STEPS, _SQUARE_STEPS = 2.5, 10
+# Nesterov's momentum, lower than Adam's, which overshoots while the rate is still growing.
+_MOMENTUM = 0.7
+# Squares are averaged over an epoch, so that all examples are scaled alike, but over no less.
+_SQUARE_STEPS = 10
 # The distance is at least Prodigy's first guess, and for each parameter this share of its size.
 _FIRST_DISTANCE, _LEAST_SHARE = 1e-6, 1e-3
 # An entry's rate goes with its own way so far plus the first of these many distances. It never
@@ -155,7 +156,8 @@ def with_largest_beta(
             own.travelled,
         )
         scales = jax.tree.map(lambda square: _ratio(1, safe_sqrt(square)), own.mean_square)
-        steps = jax.tree.map(lambda r, s, m: _times(-r * s, m), rates, scales, own.momentum)
+        ahead = optax.tree.update_moment(direction, own.momentum, _MOMENTUM, 1)
+        steps = jax.tree.map(lambda r, s, m: _times(-r * s, m), rates, scales, ahead)
         if not is_zero(weight_decay):
             decay = weight_decay(own.total_steps - 1) if callable(weight_decay) else weight_decay
             steps = optax.tree.sub(steps, _decay(params, rates, decay, mask))
@@ -204,7 +206,7 @@ def _with_moments(own: AdaptiveState, direction: Any, length: jax.Array) -> Adap
     squares = jax.tree.map(lambda x: (x * x.conj()).real, direction)
     return own._replace(
         total_steps=count,
-        momentum=averaged(own.momentum, direction, _MOMENTUM_STEPS),
+        momentum=averaged(own.momentum, direction, 1 / (1 - _MOMENTUM)),
         mean_square=averaged(own.mean_square, squares, jnp.maximum(length, _SQUARE_STEPS)),
     )
 

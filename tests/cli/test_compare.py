@@ -70,6 +70,14 @@ def test_without_arguments_it_runs_offline_and_quietly(command):
     assert "\x1b" not in out
 
 
+def test_adaptive_smg_can_be_compared(capsys):
+    assert main(["compare", "--methods", "adaptive", "--epochs", "20", "--seeds", "1"]) == 0
+    (path,) = Path().rglob("results.json")
+    methods = json.loads(path.read_text())["methods"]
+    assert methods["adaptive"]["train_loss"][-1] < methods["smg"]["train_loss"][-1]
+    assert "adaptive is adaptive_smg, which is not the paper's" in capsys.readouterr().out
+
+
 def test_the_papers_w8a_result_for_smg(command, real_data):
     real_data("w8a"), real_data("w8a.t")
     command("compare", "w8a", "--methods", "smg", "--rates", "0.1", "--seeds", "1")

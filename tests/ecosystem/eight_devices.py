@@ -11,7 +11,7 @@ import pytest
 from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as Spec
 
-from smg_jax import auto_smg, fit, nasg, prox, smg, sweep
+from smg_jax import adaptive_smg, auto_smg, fit, nasg, prox, smg, sweep
 from tests.helpers import assert_close, key, orders_of, run_page
 from tests.reference import LeastSquares, algorithm_1
 
@@ -80,8 +80,9 @@ def test_data_parallel_fit_equals_one_device(mesh, how):
     )
 
 
-def test_auto_smg_with_a_prox_keeps_sharded_parameters_sharded(mesh):
-    optimizer, values = auto_smg(5, 1, prox=prox.l1(40.0)), jnp.arange(-32.0, 32)
+@pytest.mark.parametrize("factory", [auto_smg, adaptive_smg])
+def test_a_rate_free_optimizer_with_a_prox_keeps_sharded_parameters_sharded(mesh, factory):
+    optimizer, values = factory(5, 1, prox=prox.l1(40.0)), jnp.arange(-32.0, 32)
     params = jax.device_put(values, NamedSharding(mesh, Spec("x")))
 
     def two_steps(w):
@@ -102,6 +103,15 @@ def test_data_parallel_fit_with_auto_smg_and_a_prox(mesh):
     assert_close(
         fit(*arguments, mesh=mesh, **options).params, fit(*arguments, **options).params, 1e-3
     )
+
+
+def test_halving_on_a_mesh(mesh):
+    problem, grid = LeastSquares(24), {"learning_rate": np.geomspace(1e-3, 0.1, 9)}
+    arguments = problem.loss, problem.start, problem.data, smg, grid
+    options = {"epochs": 9, "key": key(), "seeds": 2, "halving": 3, "output": "best"}
+    spread, expected = sweep(*arguments, mesh=mesh, **options), sweep(*arguments, **options)
+    assert len(spread.dropped) == 8
+    assert_close(vars(spread) | {"keys": 0}, vars(expected) | {"keys": 0})
 
 
 def test_no_step_gathers_the_whole_data_set(mesh):

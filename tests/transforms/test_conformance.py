@@ -9,7 +9,7 @@ import numpy as np
 import optax
 import pytest
 
-from smg_jax import auto_smg, nasg, scale_by_smg, smg
+from smg_jax import adaptive_smg, auto_smg, nasg, scale_by_smg, smg
 from tests.helpers import assert_close, assert_same_bits
 
 
@@ -18,7 +18,11 @@ def auto(learning_rate, steps_per_epoch=None):
     return auto_smg(jnp.int32(100 * learning_rate), steps_per_epoch)
 
 
-@pytest.fixture(params=[smg, nasg, auto])
+def adaptive(learning_rate, steps_per_epoch=None):
+    return adaptive_smg(jnp.int32(100 * learning_rate), steps_per_epoch)
+
+
+@pytest.fixture(params=[smg, nasg, auto, adaptive])
 def factory(request):
     return request.param
 
@@ -101,9 +105,8 @@ def test_map_params_reaches_the_trees_and_not_the_counters(factory):
     optimizer = factory(0.1, 2)
     marked = optax.tree.map_params(optimizer, lambda _: "param", optimizer.init(parameters()))
     kinds = [isinstance(leaf, str) for leaf in jax.tree.leaves(marked)]
-    assert (kinds.count(True), kinds.count(False)) == {smg: (4, 3), nasg: (2, 2), auto: (4, 16)}[
-        factory
-    ]
+    expected = {smg: (4, 3), nasg: (2, 2), auto: (4, 16), adaptive: (12, 9)}
+    assert (kinds.count(True), kinds.count(False)) == expected[factory]
 
 
 def test_unknown_extra_arguments_are_ignored(factory):
