@@ -92,7 +92,7 @@ def adaptive(gradient, start, batches):
     """The rule of docs/adaptive.md. `batches` has axes (epoch, step, row)."""
     (epochs, length), w = batches.shape[:2], np.float64(start)
     anchor, momentum, square, pull = (np.zeros_like(w) for _ in range(4))
-    total, distance, descent, damping, beta = epochs * length, 1e-6, 0.0, 1.0, 0.0
+    total, distance, descent, damping, beta = epochs * length, 1e-4, 0.0, 1.0, 0.0
     for epoch in range(epochs):
         grads = []
         for step, rows in enumerate(batches[epoch]):
@@ -109,7 +109,7 @@ def adaptive(gradient, start, batches):
             distance = max(distance, descent / np.abs(pull).sum())
             d, pace = (
                 np.maximum(distance, 1e-3 * np.abs(w)),
-                max(2 / (t * total) ** 0.25, 60 / total),
+                max(2 / (t * total) ** 0.25, 40 / total),
             )
             rate = schedule * damping * np.minimum(pace * (np.abs(w - start) + 1.5 * d), 10 * d)
             w = w - rate * (0.7 * momentum + 0.3 * direction) / np.sqrt(square)

@@ -19,14 +19,15 @@ from smg_jax.transforms.smg import SMGState, decayed, extend_mean, scale_by_smg
 _MOMENTUM = 0.7
 # Squares are averaged over an epoch, so that all examples are scaled alike, but over no less.
 _SQUARE_STEPS = 10
-# The distance is at least Prodigy's first guess, and for each parameter this share of its size.
-_FIRST_DISTANCE, _LEAST_SHARE = 1e-6, 1e-3
+# The first guess of the distance. It grows only slowly where gradients are mostly noise, so it is
+# above Prodigy's. For each parameter, the distance is also at least this share of its size.
+_FIRST_DISTANCE, _LEAST_SHARE = 1e-4, 1e-3
 # An entry's rate goes with its own way so far plus the first of these many distances. It never
 # exceeds the second, since noise alone lengthens a way, but not the distance.
 _COMMON, _MOST = 1.5, 10.0
 # The share of that length in a step is _PACE/√steps, as for a sum of noisy steps. A short run gets
 # _HASTE/steps, as it would otherwise end before the distance has grown from its first guess.
-_PACE, _HASTE = 2.0, 60.0
+_PACE, _HASTE = 2.0, 40.0
 # The anchor's share where gradients are all noise, and the power by which that falls with the
 # noise. Without noise to average away, an old gradient only overshoots.
 _BETA, _NOISE_POWER = 0.5, 4

@@ -86,9 +86,10 @@ def test_an_equal_sweep_compiles_nothing_and_no_cache_holds_the_users_arrays():
 
     table = jnp.ones(7)
     run(table)
-    held, table = weakref.ref(table), jnp.full(7, 2.0)
+    held, table = weakref.ref(table), 2 * jnp.ones(7)
     with compilations() as seen:
         params = run(table).params
+    assert not seen
     assert_close(params, np.array([[-1.4], [-2.8]]))
     gc.collect()
-    assert (seen, held()) == ([], None)
+    assert held() is None

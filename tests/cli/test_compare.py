@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from matplotlib.image import imread
 
-from smg_jax.cli import trainer
+from smg_jax.cli import main, trainer
 from tests import reference
 from tests.helpers import assert_close, key, orders_of
 
@@ -72,8 +72,7 @@ def test_without_arguments_it_runs_offline_and_quietly(command):
 
 def test_adaptive_smg_can_be_compared(capsys):
     assert main(["compare", "--methods", "adaptive", "--epochs", "20", "--seeds", "1"]) == 0
-    (path,) = Path().rglob("results.json")
-    methods = json.loads(path.read_text())["methods"]
+    methods = results()["methods"]
     assert methods["adaptive"]["train_loss"][-1] < methods["smg"]["train_loss"][-1]
     assert "adaptive is adaptive_smg, which is not the paper's" in capsys.readouterr().out
 

@@ -16,7 +16,7 @@ OPTIONS = {"epochs": 20, "key": key(), "batch_size": 10}
 
 
 def test_columns_of_very_different_sizes():
-    data = P.X * np.float32([1, 1, 1e4]), P.X @ TRUTH + P.y
+    data = P.X * np.float32([1, 1, 300]), P.X @ TRUTH + P.y
     with pytest.warns(ConvergenceWarning, match="stalled.*adaptive_smg"):
         fit(P.loss, jnp.zeros(3), data, **OPTIONS)
 
