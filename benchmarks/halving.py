@@ -99,20 +99,21 @@ def _optuna(name: str, quick: bool, seed: int, goal: float, limit: float) -> flo
 
 def _row(name: str, options: Options) -> list[float]:
     problem, quick = _PROBLEMS[name](), options.quick
-    runs: dict[Any, SweepResult] = {}
-    times = race(
-        {k: lambda k=k: runs.update({k: _sweep(problem, quick, halving=k)}) for k in (3, None)},  # type: ignore[misc]
-        options.repeats(3),
-    )
-    share, whole = np.median(times[3].warm / times[None].warm), _final(runs[None])
+    runs: dict[str, SweepResult] = {}
+    sides = {
+        "halved": lambda: runs.update(halved=_sweep(problem, quick, halving=3)),
+        "whole": lambda: runs.update(whole=_sweep(problem, quick)),
+    }
+    times = race(sides, options.repeats(3))
+    share, whole = np.median(times["halved"].warm / times["whole"].warm), _final(runs["whole"])
     rng, count = np.random.default_rng(0), max(round(min(share, 1) * len(whole)), 1)
     random = np.mean([rng.choice(whole, count, replace=False).min() for _ in range(1000)])
     ratios = []
     for seed in range(options.repeats(3)):
         ours, loss = alone(_first_call, name, quick, seed)
         ratios.append(ours / alone(_optuna, name, quick, seed, loss, _PATIENCE * ours))
-    losses = np.array([_final(runs[3]).min(), random]) / whole.min()
-    return [times[None].median, share, *losses, float(np.median(ratios))]
+    losses = np.array([_final(runs["halved"]).min(), random]) / whole.min()
+    return [times["whole"].median, share, *losses, float(np.median(ratios))]
 
 
 def run(options: Options) -> None:

@@ -116,9 +116,3 @@ class HostRun:
         inputs = jax.tree.map(lambda x: x.take(window, axis=0, mode="clip"), self._inputs)
         count = min(self._count, self.epochs - self.done)
         return self._arrays, self._members, inputs, np.int32(self.done), np.int32(count)
-
-
-def working_memory(job: Job) -> int:
-    """The bytes a device that XLA plans for the job's temporaries and results."""
-    plan = HostRun(job, Hooks(None, None, False)).compile().memory_analysis()
-    return plan.temp_size_in_bytes + plan.output_size_in_bytes

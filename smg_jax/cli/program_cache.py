@@ -10,8 +10,8 @@ from typing import Any
 import jax
 from jax.experimental.compilation_cache import compilation_cache
 
-from smg_jax._base.cache import cache_folder
 from smg_jax._base.settings import setting
+from smg_jax.datasets.cache import cache_folder
 
 _MOST_BYTES = 64 << 20
 _CACHE_ERROR = r"Error (reading|writing) persistent compilation cache entry for '(\w*)"

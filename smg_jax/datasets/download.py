@@ -7,9 +7,9 @@ import tempfile
 from pathlib import Path
 from typing import Any
 
-from smg_jax._base.cache import cache_folder
 from smg_jax._base.extras import require
 from smg_jax._base.warnings import warn
+from smg_jax.datasets.cache import cache_folder
 from smg_jax.datasets.limits import DataError
 
 BASE_URL = "https://www.csie.ntu.edu.tw/~cjlin/libsvmtools/datasets/binary/"

@@ -21,7 +21,7 @@ from smg_jax.linear.rates import rates_by_epoch
 from smg_jax.linear.rows import compute_dtype, to_rows
 from smg_jax.linear.state import to_iterate, to_state
 from smg_jax.shuffling.orders import Shuffle, checked_order, epoch_number, name_and_table
-from smg_jax.training.diagnosis import Beginning
+from smg_jax.training.probes import Beginning
 from smg_jax.training.results import RunState
 from smg_jax.transforms.momentum import check_momentum
 

@@ -77,17 +77,13 @@ def _descend(full: Staged, step: Staged, params: Any, data: Any, steps: int) -> 
     def attempt(carry: Any) -> Any:
         here, rate, kept, refused = carry
         there = full(step(here.params, here.grads, rate), data)
-        move, turn = (
-            optax.tree.sub(there.params, here.params),
-            optax.tree.sub(there.grads, here.grads),
-        )
+        move = optax.tree.sub(there.params, here.params)
+        turn = optax.tree.sub(there.grads, here.grads)
         square, slope, bend = (cast_like(tree_dot(move, x), rate) for x in (move, here.grads, turn))
         # If the loss stays under this parabola, loss plus penalty falls, whatever the penalty is.
         # For a convex loss `bend` bounds the excess, and is free of the losses' rounding error.
-        excess, noise = (
-            there.loss - here.loss - slope,
-            4 * jnp.finfo(rate.dtype).eps * abs(here.loss),
-        )
+        excess = there.loss - here.loss - slope
+        noise = 4 * jnp.finfo(rate.dtype).eps * abs(here.loss)
         excess = jnp.where(excess <= bend + noise, jnp.minimum(excess, bend), excess)
         is_safe = jnp.isfinite(there.loss) & (2 * rate * excess <= square)
         limit = jnp.nan_to_num(jnp.where(bend > 0, 0.9 * square / bend, jnp.inf))

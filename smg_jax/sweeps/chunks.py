@@ -5,7 +5,8 @@ from collections.abc import Callable
 from jax.sharding import Mesh
 
 from smg_jax._base.checks import is_transformed
-from smg_jax._driver.host_run import working_memory
+from smg_jax._driver.hooks import Hooks
+from smg_jax._driver.host_run import HostRun
 from smg_jax._driver.jobs import Job
 
 
@@ -24,7 +25,7 @@ def largest_chunk(
         job = make_job(chunks_of(count, size, mesh)[0])
         if is_transformed(job):
             raise ValueError("memory_limit cannot be measured inside jit or vmap; use chunk_size.")
-        needed = working_memory(job)
+        needed = _working_memory(job)
         if needed <= limit:
             return size
         if size == _whole_size(count, 1, mesh):
@@ -41,3 +42,9 @@ def _whole_size(count: int, size: int, mesh: Mesh | None) -> int:
     if size >= count:
         return count + -count % multiple
     return max(size - size % multiple, multiple)
+
+
+def _working_memory(job: Job) -> int:
+    """The bytes a device that XLA plans for the job's temporaries and results."""
+    plan = HostRun(job, Hooks(None, None, False)).compile().memory_analysis()
+    return plan.temp_size_in_bytes + plan.output_size_in_bytes

@@ -9,7 +9,8 @@ from smg_jax._base.warnings import ConvergenceWarning, warn
 from smg_jax.sweeps.results import SweepResult
 from smg_jax.sweeps.routing import Group
 from smg_jax.training.best_epoch import review_best
-from smg_jax.training.diagnosis import REMEDY, Beginning, cause_and_remedy, rise_of
+from smg_jax.training.diagnosis import REMEDY, cause_and_remedy, rise_of
+from smg_jax.training.probes import Beginning
 from smg_jax.training.results import final_values
 
 

@@ -18,7 +18,7 @@ from smg_jax.sweeps.joining import saved_rows, take_rows
 from smg_jax.sweeps.members import SideBySide, drawn_params, first_states
 from smg_jax.sweeps.results import SweepResult
 from smg_jax.sweeps.routing import Group
-from smg_jax.training.diagnosis import Beginning
+from smg_jax.training.probes import Beginning
 
 
 @dataclasses.dataclass(frozen=True)

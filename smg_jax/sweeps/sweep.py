@@ -30,10 +30,10 @@ from smg_jax.sweeps.joining import Piece, join
 from smg_jax.sweeps.mesh import adopt, as_ambient, member_mesh, member_tracing
 from smg_jax.sweeps.results import SweepResult
 from smg_jax.sweeps.routing import FIT_OPTIONS, Router
-from smg_jax.training.diagnosis import Beginning
 from smg_jax.training.fit import fit
 from smg_jax.training.options import FitOptions
 from smg_jax.training.outputs import output_params
+from smg_jax.training.probes import Beginning
 from smg_jax.training.tracing import Build, make_plan
 
 

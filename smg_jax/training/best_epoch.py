@@ -6,8 +6,8 @@ import numpy as np
 
 from smg_jax._base.warnings import warn
 from smg_jax._xla.programs import call_compiled
-from smg_jax.training.diagnosis import mean_record, on_layout
 from smg_jax.training.epoch import Training
+from smg_jax.training.probes import mean_record, on_layout
 from smg_jax.training.results import Result
 
 # By what share a value may change on the same data: by rounding, or since it is noisy.

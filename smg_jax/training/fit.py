@@ -1,5 +1,6 @@
 """Shuffled training of one model."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -21,22 +22,18 @@ from smg_jax._xla.programs import call_compiled
 from smg_jax.shuffling.keys import as_key
 from smg_jax.shuffling.orders import Shuffle, epoch_number
 from smg_jax.training.best_epoch import review_best
-from smg_jax.training.diagnosis import (
-    Beginning,
-    counted_epochs,
-    review_auto,
-    review_epochs,
-    review_run,
-)
+from smg_jax.training.diagnosis import counted_epochs, review_epochs, review_run
 from smg_jax.training.epoch import Single
 from smg_jax.training.options import FitOptions, OrderOption
 from smg_jax.training.outputs import output_params
+from smg_jax.training.probes import Beginning, with_trial
 from smg_jax.training.results import Result, State, as_result
 from smg_jax.training.resuming import check_same_model, checked_state, own_copy
 from smg_jax.training.stopping import StoppingRule
 from smg_jax.training.tracing import Start, make_plan
 from smg_jax.transforms.auto import auto_smg
 from smg_jax.transforms.recipe import recipe_of
+from smg_jax.transforms.stalling import review_stall
 
 
 def fit(
@@ -179,7 +176,10 @@ def fit(
 
         def review(result: Result) -> None:
             review_run(result, first_epoch, beginning, data)
-            review_auto(result, recipe, training, key, beginning.estimate)
+            end = result.state.params, result.state.model_state
+            probe = functools.partial(with_trial, training, numbers, end, key)
+            batches = training.size // training.batch_size
+            review_stall(recipe, result, batches, beginning.estimate, probe)
             review_epochs(result, counted)
             review_best(result, first_epoch, training, numbers, key)
 

@@ -10,14 +10,7 @@ import numpy as np
 import optax
 from jax.tree_util import Partial
 
-from smg_jax._base.checks import (
-    check_choice,
-    check_function,
-    check_non_negative_vector,
-    is_traced,
-    is_transformed,
-    positive_integer,
-)
+from smg_jax._base import checks
 from smg_jax._base.choices import OUTPUTS
 from smg_jax._base.dtypes import strongly_typed
 from smg_jax._base.examples import check_integers_fit, count_examples
@@ -31,16 +24,10 @@ from smg_jax.training.loss import Objective
 from smg_jax.training.options import FitOptions
 from smg_jax.training.outputs import initial_state, with_best
 from smg_jax.training.results import State
-from smg_jax.training.step import (
-    Carry,
-    Rebuilt,
-    Step,
-    apply_optimizer,
-    check_model_state,
-    with_extras,
-)
+from smg_jax.training.step import Carry, Rebuilt, Step, apply_optimizer, check_model_state
 from smg_jax.training.stopping import monitor_of, verdict
 from smg_jax.transforms.recipe import recipe_of
+from smg_jax.transforms.wrappers import with_extras
 
 Build = Callable[[dict[str, Any]], tuple[optax.GradientTransformation, dict[str, Any]]]
 """From a member's traced numbers to its optimizer and the keywords of its loss."""
@@ -49,7 +36,7 @@ Build = Callable[[dict[str, Any]], tuple[optax.GradientTransformation, dict[str,
 class Start(NamedTuple):
     """How a member's state begins. `blank` is set if the run looks for its best epoch."""
 
-    init: Any
+    init: Staged
     output: str
     blank: Metrics | None
 
@@ -84,20 +71,15 @@ def make_plan(
 ) -> Plan:
     """Of `numbers`, `params` and `key`, only the shapes count: those of one member."""
     _check(loss_fn, options)
-    epochs, size = positive_integer("epochs", epochs), count_examples(data)
-    batch_size = min(positive_integer("batch_size", options["batch_size"]), size)
+    epochs, size = checks.positive_integer("epochs", epochs), count_examples(data)
+    batch_size = min(checks.positive_integer("batch_size", options["batch_size"]), size)
     order = checked_order(options["order"], epochs, size)
     weights = _output_weights(options["output_weights"], epochs, options["state"] is not None)
     batches, with_key = -(-size // batch_size), bool(options["with_key"])
     eval_data, metrics = options["eval_data"], options["metrics"]
     model_state = options["model_state"]
     eval_arrays, merge = split_arrays(data if eval_data is None else eval_data)
-    kind: dict[str, Any] = {}
-
-    def arguments(numbers: Any) -> Any:
-        recipe = recipe_of(build(numbers)[0])
-        kind.update(factory=recipe.factory if recipe.is_plain else None, is_ours=recipe.is_ours)
-        return recipe.numbers
+    recipe = recipe_of(build(numbers)[0])
 
     def learner(numbers: dict[str, Any]) -> tuple[Objective, Any]:
         optimizer, keywords = build(numbers)
@@ -119,19 +101,17 @@ def make_plan(
         grads, new_state, record = traced.shapes
         check_model_state(carry.model_state, new_state)
         position = {"end_of_epoch": last, "epoch_batches": (size // batch_size, batches)}
-        if rebuilt.factory is not None:
+        if recipe.is_plain:
             return Step(traced, Partial(Rebuilt.update, rebuilt, **position), False)
         examples = numbers, carry, batch, step_key, grads, record["loss"]
         move = stage(functools.partial(update, **position), *examples)
-        return Step(traced, move, may_skip=not kind["is_ours"])
+        return Step(traced, move, may_skip=not recipe.is_ours)
 
     step_key, evaluation, stop = key if with_key else None, None, None
     with layout.tracing():
-        first = stage(lambda n, p: strongly_typed(learner(n)[1].init(p)), numbers, params)
-        settings = stage(arguments, numbers)
-        rebuilt = Rebuilt(kind["factory"], settings)
-        init = Partial(Rebuilt.init, rebuilt) if rebuilt.factory is not None else first
-        carry = Carry(*shapes_of((params, first.shapes, model_state)))
+        init = stage(lambda n, p: strongly_typed(learner(n)[1].init(p)), numbers, params)
+        rebuilt = Rebuilt(recipe.factory, stage(lambda n: recipe_of(build(n)[0]).numbers, numbers))
+        carry = Carry(*shapes_of((params, init.shapes, model_state)))
         step, rest = stage_step(batch_size, False), size % batch_size
         last_step = stage_step(rest, True) if rest else stage_step(batch_size, True, step.gradient)
         record = step.gradient.shapes[2]
@@ -159,17 +139,17 @@ def make_plan(
         order=order_name,
         with_key=with_key,
         layout=layout,
-        differentiable=is_transformed(inputs),
+        differentiable=checks.is_transformed(inputs),
     )
     return Plan(training, start, state, record, order, Inputs(weights, table), epochs)
 
 
 def _check(loss_fn: Any, options: Mapping[str, Any]) -> None:
-    check_function("loss_fn", loss_fn)
+    checks.check_function("loss_fn", loss_fn)
     for name in ("metrics", "stop"):
         if options[name] is not None:
-            check_function(name, options[name])
-    check_choice("output", options["output"], OUTPUTS)
+            checks.check_function(name, options[name])
+    checks.check_choice("output", options["output"], OUTPUTS)
     if options["eval_data"] is not None and options["metrics"] is None:
         count_examples(options["eval_data"], "eval_data")
     check_integers_fit(options["eval_data"], "eval_data")
@@ -178,7 +158,7 @@ def _check(loss_fn: Any, options: Mapping[str, Any]) -> None:
 def _output_weights(weights: Any, epochs: int, resuming: bool) -> Any:
     if weights is None:
         weights = np.ones(epochs)
-    check_non_negative_vector("output_weights", weights, epochs)
-    if not resuming and not is_traced(weights) and not np.any(weights):
+    checks.check_non_negative_vector("output_weights", weights, epochs)
+    if not resuming and not checks.is_traced(weights) and not np.any(weights):
         raise ValueError("output_weights are all 0; at least one epoch must have a weight above 0.")
-    return (jnp if is_traced(weights) else np).asarray(weights, jnp.result_type(float))
+    return (jnp if checks.is_traced(weights) else np).asarray(weights, jnp.result_type(float))
