@@ -14,8 +14,9 @@ plugins:
             show_source: false
 nav:
   - index.md
-  - Training: [training.md, sweeps.md, networks.md, checkpoints.md, scaling.md]
-  - Optimizers: [optimizer.md, auto.md, penalties.md]
+  - Optimizers: [optimizer.md, adaptive.md, choosing.md]
+  - Training: [sweeps.md, training.md, networks.md]
+  - Further: [auto.md, penalties.md, checkpoints.md, scaling.md]
   - Linear models: [linear.md, linear-smg.md, command.md, data.md]
   - The paper: [experiment.md, theory.md, paper.md]
   - Reference: [performance.md, api.md, development.md]

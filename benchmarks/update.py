@@ -18,7 +18,7 @@ def stepper(optimizer: Any, grads: jax.Array, **extra: Any) -> Callable[[], Any]
         updates, state = optimizer.update(grads, carry[1], carry[0], **extra)
         return optax.apply_updates(carry[0], updates), state
 
-    carry = jnp.zeros_like(grads), optimizer.init(grads)
+    carry = jnp.zeros_like(grads), optimizer.init(jnp.zeros_like(grads))
 
     def advance() -> Any:
         nonlocal carry

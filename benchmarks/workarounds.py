@@ -19,6 +19,7 @@ from smg_jax import epoch_order, linear, smg
 
 _LOGISTIC = "logistic, batch 1"
 _WORK = {
+    "staging": "a short call on an MLP",
     "convolutions": "CNN, batch 64",
     "record": "a short call on an MLP",
     "gathering": _LOGISTIC,

@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 
 from smg_jax._base.checks import check_non_negative, check_step_count, is_zero
 from smg_jax._base.dtypes import cast, cast_like, safe_sqrt, tree_dot
-from smg_jax._xla.control import only_if
+from smg_jax._xla.control import choose, only_if
 from smg_jax.prox.step import Prox, check_entrywise, proximal_updates
 from smg_jax.transforms.epochs import count_step
 from smg_jax.transforms.recipe import with_recipe
@@ -47,9 +47,10 @@ class AdaptiveState(NamedTuple):
         epoch_length: The number of updates in the last epoch.
         momentum: A short average of SMG's direction.
         mean_square: A long average of its square.
-        travelled: The sum of all updates. It keeps steps that the parameters round away.
+        start: The parameters at the first update.
         gradient_sum: The sum of all gradients, weighted by the schedule and the squared distance.
-        descent: The sum of −⟨gradient, travelled⟩ with the same weights.
+        descent: The sum of ⟨gradient, start − parameters⟩ with the same weights.
+        fade: The factor that brings both sums to units of the next weight, and so keeps them small.
         distance: The largest descent / ‖gradient_sum‖₁ so far.
         damping: A factor of the rate, at most 1. It falls while the anchor jitters.
         beta: The anchor's share of the direction in this epoch.
@@ -59,9 +60,10 @@ class AdaptiveState(NamedTuple):
     epoch_length: jax.Array
     momentum: optax.Updates
     mean_square: optax.Updates
-    travelled: optax.Updates
+    start: optax.Params
     gradient_sum: optax.Updates
     descent: jax.Array
+    fade: jax.Array
     distance: jax.Array
     damping: jax.Array
     beta: jax.Array
@@ -128,7 +130,7 @@ def with_largest_beta(
         smg, count = start(params), jnp.zeros((), jnp.int32)
         trees = [start(params).anchor for _ in range(4)]
         trees[1] = jax.tree.map(jnp.real, trees[1])
-        scalars = [jnp.full((), x, smg.weight.dtype) for x in (0, _FIRST_DISTANCE, 1, 0)]
+        scalars = [jnp.full((), x, smg.weight.dtype) for x in (0, 1, _FIRST_DISTANCE, 1, 0)]
         return smg, AdaptiveState(count, jnp.zeros_like(count), *trees, *scalars)
 
     def update(
@@ -141,22 +143,28 @@ def with_largest_beta(
             raise ValueError(
                 "adaptive_smg needs the parameters: call update(grads, state, params)."
             )
-        before, own = state
+        (before, own), given = state, params
         grads, params = (jax.tree.map(cast_like, x, before.anchor) for x in (updates, params))
-        anchored = scale_by_smg(steps_per_epoch, own.beta, anchor_decay=own.beta)
-        direction, after = anchored.update(grads, before, **extra_args)
         length = _epoch_length(before, own, steps_per_epoch, extra_args.get("epoch_batches"))
-        schedule, pace = _schedule_and_pace(
-            before, own.total_steps, length, cast_like(epochs, length)
-        )
-        own = _with_distance(_with_moments(own, direction, length), grads, schedule)
+        schedule, pace = _schedule_and_pace(before, own, length, cast_like(epochs, length))
+        weight = extra_args.get("batch_weight", 1)
 
-        rates = jax.tree.map(
-            lambda w, way: _times(schedule * own.damping, _rate(w, way, own.distance, pace)),
-            params,
-            own.travelled,
+        # This comes first, since it reads arrays that the step can then overwrite in place.
+        ended = count_step(before.step, before.epoch, steps_per_epoch, **extra_args)[2]
+        same = False, own.epoch_length, own.damping, own.beta
+        ended, *next_epoch = only_if(
+            ended, lambda: (True, *_steer(before, own, grads, weight, length, beta)), same
         )
-        scales = jax.tree.map(lambda square: _ratio(1, safe_sqrt(square)), own.mean_square)
+        anchored = scale_by_smg(None, own.beta, anchor_decay=own.beta)
+        direction, after = anchored.update(grads, before, batch_weight=weight, end_of_epoch=ended)
+        own = own._replace(start=choose(own.total_steps == 0, params, own.start))
+        back = optax.tree.sub(own.start, params)
+        own = _with_distance(_with_moments(own, direction, length), grads, back, schedule)
+
+        def rate(param: Any, way: jax.Array) -> jax.Array:
+            return _times(schedule * own.damping, _rate(param, way, own.distance, pace))
+
+        rates, scales = jax.tree.map(rate, given, optax.tree.sub(params, own.start)), _scales(own)
         ahead = optax.tree.update_moment(direction, own.momentum, _MOMENTUM, 1)
         steps = jax.tree.map(lambda r, s, m: _times(-r * s, m), rates, scales, ahead)
         if not is_zero(weight_decay):
@@ -164,16 +172,7 @@ def with_largest_beta(
             steps = optax.tree.sub(steps, _decay(params, rates, decay, mask))
         if prox is not None:
             steps = proximal_updates(prox, params, steps, optax.tree.mul(rates, scales))
-        own = own._replace(travelled=optax.tree.add(own.travelled, steps))
-
-        def next_epoch() -> tuple[jax.Array, ...]:
-            weight = extra_args.get("batch_weight", 1)
-            mean, _ = extend_mean(before.average, before.weight, grads, weight)
-            return before.step + 1, *_steer(before, own, mean, scales, beta)
-
-        ended = count_step(before.step, before.epoch, steps_per_epoch, **extra_args)[2]
-        ends = only_if(ended, next_epoch, (own.epoch_length, own.damping, own.beta))
-        own = own._replace(epoch_length=ends[0], damping=ends[1], beta=ends[2])
+        own = own._replace(epoch_length=next_epoch[0], damping=next_epoch[1], beta=next_epoch[2])
         return jax.tree.map(cast_like, steps, updates), (after, own)
 
     return optax.GradientTransformationExtraArgs(init, update)
@@ -187,9 +186,9 @@ def _epoch_length(smg: SMGState, own: AdaptiveState, given: Any, batches: Any) -
 
 
 def _schedule_and_pace(
-    smg: SMGState, count: jax.Array, length: jax.Array, epochs: jax.Array
+    smg: SMGState, own: AdaptiveState, length: jax.Array, epochs: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
-    epoch, step, count = (cast_like(x, length) for x in (smg.epoch, smg.step, count))
+    epoch, step, count = (cast_like(x, length) for x in (smg.epoch, smg.step, own.total_steps))
     done, total = (epoch + jnp.minimum(step, length - 1) / length) / epochs, length * epochs
     cosine, afterwards = jnp.cos(jnp.pi / 2 * done) ** 2, _AFTERWARDS / jnp.maximum(done, 1)
     steps = jnp.sqrt((count + 1) * total)  # Between those so far and all.
@@ -212,20 +211,27 @@ def _with_moments(own: AdaptiveState, direction: Any, length: jax.Array) -> Adap
     )
 
 
-def _with_distance(own: AdaptiveState, grads: Any, weight: jax.Array) -> AdaptiveState:
+def _with_distance(own: AdaptiveState, grads: Any, back: Any, weight: jax.Array) -> AdaptiveState:
     """Prodigy's estimate. For a convex loss it bounds the optimum's largest entry from below."""
-    total = jax.tree.map(lambda s, g: s + _times(weight, g), own.gradient_sum, grads)
-    descent = own.descent - weight * cast_like(tree_dot(grads, own.travelled), weight)
+    total = jax.tree.map(
+        lambda s, g: _times(own.fade, s) + _times(weight, g), own.gradient_sum, grads
+    )
+    descent = own.fade * own.descent + weight * cast_like(tree_dot(grads, back), weight)
     distance = jnp.maximum(own.distance, _ratio(descent, _l1_norm(total, weight)))
-    # The sums stay in units of the latest weight, which keeps them within float32's range.
     fade = (own.distance / distance) ** 2
-    total = jax.tree.map(lambda s: _times(fade, s), total)
-    return own._replace(gradient_sum=total, descent=fade * descent, distance=distance)
+    return own._replace(gradient_sum=total, descent=descent, fade=fade, distance=distance)
 
 
-def _rate(param: jax.Array, way: jax.Array, distance: jax.Array, pace: jax.Array) -> jax.Array:
-    distance = jnp.maximum(cast_like(distance, param.real), _LEAST_SHARE * jnp.abs(param))
-    return jnp.minimum(_times(pace, jnp.abs(way) + _COMMON * distance), _MOST * distance)
+def _rate(param: Any, way: jax.Array, distance: jax.Array, pace: jax.Array) -> jax.Array:
+    size = cast_like(jnp.abs(param), way.real)
+    distance = jnp.maximum(cast_like(distance, size), _LEAST_SHARE * size)
+    rate = jnp.minimum(_times(pace, jnp.abs(way) + _COMMON * distance), _MOST * distance)
+    # In half precision a shorter step would be rounded away, and the distance never grow.
+    return jnp.maximum(rate, float(jnp.finfo(jnp.result_type(param)).eps) * size)
+
+
+def _scales(own: AdaptiveState) -> Any:
+    return jax.tree.map(lambda square: _ratio(1, safe_sqrt(square)), own.mean_square)
 
 
 def _decay(params: Any, rates: Any, strength: Any, mask: Any) -> Any:
@@ -236,9 +242,12 @@ def _decay(params: Any, rates: Any, strength: Any, mask: Any) -> Any:
 
 
 def _steer(
-    smg: SMGState, own: AdaptiveState, mean: Any, scales: Any, largest_beta: float
-) -> tuple[jax.Array, jax.Array]:
-    """The next epoch's damping and β, from this one's mean gradient."""
+    smg: SMGState, own: AdaptiveState, grads: Any, weight: Any, length: Any, largest_beta: float
+) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """At an epoch's last gradient: its length, and the next one's damping and β."""
+    mean, _ = extend_mean(smg.average, smg.weight, grads, weight)
+    own = _with_moments(own, decayed(smg.anchor, grads, own.beta, True), length)
+    scales = _scales(own)
 
     def dot(first: Any, second: Any) -> jax.Array:
         return cast_like(tree_dot(jax.tree.map(_times, scales, first), second), own.beta)
@@ -250,7 +259,7 @@ def _steer(
     noise = jnp.maximum(1 - _ratio(_l1_norm(mean, size), size), 0)
     # The first epoch's mean is mostly the way from the start, so the second does without it.
     beta = jnp.where((smg.epoch > 0) & (noise > 0), largest_beta * noise**_NOISE_POWER, 0)
-    return jnp.minimum(own.damping * jnp.exp(_GAIN * turn), 1), beta
+    return smg.step + 1, jnp.minimum(own.damping * jnp.exp(_GAIN * turn), 1), beta
 
 
 def _l1_norm(tree: Any, like: jax.Array) -> jax.Array:

@@ -105,7 +105,7 @@ def test_map_params_reaches_the_trees_and_not_the_counters(factory):
     optimizer = factory(0.1, 2)
     marked = optax.tree.map_params(optimizer, lambda _: "param", optimizer.init(parameters()))
     kinds = [isinstance(leaf, str) for leaf in jax.tree.leaves(marked)]
-    expected = {smg: (4, 3), nasg: (2, 2), auto: (4, 16), adaptive: (12, 9)}
+    expected = {smg: (4, 3), nasg: (2, 2), auto: (4, 16), adaptive: (12, 10)}
     assert (kinds.count(True), kinds.count(False)) == expected[factory]
 
 
