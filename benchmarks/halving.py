@@ -19,7 +19,7 @@ from smg_jax import SweepResult, smg, sweep
 
 _CONFIGS, _EPOCHS, _BATCH = 81, 27, 32
 # Optuna is given up after this many times the sweep's own time.
-_PATIENCE = 4
+_PATIENCE = 2.5
 _PROBLEMS = {
     "logistic, a9a": lambda: tables.linear("logistic", *tables.table("a9a", 32_000)),
     "softmax, dna": lambda: tables.linear("softmax", *tables.table("dna.scale")),
@@ -50,9 +50,9 @@ def _final(runs: SweepResult) -> np.ndarray:
     return np.nan_to_num(np.asarray(runs.history["eval_loss"][:, 0, -1]), nan=np.inf)
 
 
-def _first_call(name: str, quick: bool, seed: int) -> tuple[float, float]:
+def _first_call(name: str, quick: bool, seed: int, chunk_size: int | None) -> tuple[float, float]:
     problem, start = _PROBLEMS[name](), time.perf_counter()
-    loss = _final(_sweep(problem, quick, seed, halving=3)).min()
+    loss = _final(_sweep(problem, quick, seed, halving=3, chunk_size=chunk_size)).min()
     return time.perf_counter() - start, loss
 
 
@@ -99,21 +99,23 @@ def _optuna(name: str, quick: bool, seed: int, goal: float, limit: float) -> flo
 
 def _row(name: str, options: Options) -> list[float]:
     problem, quick = _PROBLEMS[name](), options.quick
-    runs: dict[str, SweepResult] = {}
     sides = {
-        "halved": lambda: runs.update(halved=_sweep(problem, quick, halving=3)),
-        "whole": lambda: runs.update(whole=_sweep(problem, quick)),
+        "halved": lambda: _sweep(problem, quick, halving=3),
+        "whole": lambda: _sweep(problem, quick),
     }
     times = race(sides, options.repeats(3))
-    share, whole = np.median(times["halved"].warm / times["whole"].warm), _final(runs["whole"])
-    rng, count = np.random.default_rng(0), max(round(min(share, 1) * len(whole)), 1)
-    random = np.mean([rng.choice(whole, count, replace=False).min() for _ in range(1000)])
-    ratios = []
-    for seed in range(options.repeats(3)):
-        ours, loss = alone(_first_call, name, quick, seed)
-        ratios.append(ours / alone(_optuna, name, quick, seed, loss, _PATIENCE * ours))
-    losses = np.array([_final(runs["halved"]).min(), random]) / whole.min()
-    return [times["whole"].median, share, *losses, float(np.median(ratios))]
+    share, rng = np.median(times["halved"].warm / times["whole"].warm), np.random.default_rng(0)
+    losses, ratios = [], []
+    for seed in range(options.repeats(3)):  # Each draws other configs.
+        whole = _final(_sweep(problem, quick, seed))
+        count = max(round(min(share, 1) * len(whole)), 1)
+        random = np.mean([rng.choice(whole, count, replace=False).min() for _ in range(1000)])
+        (ours, loss), (chunked, _) = (alone(_first_call, name, quick, seed, c) for c in (None, 9))
+        losses.append(np.array([loss, random]) / whole.min())
+        ratios.append(
+            np.array([ours, chunked]) / alone(_optuna, name, quick, seed, loss, _PATIENCE * ours)
+        )
+    return [times["whole"].median, share, *np.mean(losses, axis=0), *np.median(ratios, axis=0)]
 
 
 def run(options: Options) -> None:
@@ -121,12 +123,9 @@ def run(options: Options) -> None:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         rows = [_row(name, options) for name in names]
-    headers = (
-        "whole sweep, s",
-        "warm time",
-        "winner's loss",
-        "random search's",
-        "time over Optuna's",
-    )
+    headers = "whole sweep, s", "warm time", "winner's loss", "random search's"
+    firsts = "first call over Optuna's time", "with `chunk_size=9`"
     named = zip([*names, "mean"], [*rows, np.mean(rows, axis=0)], strict=True)
-    print_table(("problem", *headers), ([n, *(f"{x:.3g}" for x in row)] for n, row in named))
+    print_table(
+        ("problem", *headers, *firsts), ([n, *(f"{x:.3g}" for x in row)] for n, row in named)
+    )
