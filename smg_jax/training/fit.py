@@ -179,7 +179,8 @@ def fit(
             end = result.state.params, result.state.model_state
             probe = functools.partial(with_trial, training, numbers, end, key)
             batches = training.size // training.batch_size
-            review_stall(recipe, result, batches, beginning.estimate, probe)
+            if model_state is None and not with_key:  # A trial would learn one dropout mask.
+                review_stall(recipe, result, batches, beginning.estimate, probe)
             review_epochs(result, counted)
             review_best(result, first_epoch, training, numbers, key)
 

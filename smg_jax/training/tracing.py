@@ -79,7 +79,12 @@ def make_plan(
     eval_data, metrics = options["eval_data"], options["metrics"]
     model_state = options["model_state"]
     eval_arrays, merge = split_arrays(data if eval_data is None else eval_data)
-    recipe = recipe_of(build(numbers)[0])
+    kind: dict[str, Any] = {}
+
+    def arguments(numbers: Any) -> Any:
+        recipe = recipe_of(build(numbers)[0])
+        kind.update(factory=recipe.factory if recipe.is_plain else None, is_ours=recipe.is_ours)
+        return recipe.numbers
 
     def learner(numbers: dict[str, Any]) -> tuple[Objective, Any]:
         optimizer, keywords = build(numbers)
@@ -101,16 +106,17 @@ def make_plan(
         grads, new_state, record = traced.shapes
         check_model_state(carry.model_state, new_state)
         position = {"end_of_epoch": last, "epoch_batches": (size // batch_size, batches)}
-        if recipe.is_plain:
+        if kind["factory"] is not None:
+            rebuilt = Rebuilt(kind["factory"], settings)
             return Step(traced, Partial(Rebuilt.update, rebuilt, **position), False)
         examples = numbers, carry, batch, step_key, grads, record["loss"]
         move = stage(functools.partial(update, **position), *examples)
-        return Step(traced, move, may_skip=not recipe.is_ours)
+        return Step(traced, move, may_skip=not kind["is_ours"])
 
     step_key, evaluation, stop = key if with_key else None, None, None
     with layout.tracing():
         init = stage(lambda n, p: strongly_typed(learner(n)[1].init(p)), numbers, params)
-        rebuilt = Rebuilt(recipe.factory, stage(lambda n: recipe_of(build(n)[0]).numbers, numbers))
+        settings = stage(arguments, numbers)
         carry = Carry(*shapes_of((params, init.shapes, model_state)))
         step, rest = stage_step(batch_size, False), size % batch_size
         last_step = stage_step(rest, True) if rest else stage_step(batch_size, True, step.gradient)

@@ -192,7 +192,7 @@ def _schedule_and_pace(
     done, total = (epoch + jnp.minimum(step, length - 1) / length) / epochs, length * epochs
     cosine, afterwards = jnp.cos(jnp.pi / 2 * done) ** 2, _AFTERWARDS / jnp.maximum(done, 1)
     steps = jnp.sqrt((count + 1) * total)  # Between those so far and all.
-    pace = jnp.maximum(_PACE / jnp.sqrt(steps), _HASTE / total)
+    pace = jnp.minimum(jnp.maximum(_PACE / jnp.sqrt(steps), _HASTE / total), 1)
     return jnp.where(epoch < epochs, cosine, afterwards), pace
 
 

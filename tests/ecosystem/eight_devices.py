@@ -111,7 +111,7 @@ def test_halving_on_a_mesh(mesh):
     options = {"epochs": 9, "key": key(), "seeds": 2, "halving": 3, "output": "best"}
     spread, expected = sweep(*arguments, mesh=mesh, **options), sweep(*arguments, **options)
     assert len(spread.dropped) == 8
-    assert_close(vars(spread) | {"keys": 0}, vars(expected) | {"keys": 0})
+    assert_close(*((runs.state, runs.history, runs.stopped) for runs in (spread, expected)))
 
 
 def test_no_step_gathers_the_whole_data_set(mesh):

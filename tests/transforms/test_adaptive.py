@@ -155,6 +155,16 @@ def test_one_epoch():
     assert large.loss(result.params, large.data) < 1.005 * best
 
 
+def test_a_run_of_a_few_steps_does_not_leap():
+    t = np.linspace(0, 20, 24, dtype="f4")
+
+    def loss(w, t):
+        return jnp.mean((w[0] * jnp.exp(-w[1] * t) + w[2] - 5 * jnp.exp(-0.3 * t) - 1) ** 2)
+
+    start = np.array([1, 1, 0], "f4")
+    assert loss(train(adaptive_smg(2), loss, start, t, epochs=2).params, t) < loss(start, t)
+
+
 def test_past_its_epochs_it_goes_on_gently_and_resumes_exactly():
     first, whole = (train(adaptive_smg(3), epochs=epochs) for epochs in (3, 30))
     assert_same_bits(train(adaptive_smg(3), epochs=27, state=first.state).state, whole.state)
