@@ -22,6 +22,7 @@ _WORK = {
     "staging": "a short call on an MLP",
     "convolutions": "CNN, batch 64",
     "record": "a short call on an MLP",
+    "fewer_copies": "`linear.solve`",
     "gathering": _LOGISTIC,
     "one_kernel": _LOGISTIC,
     "handover": "a large update",
@@ -42,6 +43,9 @@ def _prepared(work: str, quick: bool) -> Callable[[], Any]:
         return lambda: [epoch_order(key, epoch, 50_000) for epoch in range(10)]
     if work == "a short call on an MLP":
         return case("MLP, batch 32", quick=True)["fit"]
+    if work == "`linear.solve`":
+        (part,) = real_sets(quick, ("w8a",)).values()
+        return functools.partial(linear.solve, *part, l2=1e-3)
     if work == "`linear.fit`":
         (part,) = real_sets(quick, ("ijcnn1",)).values()
         return functools.partial(linear.fit, *part, learning_rate=0.01, epochs=20, key=key)

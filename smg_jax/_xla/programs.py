@@ -14,6 +14,7 @@ import jax
 import numpy as np
 
 from smg_jax._base.checks import is_traced, is_transformed
+from smg_jax._xla.fallback import workaround
 from smg_jax._xla.staging import Operations
 
 _CAPACITY = 64
@@ -33,8 +34,7 @@ class Program(NamedTuple):
         return self._within(lambda: self.jitted.lower(*args).compile())
 
     def _within(self, call: Callable[[], Any]) -> Any:
-        context = contextvars.copy_context()
-        context.run(_merge.set, self.merge)
+        (context := contextvars.copy_context()).run(_merge.set, self.merge)
         return context.run(call)
 
 
@@ -84,7 +84,18 @@ def _jitted(function: Callable[..., Any], in_place: bool, key: Hashable) -> Any:
         return function(*_merge.get()(arrays), *others)
 
     program.__name__ = function.__name__
-    return jax.jit(program, donate_argnums=(1,) if in_place else ())
+    if in_place:
+        return jax.jit(program, donate_argnums=1, compiler_options=_fewer_copies())
+    return jax.jit(program)
+
+
+@workaround("fewer_copies", dict)
+@functools.cache
+def _fewer_copies() -> dict[str, bool]:
+    """Else XLA's CPU backend copies the solver's weights at each entry. It may refuse this."""
+    options = {"xla_cpu_copy_insertion_use_region_analysis": True}
+    jax.jit(lambda: None).lower().compile(dict(options))
+    return options
 
 
 _cached = functools.lru_cache(_CAPACITY)(_jitted)

@@ -15,7 +15,7 @@ from smg_jax._driver.hooks import Callback, Hooks
 from smg_jax._driver.jobs import Outcome
 from smg_jax.linear.inputs import as_matrix, column_names, on_the_cpu
 from smg_jax.linear.job import LinearRun
-from smg_jax.shuffling.keys import as_key, seed_keys
+from smg_jax.shuffling.keys import as_key
 from smg_jax.sweeps.diagnosis import review_sweep
 from smg_jax.sweeps.grid import (
     Grid,
@@ -27,6 +27,7 @@ from smg_jax.sweeps.grid import (
     with_defaults,
 )
 from smg_jax.sweeps.joining import Piece, join, saved_rows
+from smg_jax.sweeps.members import seed_keys
 from smg_jax.sweeps.results import SweepResult
 from smg_jax.training.diagnosis import review_run
 from smg_jax.training.options import LoopOptions, OrderOption

@@ -30,9 +30,3 @@ def as_key(key: Any) -> jax.Array:
 
 def stream_key(key: jax.Array, stream: Stream, index: Any = 0) -> jax.Array:
     return jax.random.fold_in(jax.random.fold_in(key, np.uint32(stream)), index)
-
-
-def seed_keys(key: jax.Array, seeds: int) -> jax.Array:
-    """One key a seed. The first is `key`, so that a sweep with one seed repeats `fit`."""
-    others = jax.vmap(lambda seed: stream_key(key, Stream.SEEDS, seed))(jnp.arange(seeds))
-    return others.at[0].set(key)

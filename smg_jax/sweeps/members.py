@@ -85,3 +85,9 @@ def drawn_params(init_params: Staged, key: jax.Array) -> Any:
 
 def _swap_axes(tree: Any) -> Any:
     return jax.tree.map(lambda x: jnp.swapaxes(x, 0, 1), tree)
+
+
+def seed_keys(key: jax.Array, seeds: int) -> jax.Array:
+    """One key a seed. The first is `key`, so that a sweep with one seed repeats `fit`."""
+    others = jax.vmap(lambda seed: stream_key(key, Stream.SEEDS, seed))(jnp.arange(seeds))
+    return others.at[0].set(key)

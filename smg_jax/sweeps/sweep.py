@@ -21,12 +21,13 @@ from smg_jax._driver.drive import drive
 from smg_jax._driver.hooks import Hooks
 from smg_jax._driver.jobs import Outcome
 from smg_jax._xla.staging import stage
-from smg_jax.shuffling.keys import as_key, seed_keys
+from smg_jax.shuffling.keys import as_key
 from smg_jax.sweeps.diagnosis import review_monitor, review_sweep
 from smg_jax.sweeps.grid import Grid, check_given_once, checked_names, expand_grid, with_defaults
 from smg_jax.sweeps.halving import criterion, cuts_of, in_rounds, with_dropped
 from smg_jax.sweeps.jobs import GroupJobs
 from smg_jax.sweeps.joining import Piece, join
+from smg_jax.sweeps.members import seed_keys
 from smg_jax.sweeps.mesh import adopt, as_ambient, member_mesh, member_tracing
 from smg_jax.sweeps.results import SweepResult
 from smg_jax.sweeps.routing import FIT_OPTIONS, Router

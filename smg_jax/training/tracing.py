@@ -77,9 +77,8 @@ def make_plan(
     weights = _output_weights(options["output_weights"], epochs, options["state"] is not None)
     batches, with_key = -(-size // batch_size), bool(options["with_key"])
     eval_data, metrics = options["eval_data"], options["metrics"]
-    model_state = options["model_state"]
     eval_arrays, merge = split_arrays(data if eval_data is None else eval_data)
-    kind: dict[str, Any] = {}
+    model_state, kind = options["model_state"], dict[str, Any]()
 
     def arguments(numbers: Any) -> Any:
         recipe = recipe_of(build(numbers)[0])

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+import scipy.sparse
 from jax.sharding import PartitionSpec as P
 
 from smg_jax import epoch_order, fit, linear, smg
@@ -48,6 +49,7 @@ CHECKS = {
     **dict.fromkeys(("staging", "gathering", "one_kernel", "radix_sort", "random_bits"), train),
     **dict.fromkeys(("prefetch", "unrolling", "sums"), train_sparsely),
     "record": train,
+    "fewer_copies": train,
     "convolutions": convolve,
     "handover": end_a_large_epoch,
 }
@@ -103,6 +105,21 @@ def test_without_jaxs_interpreter(monkeypatch, caplog):
     monkeypatch.delattr(jax.core, "eval_jaxpr")
     train()
     caplog.clear()
+
+
+def test_the_solvers_epoch_copies_no_weights_inside_its_loops(optimised, monkeypatch):
+    """With a copy for each entry, one epoch on text takes minutes."""
+    texts, call = [], programs.Program.__call__
+
+    def record(program, *args):
+        texts.append(program.compile(*args).as_text())
+        return call(program, *args)
+
+    monkeypatch.setattr(programs.Program, "__call__", record)
+    X = scipy.sparse.random(3000, 1000, density=0.1, format="csr", random_state=0)
+    linear.solve(X, np.arange(3000) % 2, l2=0.1, tol=1e-2)
+    assert re.search(r"f64\[10\d\d,4\]", texts[0])
+    assert not re.search(r"f64\[10\d\d,4\]\S* copy\(", texts[0].partition("ENTRY")[0])
 
 
 def test_a_convolution_inside_shard_map():
