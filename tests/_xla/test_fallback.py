@@ -118,8 +118,9 @@ def test_the_solvers_epoch_copies_no_weights_inside_its_loops(optimised, monkeyp
     monkeypatch.setattr(programs.Program, "__call__", record)
     X = scipy.sparse.random(3000, 1000, density=0.1, format="csr", random_state=0)
     linear.solve(X, np.arange(3000) % 2, l2=0.1, tol=1e-2)
-    assert re.search(r"f64\[10\d\d,4\]", texts[0])
-    assert not re.search(r"f64\[10\d\d,4\]\S* copy\(", texts[0].partition("ENTRY")[0])
+    bodies = [part for part in texts[0].split("\n\n") if f"body={part.split(' ')[0]}," in texts[0]]
+    assert any(re.search(r"f64\[1024,4\]", body) for body in bodies)
+    assert not any(re.search(r"f64\[1024,4\]\S* copy\(", body) for body in bodies)
 
 
 def test_a_convolution_inside_shard_map():
