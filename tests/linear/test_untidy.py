@@ -83,6 +83,12 @@ def test_generated_tables_reach_an_independent_optimum(seed):
     assert (np.diff(result.history["loss"]) <= 1e-9 * result.history["loss"][1:]).all()
 
 
+def test_softmax_keeps_no_weight_that_all_classes_share_on_a_huge_column():
+    case = untidy_case(10221)  # L1, and a date in milliseconds.
+    model = linear.solve(case.X, case.y, **case.options).params
+    assert objective(case, model.weights, model.intercept) <= reference_optimum(case) * (1 + 1e-6)
+
+
 def problem_of(X, y, loss, l2=0.0, l1=0.0, fit_intercept=True, sample_weight=None):
     targets = encode_labels(y, loss, len(y))
     weights = np.ones(len(y)) if sample_weight is None else sample_weight

@@ -13,6 +13,13 @@ _LEAST_GAP = 1e-15  # Below this, a gap is only rounding.
 _IDLE_EPOCHS = 12
 
 
+def _without_common_part(point: np.ndarray) -> np.ndarray:
+    """What all classes share of a weight only costs penalty, which a huge column can hide."""
+    common = np.clip(0, point.min(axis=0), point.max(axis=0))
+    common[-1] = 0
+    return point - common if common.any() else point
+
+
 class Run:
     """`ending` is None until the run has one."""
 
@@ -29,6 +36,8 @@ class Run:
 
     def advance(self, proposals: Iterator[Proposal], max_epochs: int) -> None:
         point, duals, objective, gap, method = next(proposals)
+        if self.problem.loss.name == "softmax" and self.problem.has_penalty:
+            point = _without_common_part(point)
         tol, is_last = max(self.tol, _LEAST_GAP), len(self.losses) + 1 == max_epochs
         # The method's guess saves time, but it can neither end the run nor put off its end.
         if is_proved := gap <= tol * objective or self._idle or is_last:
