@@ -156,7 +156,8 @@ def sweep(
             def review(result: SweepResult) -> None:
                 if end is None:
                     review_sweep(result, beginning, data)
-                    review_monitor(result, groups[0], key)
+                    if state is not None:  # Only a resumed sweep can inherit a best epoch.
+                        review_monitor(result, groups[0], key)
 
             return drive(jobs, hooks, finish, review)
 

@@ -89,7 +89,7 @@ class Monitor(NamedTuple):
     """The value by which epochs are compared, and for how many to wait for a better one."""
 
     name: str
-    maximize: bool | None
+    maximize: bool
     patience: np.int32 | None
     min_delta: jax.Array
 
@@ -139,5 +139,5 @@ def monitor_of(options: Mapping[str, Any], record: Metrics) -> Monitor | None:
             monitored_name({**options, "maximize": False}, record)
         return None
     waiting = None if patience is None else np.int32(positive_integer("patience", patience))
-    maximize = None if options["maximize"] is None else bool(options["maximize"])
+    maximize = bool(options["maximize"])
     return Monitor(monitored_name(options, record), maximize, waiting, cast(min_delta, float))

@@ -158,6 +158,7 @@ def with_largest_beta(
         anchored = scale_by_smg(None, own.beta, anchor_decay=own.beta)
         direction, after = anchored.update(grads, before, batch_weight=weight, end_of_epoch=ended)
         own = own._replace(start=choose(own.total_steps == 0, params, own.start))
+        # The rates subtract the other way round, or XLA would store one difference for both.
         back = optax.tree.sub(own.start, params)
         own = _with_distance(_with_moments(own, direction, length), grads, back, schedule)
 
