@@ -12,7 +12,7 @@ import numpy as np
 import optax
 from matplotlib.figure import Figure
 
-from benchmarks.data import real_sets
+from benchmarks.problems.sparse_sets import real_sets
 from benchmarks.loop import logistic
 from benchmarks.measure import Options, milliseconds, print_table, race
 from benchmarks.solver import scikit_logistic

@@ -13,8 +13,8 @@ import optax
 from matplotlib.figure import Figure
 from scipy.stats import gmean
 
-from benchmarks.jobs import JOBS, QUICK
-from benchmarks.jobs.job import LEAST_GAP, Job, Problem
+from benchmarks.problems.small import JOBS, QUICK
+from benchmarks.problems.small.job import LEAST_GAP, Job, Problem
 from benchmarks.measure import Options, print_table
 from smg_jax import ConvergenceWarning, adaptive_smg, fit, sweep
 from smg_jax.transforms.adaptive import with_largest_beta

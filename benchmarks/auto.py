@@ -10,7 +10,7 @@ import optax
 from scipy.stats import gmean
 
 from benchmarks.measure import Options, print_table
-from benchmarks.problems import CONVEX, DEEP, QUICK, Convex, Deep
+from benchmarks.auto_problems import CONVEX, DEEP, QUICK, Convex, Deep
 from smg_jax import ConvergenceWarning, auto_smg, schedules, smg, sweep
 from smg_jax.transforms.auto import self_tuning
 

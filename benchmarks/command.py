@@ -9,7 +9,7 @@ from pathlib import Path
 
 from sklearn.datasets import dump_svmlight_file
 
-from benchmarks.data import real_sets
+from benchmarks.problems.sparse_sets import real_sets
 from benchmarks.measure import RATIO_HEADERS, Options, print_table, race, ratio_row
 
 _SCRIPT = """

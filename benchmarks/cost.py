@@ -11,7 +11,7 @@ import optax
 
 from benchmarks.loop import logistic
 from benchmarks.measure import Options, alone, peak_memory, print_table, race, ratio, seconds
-from benchmarks.models import cnn, mlp, random_images
+from benchmarks.problems.models import cnn, mlp, random_images
 from smg_jax import fit, smg, sweep
 
 _RATE, _MEMBERS = 0.01, 32

@@ -11,10 +11,10 @@ import numpy as np
 import optax
 import optuna
 
-from benchmarks.jobs import networks, tables
-from benchmarks.jobs.job import Problem
+from benchmarks.problems.small import networks, tables
+from benchmarks.problems.small.job import Problem
 from benchmarks.measure import Options, alone, print_table, race
-from benchmarks.models import mlp
+from benchmarks.problems.models import mlp
 from smg_jax import SweepResult, smg, sweep
 
 _CONFIGS, _EPOCHS, _BATCH = 81, 27, 32

@@ -10,7 +10,7 @@ import numpy as np
 import optax
 import scipy.special
 
-from benchmarks.data import real_sets
+from benchmarks.problems.sparse_sets import real_sets
 from benchmarks.measure import RATIO_HEADERS, Options, print_table, race, ratio_row
 from smg_jax import fit, smg, sweep
 

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from benchmarks.data import real_sets
+from benchmarks.problems.sparse_sets import real_sets
 from benchmarks.loop import logistic
 from benchmarks.measure import Options, print_table
 from smg_jax import auto_smg, linear, prox, schedules, smg, sweep

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse
 from sklearn.datasets import dump_svmlight_file, load_svmlight_file
 
-from benchmarks.data import real_sets, wide_set
+from benchmarks.problems.sparse_sets import real_sets, wide_set
 from benchmarks.measure import (
     RATIO_HEADERS,
     Options,

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from scipy.stats import gmean
 from sklearn.linear_model import LogisticRegression
 
-from benchmarks.data import real_sets
+from benchmarks.problems.sparse_sets import real_sets
 from benchmarks.measure import Options, Timing, alone, milliseconds, print_table, race, seconds
 from smg_jax import linear
 

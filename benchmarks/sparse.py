@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from sklearn.linear_model import SGDClassifier
 
-from benchmarks.data import real_sets, wide_set
+from benchmarks.problems.sparse_sets import real_sets, wide_set
 from benchmarks.measure import RATIO_HEADERS, Options, print_table, race, ratio_row
 from benchmarks.numba_smg import numba_fit
 from smg_jax import linear

@@ -4,7 +4,7 @@ import collections
 import warnings
 
 from benchmarks.measure import Options, print_table
-from benchmarks.untidy_tables import objective, reference_optimum, untidy_case
+from benchmarks.problems.untidy_tables import objective, reference_optimum, untidy_case
 from smg_jax import linear
 
 # The solver was shaped on seeds below 2,400.

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 
 from benchmarks.cost import case
-from benchmarks.data import real_sets
+from benchmarks.problems.sparse_sets import real_sets
 from benchmarks.measure import Options, print_table, race, ratio
 from benchmarks.update import stepper
 from smg_jax import epoch_order, linear, smg

@@ -8,7 +8,7 @@ from sklearn.datasets import load_diabetes, load_digits
 from sklearn.linear_model import Ridge
 from sklearn.preprocessing import scale
 
-from benchmarks.untidy_tables import objective, reference_optimum, untidy_case
+from benchmarks.problems.untidy_tables import objective, reference_optimum, untidy_case
 from smg_jax import ConvergenceWarning, linear
 from smg_jax.estimators import SMGClassifier, SMGRegressor
 from smg_jax.linear.losses import encode_labels

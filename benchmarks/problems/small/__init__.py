@@ -1,12 +1,16 @@
 """Ordinary training jobs of many kinds, on which optimizers without a rate are judged."""
 
+from collections.abc import Callable
+
 import jax.numpy as jnp
 
-from benchmarks.jobs import fits, networks, tables
-from benchmarks.jobs.job import Job
-from benchmarks.jobs.networks import classifier, regressor
-from benchmarks.jobs.tables import linear, table
-from benchmarks.models import cnn, mlp
+from benchmarks.problems.small import fits, networks, tables
+from benchmarks.problems.small.job import Job, Problem
+from benchmarks.problems.small.networks import classifier, regressor
+from benchmarks.problems.small.tables import linear, table
+from benchmarks.problems.models import cnn, mlp
+
+_STREAM_BATCH = 32
 
 
 def _linear(loss: str, name: str, batch: int | None, epochs: int, scaled: bool = False) -> Job:
@@ -16,6 +20,16 @@ def _linear(loss: str, name: str, batch: int | None, epochs: int, scaled: bool =
 
 def _mlp(name: str, widths: tuple[int, ...], batch: int, epochs: int) -> Job:
     return Job(f"MLP, {name}", lambda: classifier(mlp(*widths), *table(name)), batch, epochs)
+
+
+def _stream(name: str, build: Callable[[int], Problem], steps: int, epoch: int) -> Job:
+    rows = steps * _STREAM_BATCH * 4 // 3  # A quarter is kept for validation.
+    return Job(name, lambda: build(rows), _STREAM_BATCH, epochs=1, stream_epoch=epoch)
+
+
+def _near(job: Job, distance: float) -> Job:
+    name = f"{job.name}, from {distance:.0%} off the optimum"
+    return job._replace(name=name, build=lambda: job.build().near_optimum(distance))
 
 
 _ALL = [
@@ -71,10 +85,37 @@ _ALL = [
     Job("fine-tuning, moved digits", lambda: networks.fine_tuning("moved"), 32, 3),
     _mlp("breast_cancer", (30, 32, 2), 32, 60),
     Job("fine-tuning, noisy digits", lambda: networks.fine_tuning("noisy"), 16, 10),
+    # One to eight steps an epoch.
+    Job("tanh MLP, ripples", lambda: networks.ripples(341), 128, 2000),
+    _linear("logistic", "heart_scale", 64, 200),
+    _linear("squared", "diabetes", 42, 100, scaled=True),
+    _linear("softmax", "iris", 16, 60),
+    Job("curve, peak on a slope", fits.peak, 225, 200),
+    Job("MLP, a teacher", lambda: networks.student(680), 128, 150),
+    Job("autoencoder, digits", networks.autoencoder, 256, 100),
+    Job("Gaussian, uneven noise", fits.uneven_noise, None, 400),
+    Job("Poisson, age in years", fits.poisson, 750, 150),
+    # Streams.
+    _stream("tanh MLP, ripples", networks.ripples, 4000, epoch=1),
+    _stream("logistic, correlated", lambda rows: tables.correlated("logistic", rows), 2000, epoch=4),
+    _stream("MLP, a teacher", networks.student, 3000, epoch=1),
+    _stream("squared, correlated", lambda rows: tables.correlated("squared", rows), 1000, epoch=1),
+    _stream("MLP, a teacher", networks.student, 2000, epoch=100),
+    _stream("squared, correlated", lambda rows: tables.correlated("squared", rows), 3000, epoch=10),
+    # A start near the optimum.
+    _near(_linear("squared", "housing_scale", 16, 20), distance=0.02),
+    _near(Job("curve, logistic growth", fits.growth, 32, 20), distance=0.01),
+    _near(_linear("logistic", "german.numer", 32, 20, scaled=True), distance=0.1),
+    _near(_linear("logistic", "heart_scale", None, 100), distance=0.05),
+    _near(Job("Gaussian, uneven noise", fits.uneven_noise, 32, 5), distance=0.01),
+    _near(Job("Weibull, age in years", fits.survival, 64, 10), distance=0.05),
 ]
 # Every third job was set aside before any constant of `adaptive_smg` was chosen.
 JOBS = {
     "design": [job for number, job in enumerate(_ALL) if number % 3 != 2],
     "set aside": _ALL[2::3],
 }
+ONE_STREAM = [
+    _stream("tanh MLP, ripples", networks.ripples, 4000, epoch) for epoch in (1, 4, 100, 4000)
+]
 QUICK = Job("curve, exponential decay", fits.decay, 128, 2)

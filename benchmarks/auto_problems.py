@@ -13,8 +13,8 @@ from sklearn import datasets as bundled
 from sklearn.model_selection import train_test_split
 from sklearn.preprocessing import scale
 
-from benchmarks.data import read
-from benchmarks.models import Network, cnn, mlp
+from benchmarks.problems.sparse_sets import read
+from benchmarks.problems.models import Network, cnn, mlp
 from smg_jax.linear.objective import LinearObjective
 
 

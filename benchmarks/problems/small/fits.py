@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.stats import norm
 
-from benchmarks.jobs.job import Problem
+from benchmarks.problems.small.job import Problem
 
 
 def _from(start: Any, loss: Callable[..., jax.Array], *rows: np.ndarray) -> Problem:

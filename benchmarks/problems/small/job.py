@@ -8,8 +8,6 @@ import numpy as np
 import scipy.optimize
 from jax.flatten_util import ravel_pytree
 
-LEAST_GAP = 1e-6
-
 
 class Problem(NamedTuple):
     """A quarter of `rows` is kept for validation. A network's optimum is taken to be 0."""
@@ -41,10 +39,20 @@ class Problem(NamedTuple):
             jax.tree.leaves(params)[0].shape[:2]
         )
 
+    def near_optimum(self, distance: float) -> "Problem":
+        """The same problem, from a start that is off the optimum by this share of each entry."""
+        optimum, unravel = ravel_pytree(self.init(jax.random.key(0)))
+        optimum = self._minimised(unravel(optimum)).x
+        noise = np.random.default_rng(0).normal(size=optimum.shape)
+        start = unravel(np.float32(optimum * (1 + distance * noise)))
+        return self._replace(init=lambda _: start)
+
     def optimum(self, near: Any) -> float:
+        """The lowest training loss."""
+        return 0.0 if self.is_network else self._minimised(near).fun
+
+    def _minimised(self, near: Any) -> scipy.optimize.OptimizeResult:
         """By a quasi-Newton method in float64."""
-        if self.is_network:
-            return 0.0
         with jax.enable_x64():
             (start, unravel), data = ravel_pytree(_widened(near)), _widened(self.data)
             both = jax.jit(jax.value_and_grad(lambda w, data: self.loss(unravel(w), data)))
@@ -55,19 +63,29 @@ class Problem(NamedTuple):
                 jac=True,
                 method="BFGS" if is_small else "L-BFGS-B",
                 options={"gtol": 1e-9, "maxiter": 3000} | ({} if is_small else {"ftol": 1e-13}),
-            ).fun
+            )
 
 
 class Job(NamedTuple):
-    """`batch_size` None means all rows."""
+    """A problem, and how long to train on it.
+
+    Attributes:
+        batch_size: None means all rows.
+        has_large_parameters: Whether Adam's best rate may lie above 10.
+        stream_epoch: Makes the one pass a stream of fresh batches, which the optimizer is told
+            are epochs of this many steps.
+    """
 
     name: str
     build: Callable[[], Problem]
     batch_size: int | None
     epochs: int
     has_large_parameters: bool = False
+    stream_epoch: int | None = None
 
     def __str__(self) -> str:
+        if self.stream_epoch is not None:
+            return f"{self.name}; batch {self.batch_size}, a stream in epochs of {self.stream_epoch}"
         return f"{self.name}; batch {self.batch_size or 'all'}, {self.epochs} epochs"
 
 

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from benchmarks.jobs.job import Problem
-from benchmarks.jobs.tables import table, words
-from benchmarks.models import Network, mlp
+from benchmarks.problems.small.job import Problem
+from benchmarks.problems.small.tables import table, words
+from benchmarks.problems.models import Network, mlp
 from smg_jax import fit
 
 _cross_entropy = optax.softmax_cross_entropy_with_integer_labels
@@ -34,6 +34,22 @@ def autoencoder() -> Problem:
 def wave() -> Problem:
     x = np.linspace(-3, 3, 200)[:, None]
     return regressor(mlp(1, 32, 32, 1, activation=jnp.tanh), x, np.sin(3 * x))
+
+
+def ripples(rows: int) -> Problem:
+    """A tanh MLP that fits sin(3x₀)·cos(2x₁)."""
+    X = np.random.default_rng(10).uniform(-1.5, 1.5, (rows, 2))
+    y = np.sin(3 * X[:, 0]) * np.cos(2 * X[:, 1]) + np.random.default_rng(11).normal(0, 0.03, rows)
+    return regressor(mlp(2, 32, 32, 1, activation=jnp.tanh), X, y)
+
+
+def student(rows: int) -> Problem:
+    """An MLP that learns the classes which another, random one draws."""
+    X = np.random.default_rng(12).normal(size=(rows, 8))
+    teacher = mlp(8, 16, 4)
+    logits = 8 * np.asarray(teacher.logits(teacher.init(jax.random.key(12)), jnp.asarray(X)))
+    y = (logits + np.random.default_rng(13).gumbel(size=logits.shape)).argmax(axis=1)
+    return classifier(mlp(8, 32, 4), X, y)
 
 
 def fine_tuning(change: str) -> Problem:

@@ -10,8 +10,8 @@ import optax
 from sklearn import datasets as bundled
 from sklearn.preprocessing import scale
 
-from benchmarks.data import read
-from benchmarks.jobs.job import Problem
+from benchmarks.problems.sparse_sets import read
+from benchmarks.problems.small.job import Problem
 
 _LOSSES: dict[str, Callable[..., jax.Array]] = {
     "logistic": lambda z, y: jax.nn.softplus((1 - 2 * y) * z),
@@ -52,6 +52,14 @@ def prices() -> Problem:
     rng = np.random.default_rng(1)
     X = rng.normal(size=(2000, 8))
     return linear("squared", X, 5000 + X @ rng.normal(0, 800, 8) + rng.normal(0, 100, 2000))
+
+
+def correlated(loss_name: str, rows: int) -> Problem:
+    """Twenty columns that share a factor."""
+    rng = np.random.default_rng(14)
+    X = rng.normal(size=(rows, 20)) + rng.normal(size=(rows, 1))
+    scores = X @ rng.normal(0, 0.5, 20) + rng.logistic(size=rows)
+    return linear(loss_name, X, scores if loss_name == "squared" else (scores > 0).astype(int))
 
 
 def outliers() -> Problem:

@@ -1,0 +1,1 @@
+"""How well do the optimizers train, and what does a step cost?"""

@@ -1,0 +1,1 @@
+"""The data, models and training jobs that all benchmarks draw on."""
