@@ -4,6 +4,7 @@ Called directly, the loop runs one compiled program on stretches of epochs, and 
 between them. Under a caller's transformation, it is one scan.
 """
 
+import contextlib
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
@@ -14,6 +15,7 @@ from smg_jax._base.checks import is_transformed
 from smg_jax._driver.hooks import Hooks, Reporter
 from smg_jax._driver.host_run import HostRun
 from smg_jax._driver.jobs import Job, Members, Metrics, Outcome, advance, first_members
+from smg_jax._driver.nans import raise_on_real_nans
 from smg_jax._xla.control import any_member
 from smg_jax._xla.programs import call_compiled
 from smg_jax._xla.variance import settled
@@ -48,7 +50,8 @@ def drive(
         review(result)
     except BaseException as error:
         if not any(run.lost for run in runs):
-            vars(error)["result"] = so_far(copy=False)
+            with contextlib.suppress(Exception):  # If `finish` failed, it will again.
+                vars(error)["result"] = so_far(copy=False)
         raise
     return result
 
@@ -69,9 +72,11 @@ def _run_traced(job: Job, hooks: Hooks) -> Outcome:
         )
     reporter = Reporter(hooks, job.epochs)
     reporter.announce()
-    outcome = call_compiled(_all_epochs, job, reporter if reporter.is_watched else None)
+    like = Outcome(history=job.loop.blank, **first_members(job)._asdict())
+    outcome = call_compiled(_all_epochs, job, reporter if reporter.is_watched else None, like=like)
     if reporter.is_watched:
         jax.effects_barrier()
+    raise_on_real_nans(outcome)
     return outcome
 
 

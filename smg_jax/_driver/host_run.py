@@ -11,8 +11,9 @@ import numpy as np
 from smg_jax._base.settings import setting
 from smg_jax._driver.hooks import Hooks, Reporter
 from smg_jax._driver.jobs import Job, Loop, Members, Outcome, advance, blank_record, first_members
+from smg_jax._driver.nans import raise_on_real_nans
 from smg_jax._driver.signals import held_back
-from smg_jax._xla.programs import compiled_in_place
+from smg_jax._xla.programs import Program
 
 # Ctrl-C waits for a stretch, and each one allocates its working memory anew.
 _STRETCH_SECONDS = 0.5
@@ -51,14 +52,17 @@ class HostRun:
         self._inputs, self._first_epoch = jax.device_get((job.inputs, job.first_epoch))
         self._history = blank_record(job.loop.blank, (job.epochs,))
         self._reporter, self._stepwise = Reporter(hooks, job.epochs), hooks.need_every_epoch
-        self._count, self._flags = 1, first_members(job)._replace(state=None)
+        self._count, self._flags = 1, jax.device_get(first_members(job)._replace(state=None))
         if job.past is not None:
             self._note(jax.tree.map(lambda x: np.moveaxis(x, 2, 0), job.past.history))
         self._start = self.done
         epoch_bytes = sum(x[0].nbytes for x in jax.tree.leaves((self._history, self._inputs)))
         self._room = min(max(_STRETCH_BYTES // epoch_bytes, 1), _STRETCH_EPOCHS)
-        self._program, arrays = compiled_in_place(_stretch, job.loop, self._room)
-        self._arrays, self._members = job.loop.layout.put((arrays, first_members(job)))
+        like = first_members(job), 0, job.loop.blank
+        self._program = Program(_stretch, job.loop, self._room, like=like)
+        self._arrays, self._members = job.loop.layout.put(
+            (self._program.arrays, first_members(job))
+        )
 
     @property
     def goes_on(self) -> bool:
@@ -89,6 +93,8 @@ class HostRun:
         if not self._stepwise and jax.process_count() == 1:
             pace = (time.perf_counter() - started) / int(turns)
             self._count = min(max(int(_STRETCH_SECONDS / pace), 1), self._room)
+        if setting("jax_debug_nans"):
+            raise_on_real_nans(self.outcome(self.done, copy=False))
         if self._reporter.is_watched:
             for number in range(first, self.done):
                 record = jax.tree.map(lambda x, at=number: x[at, ...].copy(), self._history)

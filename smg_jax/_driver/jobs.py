@@ -62,6 +62,7 @@ class Job(NamedTuple):
     epochs: int
     first_epoch: Any
     past: "Outcome | None" = None
+    stopped: Any = False
 
 
 class Members(NamedTuple):
@@ -112,4 +113,5 @@ def first_members(job: Job) -> Members:
     if job.past is not None:
         return Members(job.state, *job.past[2:])
     axes = job.loop.blank["loss"].shape
-    return Members(job.state, np.zeros(axes, bool), np.zeros(axes, bool), np.zeros(axes, np.int32))
+    no = np.zeros(axes, bool)
+    return Members(job.state, no, no | job.stopped, np.zeros(axes, np.int32))

@@ -1,24 +1,30 @@
 """Reading the traces of `jax.make_jaxpr`."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import TypeAlias
 
 import jax
 from jax.extend import core
 
+from smg_jax._base.types import Array
 from smg_jax._xla.fallback import workaround
 
+Trace: TypeAlias = core.ClosedJaxpr
 
-def opened(trace: Any) -> Any:
+
+def opened(trace: Trace | core.Jaxpr) -> core.Jaxpr:
     """JAX 0.10 wraps a jaxpr together with its constants, and later releases do not."""
     return trace if isinstance(trace, core.Jaxpr) else trace.jaxpr
 
 
-def evaluate(trace: Any, constants: list[Any], inputs: list[Any]) -> list[Any]:
+def evaluate(
+    trace: Trace | core.Jaxpr, constants: Sequence[Array], inputs: Sequence[Array]
+) -> list[jax.Array]:
     return jax.core.eval_jaxpr(opened(trace), constants, *inputs)
 
 
 @workaround("staging", lambda _, count: [True] * count)
-def used_inputs(trace: Any, count: int) -> list[bool]:
+def used_inputs(trace: Trace, count: int) -> list[bool]:
     jaxpr = opened(trace)
     live = set(map(id, jaxpr.outvars))
     for equation in reversed(jaxpr.eqns):

@@ -1,90 +1,121 @@
-"""`jax.jit` for arguments that mix arrays and options, with a bounded cache.
+"""`jax.jit` for arguments that mix arrays and options, with a cache that cannot go stale.
 
-On all releases, `jax.jit` keeps thousands of programs, and each holds memory mappings, of which a
-process has only so many. Here the least recently used program is freed.
+Between calls the cache holds executables and fingerprints, and nothing else. A jitted function
+would keep its trace, and with that the user's arrays. Worse, while a trace is alive JAX reuses its
+conversion of each float64 NumPy array in it, even after the array has changed.
+
+The cache is also small, since each executable holds memory mappings, of which a process has only
+so many.
 """
 
-import contextvars
+import collections
 import functools
+import hashlib
+import threading
 import types
 from collections.abc import Callable, Hashable
-from typing import Any, NamedTuple
+from typing import Generic, TypeVar
 
 import jax
 import numpy as np
 
-from smg_jax._base.checks import is_traced, is_transformed
+from smg_jax._base.checks import is_transformed
+from smg_jax._base.settings import setting
+from smg_jax._base.types import Array, PyTree, Shapes, Tree
 from smg_jax._xla.fallback import workaround
 from smg_jax._xla.staging import Operations
 
+Results = TypeVar("Results")
+
 _CAPACITY = 64
 _VALUES = (str, int, float, complex, np.dtype, jax.sharding.Mesh, jax.sharding.AbstractMesh)
-# A cached program holds no function of a user. When JAX traces it, it finds this call's own here.
-_merge: contextvars.ContextVar[Callable[..., Any]] = contextvars.ContextVar("merge")
+_executables: collections.OrderedDict[Hashable, jax.stages.Compiled] = collections.OrderedDict()
+_lock = threading.Lock()
 
 
-class Program(NamedTuple):
-    jitted: Any
-    merge: Callable[[list[Any]], Any]
+class Program(Generic[Results]):
+    """`function(*fixed, *others)` under jit, for use within one call of the library.
 
-    def __call__(self, *args: Any) -> Any:
-        return self._within(lambda: self.jitted(*args))
+    The arrays in `fixed` are traced, and its other leaves are static. Call the program with
+    `arrays`, placed as you like, and then the `others`, which hold arrays alone. The first of
+    those is donated.
 
-    def compile(self, *args: Any) -> Any:
-        return self._within(lambda: self.jitted.lower(*args).compile())
-
-    def _within(self, call: Callable[[], Any]) -> Any:
-        (context := contextvars.copy_context()).run(_merge.set, self.merge)
-        return context.run(call)
-
-
-def call_compiled(function: Callable[..., Any], *args: Any) -> Any:
-    """Calls `function(*args)` under jit: array leaves are traced, other leaves are static."""
-    program, arrays = _prepare(function, args, in_place=False)
-    return program(arrays)
-
-
-def compiled_in_place(function: Callable[..., Any], *args: Any) -> tuple[Program, list[Any]]:
-    """A jitted `function` that is given `args`, and its first argument, their arrays.
-
-    Further arguments of the program go to `function` after `args`, and the first is donated. It
-    cannot be called under a transformation.
+    `like` is any tree with the structure of the results. An executable cannot remember that, since
+    a tree's structure may hold a user's functions.
     """
-    return _prepare(function, args, in_place=True)
+
+    def __init__(self, function: Callable[..., Results], *fixed: object, like: Shapes) -> None:
+        self.arrays, self._merge = split_arrays(fixed)
+        self._function = function
+        self._structure = jax.tree.structure(like)
+        is_plain_call = not is_transformed(self.arrays) and not setting("jax_disable_jit")
+        self._fingerprint = _fingerprint((function, fixed)) if is_plain_call else None
+        self._jitted: jax.stages.Wrapped | None = None
+
+    def __call__(self, arrays: list[Array], *others: PyTree) -> Results:
+        # Results hold NaN for epochs that did not run. The driver looks for real ones.
+        with jax.debug_nans(False):
+            is_cached = self._fingerprint is not None
+            run = self.compile(arrays, *others) if is_cached else self._jit(others)
+            results = run(arrays, *map(jax.tree.leaves, others))
+        return jax.tree.unflatten(self._structure, results)
+
+    @jax.debug_nans(False)
+    def compile(self, arrays: list[Array], *others: PyTree) -> jax.stages.Compiled:
+        def build() -> jax.stages.Compiled:
+            return self._jit(others).lower(arrays, *map(jax.tree.leaves, others)).compile()
+
+        if self._fingerprint is None:
+            return build()
+        return _cached((self._fingerprint, _signature((arrays, others)), _settings()), build)
+
+    def _jit(self, others: tuple[PyTree, ...]) -> jax.stages.Wrapped:
+        if self._jitted is None:
+            self._jitted = _flat_jit(self._function, self._merge, jax.tree.structure(others))
+        return self._jitted
 
 
-def split_arrays(tree: Any) -> tuple[list[Any], Callable[[list[Any]], Any]]:
+def call_compiled(function: Callable[..., Results], *args: object, like: Shapes) -> Results:
+    """Calls `function(*args)` as a `Program`."""
+    program = Program(function, *args, like=like)
+    return program(program.arrays)
+
+
+def split_arrays(tree: Tree) -> tuple[list[Array], Callable[[list[Array]], Tree]]:
     """The tree's arrays, and a function that rebuilds it around others."""
     leaves, structure = jax.tree.flatten(tree)
     statics = [None if _is_array(leaf) else leaf for leaf in leaves]
 
-    def merge(arrays: list[Any]) -> Any:
+    def merge(arrays: list[Array]) -> Tree:
         remaining = iter(arrays)
         return jax.tree.unflatten(structure, [next(remaining) if x is None else x for x in statics])
 
     return list(filter(_is_array, leaves)), merge
 
 
-def are_equal(first: Any, second: Any) -> bool:
+def are_equal(first: object, second: object) -> bool:
     """Whether two trees of arrays, options and staged functions are known to be the same."""
-    if (key := _key(first)) is None or key != _key(second) or is_traced((first, second)):
+    if is_transformed((first, second)):
+        return False
+    if (fingerprint := _fingerprint(first)) is None or fingerprint != _fingerprint(second):
         return False
     pairs = zip(split_arrays(first)[0], split_arrays(second)[0], strict=True)
     return all(a is b or bool((a == b).all()) for a, b in pairs)
 
 
-def _prepare(function: Callable[..., Any], args: Any, in_place: bool) -> tuple[Program, list[Any]]:
-    (arrays, merge), key = split_arrays(args), _key(args)
-    build = _jitted if key is None else _cached
-    return Program(build(function, in_place, key), merge), arrays
+def _flat_jit(
+    function: Callable[..., PyTree],
+    merge: Callable[[list[Array]], tuple[object, ...]],
+    others: jax.tree_util.PyTreeDef,
+) -> jax.stages.Wrapped:
+    """Takes and returns lists of arrays."""
 
-
-def _jitted(function: Callable[..., Any], in_place: bool, key: Hashable) -> Any:
-    def program(arrays: list[Any], *others: Any) -> Any:
-        return function(*_merge.get()(arrays), *others)
+    def program(arrays: list[Array], *leaves: list[Array]) -> list[jax.Array]:
+        rebuilt = jax.tree.unflatten(others, jax.tree.leaves(leaves))
+        return jax.tree.leaves(function(*merge(arrays), *rebuilt))
 
     program.__name__ = function.__name__
-    if in_place:
+    if others.children():
         return jax.jit(program, donate_argnums=1, compiler_options=_fewer_copies())
     return jax.jit(program)
 
@@ -98,27 +129,53 @@ def _fewer_copies() -> dict[str, bool]:
     return options
 
 
-_cached = functools.lru_cache(_CAPACITY)(_jitted)
+def _cached(key: Hashable, build: Callable[[], jax.stages.Compiled]) -> jax.stages.Compiled:
+    """The least recently used executable makes room."""
+    executable = _executables.get(key) or build()
+    with _lock:
+        _executables[key] = executable
+        _executables.move_to_end(key)
+        if len(_executables) > _CAPACITY:
+            _executables.popitem(last=False)
+    return executable
 
 
-def _key(tree: Any) -> Hashable | None:
+def _fingerprint(tree: object) -> Hashable | None:
     """All about the tree that can change a trace, except its arrays. None if that is unknown."""
     leaves, structure = jax.tree.flatten(tree)
-    # A transformation runs rules, such as a custom_jvp's, that no lowered text shows.
-    if any(isinstance(leaf, Operations) for leaf in leaves) and is_transformed(leaves):
-        return None
-    parts = tuple(map(_identity, leaves))
-    return None if None in parts else (structure, parts)
+    parts = tuple(map(_leaf_fingerprint, leaves))
+    return None if None in parts else (_digest(structure), parts)
 
 
-def _identity(leaf: Any) -> Any:
+def _leaf_fingerprint(leaf: object) -> Hashable | None:
     if isinstance(leaf, Operations):
-        return leaf.identity
+        return leaf.fingerprint
     if isinstance(leaf, types.FunctionType):  # Only our own plain ones always trace alike.
         is_ours = leaf.__module__.startswith("smg_jax.") and "<" not in leaf.__qualname__
         return leaf if is_ours else None
-    return () if _is_array(leaf) else (type(leaf), leaf) if isinstance(leaf, _VALUES) else None
+    if _is_array(leaf):
+        return ()
+    return (type(leaf), leaf) if isinstance(leaf, _VALUES) else None
 
 
-def _is_array(leaf: Any) -> bool:
+def _signature(tree: PyTree) -> Hashable:
+    """The arrays' types, and the place of those that are tied to one."""
+
+    def of_array(array: jax.Array) -> Hashable:
+        return jax.typeof(array), array.format if getattr(array, "committed", False) else None
+
+    leaves, structure = jax.tree.flatten(tree)
+    return _digest(structure), tuple(map(of_array, leaves))
+
+
+def _settings() -> Hashable:
+    """Any of JAX's settings may change a program."""
+    return _digest(jax.config.values), jax.sharding.get_mesh(), jax.sharding.get_abstract_mesh()
+
+
+def _digest(value: object) -> bytes:
+    return hashlib.sha256(repr(value).encode()).digest()
+
+
+def _is_array(leaf: object) -> bool:
     return isinstance(leaf, jax.Array | np.ndarray | np.number | np.bool_)

@@ -25,6 +25,8 @@ from smg_jax.training.probes import Beginning
 from smg_jax.training.results import RunState
 from smg_jax.transforms.momentum import check_momentum
 
+_ITERATE = Iterate._make(Iterate._fields)  # For its structure alone.
+
 
 class LinearRun:
     """Members that differ in their hyperparameters alone. `options` holds the rest."""
@@ -69,14 +71,14 @@ class LinearRun:
         method = Lanes(rows, hyper._replace(rate=None), form, name, shuffle, axes)
         loop = Loop(method, {"loss": np.full(axes, np.nan, self.dtype)}, align=on_lanes)
         if start is None:
-            lanes = call_compiled(Shape.zeros, self.shape, self.dtype)
+            lanes = call_compiled(Shape.zeros, self.shape, self.dtype, like=_ITERATE)
         else:
-            lanes = call_compiled(Shape.to_lanes, self.shape, start)
+            lanes = call_compiled(Shape.to_lanes, self.shape, start, like=_ITERATE)
         return Job(loop, lanes, (hyper.rate, table), self.epochs, first_epoch)
 
     def finish(self, outcome: Outcome) -> tuple[Outcome, Model]:
         iterate, epoch = call_compiled(
-            _finish, self.shape, outcome.state, self.counts, outcome.epochs_run
+            _finish, self.shape, outcome.state, self.counts, outcome.epochs_run, like=(_ITERATE, 0)
         )
         model = Model(
             iterate.weights, iterate.intercept, self.loss, self.targets.classes, self.names

@@ -15,6 +15,7 @@ from smg_jax._base.examples import count_examples
 from smg_jax._base.warnings import ConvergenceWarning, warn
 from smg_jax._xla.control import choose
 from smg_jax._xla.programs import call_compiled
+from smg_jax._xla.releasing import releases_traces
 from smg_jax._xla.staging import Staged, stage
 from smg_jax.prox.step import Prox, check_prox, prox_gradient_step
 
@@ -28,6 +29,7 @@ class _Point(NamedTuple):
     grads: Any
 
 
+@releases_traces
 def polish(
     loss_fn: Callable[..., Any], params: optax.Params, data: Any, prox: Prox, *, steps: int = 20
 ) -> optax.Params:
@@ -64,7 +66,7 @@ def polish(
     step = stage(
         functools.partial(prox_gradient_step, prox), params, full.shapes.grads, full.shapes.loss
     )
-    params, loss = call_compiled(_descend, full, step, params, data, steps)
+    params, loss = call_compiled(_descend, full, step, params, data, steps, like=(params, 0))
     if not is_traced(loss) and not jnp.isfinite(loss):
         warn(
             f"polish changed nothing, since the loss is {loss}. Look for NaN in data and params.",

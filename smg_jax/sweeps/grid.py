@@ -1,5 +1,6 @@
 """Hyperparameter grids, and the groups of configs that can share a program."""
 
+import inspect
 import itertools
 from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from typing import Any
@@ -73,4 +74,4 @@ def with_defaults(given: Mapping[str, Any], known: type, fit: Callable[..., Any]
     names = sorted(known.__annotations__)
     if unknown := [name for name in given if name not in names]:
         raise TypeError(f"sweep got the unknown option {unknown[0]!r}; it passes on {names}.")
-    return {**(fit.__kwdefaults__ or {}), **given}
+    return {**(inspect.unwrap(fit).__kwdefaults__ or {}), **given}

@@ -9,9 +9,9 @@ import jax
 import numpy as np
 
 from smg_jax._base.checks import positive_integer
-from smg_jax.sweeps.results import SweepResult, returned_values
+from smg_jax.sweeps.results import SweepResult, ranking
 from smg_jax.sweeps.routing import Group
-from smg_jax.training.stopping import monitored_name
+from smg_jax.training.stopping import default_monitor, monitored_name
 
 
 def cuts_of(halving: Any, first_cut: Any, epochs: int) -> list[int]:
@@ -33,6 +33,15 @@ def cuts_of(halving: Any, first_cut: Any, epochs: int) -> list[int]:
             "Train for longer, lower first_cut, or leave halving out."
         )
     return sorted(int(cut) for cut in cuts if cut < epochs)
+
+
+def shared_objective(groups: list[Group]) -> dict[str, Any]:
+    """The result's fields `monitor` and `maximize`, if all configs agree in them."""
+    found = {
+        (g.options["monitor"] or default_monitor(g.plan.record_shapes), g.options["maximize"])
+        for g in groups
+    }
+    return dict(zip(("monitor", "maximize"), *found, strict=True)) if len(found) == 1 else {}
 
 
 def criterion(groups: list[Group]) -> tuple[str, bool]:
@@ -81,9 +90,7 @@ def _losers(result: SweepResult, halving: int, name: str, maximize: bool) -> tup
     diverged = np.asarray(result.diverged)
     if (diverged | np.asarray(result.stopped)).all():  # A cut would save nothing.
         return result.dropped
-    scores = returned_values(result, name).mean(axis=1) * (-1 if maximize else 1)
-    failed, configs = diverged.sum(axis=1) > 0, np.arange(len(scores))
-    ranked = np.lexsort((scores, failed))  # NaN sorts last.
-    ranked = ranked[~np.isin(ranked, result.dropped)]
-    places = min(math.ceil(len(ranked) / halving), max((~failed[ranked]).sum(), 1))
-    return tuple(np.setdiff1d(configs, ranked[:places]).tolist())
+    ranked = ranking(result, name, maximize)
+    healthy = np.count_nonzero(diverged[ranked].sum(axis=1) == 0)
+    places = min(math.ceil(len(ranked) / halving), max(healthy, 1))
+    return tuple(sorted([*result.dropped, *ranked[places:]]))

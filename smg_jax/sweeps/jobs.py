@@ -16,7 +16,7 @@ from smg_jax.shuffling.orders import Shuffle
 from smg_jax.sweeps.chunks import chunks_of, largest_chunk
 from smg_jax.sweeps.joining import saved_rows, take_rows
 from smg_jax.sweeps.members import SideBySide, drawn_params, first_states
-from smg_jax.sweeps.results import SweepResult
+from smg_jax.sweeps.results import ByConfig, SweepResult
 from smg_jax.sweeps.routing import Group
 from smg_jax.training.probes import Beginning
 
@@ -53,9 +53,11 @@ class GroupJobs:
         """The first member's stands for all."""
         (params, model_state), group = self.model, self.group
         if group.init_params is not None:
-            params = call_compiled(drawn_params, group.init_params, key)
+            params = call_compiled(
+                drawn_params, group.init_params, key, like=group.init_params.shapes
+            )
         numbers = {name: column[0] for name, column in group.numbers.items()}
-        return Beginning.of(group.plan.training, numbers, (params, model_state), key, keep=True)
+        return Beginning.of(group.plan, numbers, (params, model_state), key, keep=True)
 
     @functools.cached_property
     def _saved(self) -> Any:
@@ -76,7 +78,9 @@ class GroupJobs:
         numbers = {name: column[chunk] for name, column in self.group.numbers.items()}
         if reached is None and saved is None:
             origin = self.keys, self.model, self.group.init_params
-            state = call_compiled(first_states, plan.start, numbers, len(chunk), *origin, mesh)
+            state = call_compiled(
+                first_states, plan.start, numbers, len(chunk), *origin, mesh, like=plan.state_shapes
+            )
         else:
             state = take_rows(saved if reached is None else reached, chunk, mesh)
         fresh = np.zeros(len(self.keys), np.int32)
@@ -84,14 +88,35 @@ class GroupJobs:
         shuffle = Shuffle.of(plan.order, self.keys, first_epoch, plan.training.size)
         blank = blank_record(plan.record_shapes, (len(chunk), len(self.keys)))
         loop = Loop(SideBySide(plan.training, numbers, shuffle, mesh), blank, DataLayout(mesh))
-        return Job(loop, state, plan.inputs, plan.epochs, first_epoch)
+        monitor = plan.training.monitor
+        stopped = (
+            False if saved is None or monitor is None else _out_of_patience(monitor, saved, chunk)
+        )
+        return Job(loop, state, plan.inputs, plan.epochs, first_epoch, stopped=stopped)
 
     def _past(self, so_far: SweepResult, configs: list[int]) -> Outcome:
         plan = self.group.plan
-        history = {name: so_far.history[name] for name in plan.record_shapes}
-        history = jax.tree.map(lambda x: np.asarray(x)[configs, :, : plan.epochs], history)
+
+        def of_metric(name: str) -> Any:
+            metric = so_far.history[name]
+            if isinstance(metric, ByConfig):
+                return jax.tree.map(lambda *x: np.stack(x), *(metric[c] for c in configs))
+            return jax.tree.map(lambda x: np.asarray(x)[configs], metric)
+
+        def unpadded(x: np.ndarray, shape: Any) -> np.ndarray:
+            return x[:, :, : plan.epochs, *map(slice, shape.shape)]
+
+        history = {name: of_metric(name) for name in plan.record_shapes}
+        history = jax.tree.map(unpadded, history, plan.record_shapes)
         flags = so_far.diverged, so_far.stopped, so_far.epochs_run
         return Outcome(None, history, *(np.asarray(flag)[configs] for flag in flags))
+
+
+def _out_of_patience(monitor: Any, saved: Any, chunk: list[int]) -> Any:
+    """The members that patience stopped in an earlier call, and would still stop."""
+    if monitor.patience is None:
+        return False
+    return monitor.is_out_of_patience(saved)[np.asarray(chunk)]
 
 
 def _first_epochs(epochs: jax.Array, chunk: list[int]) -> Any:

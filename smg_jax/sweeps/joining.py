@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
-from smg_jax._base.checks import is_traced
 from smg_jax._driver.jobs import Outcome
 from smg_jax._xla.programs import call_compiled
 from smg_jax._xla.staging import shapes_of
 from smg_jax.sweeps.grid import Config
+from smg_jax.sweeps.histories import array_library, joined_histories, rows_apart
 from smg_jax.sweeps.mesh import replicate, spread
 from smg_jax.sweeps.results import ByConfig, Configs, SweepResult
 from smg_jax.training.results import MonitoredState, RunState, as_result
@@ -39,9 +39,10 @@ def saved_rows(state: Any, rows: list[int], shapes: Any, axes: tuple[int, int]) 
 
 
 def take_rows(tree: Any, rows: Sequence[int], mesh: Mesh | None) -> Any:
-    return call_compiled(_take, tree, np.asarray(rows), mesh)
+    return call_compiled(_take, tree, np.asarray(rows), mesh, like=tree)
 
 
+@jax.debug_nans(False)
 def join(
     pieces: list[Piece], keys: jax.Array, configs: list[Config], mesh: Mesh | None
 ) -> SweepResult:
@@ -51,45 +52,31 @@ def join(
     for piece, first in zip(pieces, np.cumsum([0, *sizes]), strict=False):
         positions[piece.configs] = first + np.arange(len(piece.configs))
 
-    def join_large(parts: list[Any]) -> Any:
+    def stacked(parts: list[Any]) -> Any:
         if sizes == [len(configs)] and mesh is None:
             return parts[0]
         forms = [jax.tree.flatten(shapes_of(part, without_axes=1)) for part in parts]
         if all(form == forms[0] for form in forms):
-            return call_compiled(_concatenate, parts, positions, mesh)
-        rows = [
-            jax.tree.map(lambda x, row=row: x[row], part)
-            for part, size in zip(parts, sizes, strict=True)
-            for row in range(size)
-        ]
-        return ByConfig(rows[position] for position in positions)
+            return call_compiled(_concatenate, parts, positions, mesh, like=parts[0])
+        return apart(parts)
 
-    small = _with_equal_histories([piece.outcome._replace(state=None) for piece in pieces])
-    library: Any = jnp if is_traced(small) else np
-    outcome = small[0]
-    if sizes != [len(configs)]:
-        outcome = jax.tree.map(lambda *parts: library.concatenate(parts)[positions], *small)
-    state = join_large([piece.outcome.state for piece in pieces])
-    result = as_result(outcome, join_large([piece.params for piece in pieces]), state)
-    return SweepResult(**vars(result), keys=keys, configs=Configs(configs))
+    def apart(parts: list[Any]) -> ByConfig:
+        return rows_apart(parts, sizes, positions)
 
+    def result(join_large: Any) -> SweepResult:
+        state = join_large([piece.outcome.state for piece in pieces])
+        whole = as_result(outcome, join_large([piece.params for piece in pieces]), state)
+        return SweepResult(**vars(whole), keys=keys, configs=Configs(configs))
 
-def _with_equal_histories(outcomes: list[Outcome]) -> list[Outcome]:
-    """Pads with NaN where a job has fewer epochs, or lacks a metric."""
-    length = max(outcome.history["loss"].shape[2] for outcome in outcomes)
-    templates = {name: x for outcome in outcomes for name, x in outcome.history.items()}
-
-    def padded(outcome: Outcome, name: str) -> Any:
-        def pad(x: Any) -> Any:
-            x = x if name in outcome.history else np.zeros((*axes, 0, *x.shape[3:]), x.dtype)
-            widths = [(0, length - n if axis == 2 else 0) for axis, n in enumerate(x.shape)]
-            library: Any = jnp if is_traced(x) else np
-            return library.pad(x, widths, constant_values=np.nan)
-
-        axes = outcome.diverged.shape
-        return jax.tree.map(pad, outcome.history.get(name, templates[name]))
-
-    return [o._replace(history={name: padded(o, name) for name in templates}) for o in outcomes]
+    flags = [piece.outcome._replace(state=None, history=None) for piece in pieces]
+    outcome = jax.tree.map(lambda *x: array_library(x).concatenate(x)[positions], *flags)
+    history = joined_histories([piece.outcome.history for piece in pieces], positions)
+    outcome = outcome._replace(history=history)
+    try:
+        return result(stacked)
+    except Exception as error:  # Such as too little memory for one array of all members.
+        vars(error)["result"] = result(apart)
+        raise
 
 
 def _take(tree: Any, rows: jax.Array, mesh: Mesh | None) -> Any:
@@ -104,8 +91,8 @@ def _concatenate(parts: list[Any], positions: jax.Array, mesh: Mesh | None) -> A
     if isinstance(whole, RunState | MonitoredState):  # Every host of a cluster reads these.
         whole = whole._replace(epoch=replicate(whole.epoch, mesh))
     if isinstance(whole, MonitoredState):
-        best = whole.best._replace(metrics=replicate(whole.best.metrics, mesh))
-        whole = whole._replace(best=best)
+        epoch, metrics = replicate((whole.best.epoch, whole.best.metrics), mesh)
+        whole = whole._replace(best=whole.best._replace(epoch=epoch, metrics=metrics))
     return whole
 
 

@@ -3,12 +3,17 @@
 import contextlib
 import dataclasses
 import operator
+from collections.abc import Iterable, Iterator
+from types import EllipsisType
 from typing import Any
 
 import jax
 import numpy as np
 
+from smg_jax._base.types import PyTree
+from smg_jax.sweeps.grid import Config, names_in
 from smg_jax.training.results import (
+    Best,
     MonitoredState,
     Result,
     final_values,
@@ -19,11 +24,25 @@ from smg_jax.training.results import (
 from smg_jax.training.stopping import check_direction
 
 
-class Configs(list[dict[str, Any]]):
+class Configs(list[Config]):
     """A list that can be a pytree's static field."""
 
     def __hash__(self) -> int:  # type: ignore[override]
         return len(self)
+
+
+@jax.tree_util.register_pytree_with_keys_class
+class ByConfig(tuple[PyTree, ...]):
+    """A field of a sweep that cannot be stacked. Each config's entry has the seed axis."""
+
+    def tree_flatten_with_keys(
+        self,
+    ) -> tuple[list[tuple[jax.tree_util.SequenceKey, PyTree]], None]:
+        return [(jax.tree_util.SequenceKey(i), item) for i, item in enumerate(self)], None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, items: Iterable[PyTree]) -> "ByConfig":
+        return cls(items)
 
 
 @jax.tree_util.register_dataclass
@@ -32,81 +51,105 @@ class SweepResult(Result):
     """The outcome of `sweep`: the fields of `Result` with leading axes `(config, seed)`.
 
     Where static options give the configs' `params` or `state` different forms, that field is a
-    tuple with an entry for each config, whose arrays have the seed axis.
+    tuple with an entry for each config, whose arrays have the seed axis. A metric whose arrays
+    differ only in length is padded with NaN, and one that differs in more is such a tuple too.
 
     Attributes:
         keys: Each seed's key. `fit` with it repeats that seed's member.
         configs: The grid's list, or its product with the last key varying fastest.
         dropped: The numbers of the configs that `halving` dropped.
+        monitor: The key of the history that the sweep monitored, or None if its configs differ
+            in that.
+        maximize: The sweep's own option, which says whether a higher `monitor` is better.
     """
 
     keys: jax.Array
-    configs: list[dict[str, Any]] = dataclasses.field(metadata={"static": True})
+    configs: list[Config] = dataclasses.field(metadata={"static": True})
     dropped: tuple[int, ...] = dataclasses.field(default=(), metadata={"static": True})
+    monitor: str | None = dataclasses.field(default=None, metadata={"static": True})
+    maximize: bool | None = dataclasses.field(default=None, metadata={"static": True})
 
     def best(self, metric: str = "loss", *, maximize: bool | None = None) -> int:
-        """The index of the config whose final `metric`, averaged over seeds, is lowest.
+        """The index of the config whose final `metric`, averaged over seeds, is best.
 
         A member that stopped early counts with its last epoch, and with `output="best"` each
-        counts with the epoch that it returned. A config that was dropped, or has a diverged seed,
-        is never chosen.
+        counts with the epoch that it returned. Of equals, the one with the lowest loss wins. A
+        config that was dropped, or has a diverged seed, is never chosen.
 
         Args:
             metric: A key of `history`.
-            maximize: Choose the highest instead, as for an accuracy.
+            maximize: Whether higher is better, as for an accuracy. By default it is the sweep's
+                own option for the monitored metric, and false for any other.
 
         Raises:
-            ValueError: If every config diverged.
+            ValueError: If every config diverged, or has a seed in which `metric` is NaN.
         """
         if metric not in self.history:
             raise ValueError(f"history has no metric {metric!r}; it has {sorted(self.history)}.")
         if metric not in scalar_names(self):
             raise ValueError(f"best needs a scalar metric, and {metric!r} is not one.")
+        if maximize is None and metric == self.monitor:
+            maximize = self.maximize
         check_direction(metric, maximize)
-        healthy = np.asarray(self.diverged).sum(axis=1) == 0
-        healthy[list(self.dropped)] = False
-        if not healthy.any():
+        diverged = np.asarray(self.diverged).sum(axis=1) > 0
+        healthy = [
+            config for config in ranking(self, metric, bool(maximize)) if not diverged[config]
+        ]
+        if not healthy:
             raise ValueError(
                 f"All {len(self.configs) - len(self.dropped)} configs diverged in at least one "
                 "seed, so none is best. Try smaller learning rates."
             )
-        final = returned_values(self, metric).mean(axis=1)
-        candidates = np.flatnonzero(healthy & ~np.isnan(final))
-        if not candidates.size:
-            raise ValueError(f"{metric!r} ends as NaN in every config; choose another metric.")
-        return int(candidates[np.argmin(-final[candidates] if maximize else final[candidates])])
+        is_nan = np.isnan(returned_values(self, metric)[healthy])
+        if is_nan[0].any():
+            raise ValueError(_why_none_has_a_mean(metric, is_nan, len(self.configs)))
+        return healthy[0]
 
     def member(self, config: int, seed: int = 0) -> Result:
         """One run's own result. To go on, give `fit` its `state` and `key=runs.keys[seed]`."""
-        for name, index, count in zip(
-            ("config", "seed"), (config, seed), self.diverged.shape, strict=True
-        ):
+        configs, seeds = self.diverged.shape
+        for name, index, count in ("config", config, configs), ("seed", seed, seeds):
             if not -count <= operator.index(index) < count:
                 raise IndexError(f"{name} must be below {count}, got {index}.")
 
-        def pick(field: Any) -> Any:
-            if isinstance(field, ByConfig):
-                return jax.tree.map(lambda x: x[seed], field[config])
-            return jax.tree.map(lambda x: x[config, seed], field)
+        def pick(part: ByConfig | jax.Array) -> PyTree:
+            if isinstance(part, ByConfig):
+                return jax.tree.map(lambda x: x[seed], part[config])
+            return part[config, seed]
 
-        return Result(*(pick(getattr(self, field.name)) for field in dataclasses.fields(Result)))
+        fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(Result)}
+        with jax.debug_nans(False):  # The history holds NaN for epochs that did not run.
+            return Result(**jax.tree.map(pick, fields, is_leaf=lambda x: isinstance(x, ByConfig)))
 
     def table(self) -> list[dict[str, Any]]:
         """A row for each config and seed, ready for `pandas.DataFrame`.
 
         It has the config's values, `seed`, `diverged`, `epochs_run` and each scalar metric's final
-        value; after halving, `dropped` too. A metric whose name is taken gets the prefix `final_`.
+        value; after halving, `dropped` too. With `output="best"` it also has `best_epoch`, and
+        each metric's value in that epoch as `best_<metric>`. Where a name is taken, a key of the
+        grid gets the prefix `config_`, and a metric `final_` or a further `best_`.
         """
-        columns = {"diverged": np.asarray(self.diverged), "epochs_run": np.asarray(self.epochs_run)}
+        config_numbers, seeds = np.indices(self.diverged.shape)
+        columns = {
+            "seed": seeds,
+            "diverged": np.asarray(self.diverged),
+            "epochs_run": np.asarray(self.epochs_run),
+        }
         if self.dropped:
-            columns["dropped"] = np.isin(np.indices(self.diverged.shape)[0], self.dropped)
-        taken = {"seed", *columns}.union(*self.configs)
-        for name in scalar_names(self):
-            columns[f"final_{name}" if name in taken else name] = final_values(self, name)
+            columns["dropped"] = np.isin(config_numbers, self.dropped)
+        grid_titles = _titles(names_in(self.configs), set(columns), "config_")
+
+        def add(new: dict[str, np.ndarray], prefix: str) -> None:
+            titles = _titles(list(new), {*columns, *grid_titles.values()}, prefix)
+            columns.update({titles[name]: values for name, values in new.items()})
+
+        add({name: final_values(self, name) for name in scalar_names(self)}, "final_")
+        if any(best.params is not None for _, best in _best_epochs(self)):
+            add({"best_epoch": _returned_epochs(self)}, "best_")
+            add({f"best_{n}": returned_values(self, n) for n in scalar_names(self)}, "best_")
         return [
-            self.configs[config]
-            | {"seed": seed}
-            | {name: values[config, seed].item() for name, values in columns.items()}
+            {grid_titles[name]: value for name, value in self.configs[config].items()}
+            | {title: values[config, seed].item() for title, values in columns.items()}
             for config, seed in np.ndindex(self.diverged.shape)
         ]
 
@@ -119,30 +162,78 @@ class SweepResult(Result):
             f"epochs; {np.sum(self.diverged)} members diverged, {np.sum(self.stopped)} stopped",
             f"  history: {', '.join(self.history)}",
         ]
+        metric = self.monitor or "loss"
         with contextlib.suppress(ValueError):
-            best = self.best()
-            loss = returned_values(self, "loss")[best].mean()
-            lines.append(f"  lowest loss: {loss:.6g}, config {best} ({listed(self.configs[best])})")
+            best = self.best(metric, maximize=bool(self.maximize))
+            value = returned_values(self, metric)[best].mean()
+            extreme = "highest" if self.maximize else "lowest"
+            config = listed(self.configs[best])
+            lines.append(f"  {extreme} {metric}: {value:.6g}, config {best} ({config})")
         return "\n".join(lines)
 
 
+def ranking(result: SweepResult, metric: str, maximize: bool) -> list[int]:
+    """The configs that have not been dropped, the best first.
+
+    Those with a diverged seed come last, after those with a NaN. Ties go to the lower training
+    loss, so that the grid's order does not matter.
+    """
+    scores = returned_values(result, metric).mean(axis=1) * (-1 if maximize else 1)
+    losses = final_values(result, "loss").mean(axis=1)
+    diverged = np.asarray(result.diverged).sum(axis=1) > 0
+    order = np.lexsort((losses, scores, diverged))
+    return [config for config in order.tolist() if config not in result.dropped]
+
+
 def returned_values(result: SweepResult, metric: str) -> np.ndarray:
-    """Each member's value in the epoch that it returns."""
+    """Each member's value in the epoch that it returns.
+
+    Of a member that had stopped before this call, only the best epoch is on record.
+    """
     values = final_values(result, metric)
-    apart = isinstance(result.state, ByConfig)
-    for rows, state in enumerate(result.state) if apart else [(..., result.state)]:
-        if isinstance(state, MonitoredState) and state.best.params is not None:
-            values[rows] = state.best.metrics.get(metric, np.nan)
+    has_run = np.asarray(result.epochs_run) > 0
+    for configs, best in _best_epochs(result):
+        returns_last = has_run[configs] & (best.params is None)
+        values[configs] = np.where(returns_last, values[configs], best.metrics.get(metric, np.nan))
     return values
 
 
-@jax.tree_util.register_pytree_with_keys_class
-class ByConfig(tuple[Any, ...]):
-    """A field of a sweep that cannot be stacked."""
+def _returned_epochs(result: SweepResult) -> np.ndarray:
+    states = result.state if isinstance(result.state, ByConfig) else [result.state]
+    epochs = [
+        state.epoch
+        if not isinstance(state, MonitoredState) or state.best.params is None
+        else state.best.epoch
+        for state in states
+    ]
+    return np.reshape(epochs, result.diverged.shape)
 
-    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], None]:
-        return [(jax.tree_util.SequenceKey(i), item) for i, item in enumerate(self)], None
 
-    @classmethod
-    def tree_unflatten(cls, _: None, items: Any) -> "ByConfig":
-        return cls(items)
+def _best_epochs(result: SweepResult) -> Iterator[tuple[int | EllipsisType, Best]]:
+    """Each record of best epochs, with the index of the configs that it is about."""
+    is_apart = isinstance(result.state, ByConfig)
+    for number, state in enumerate(result.state if is_apart else [result.state]):
+        if isinstance(state, MonitoredState):
+            yield (number if is_apart else ...), state.best
+
+
+def _titles(names: list[str], taken: set[str], prefix: str) -> dict[str, str]:
+    """A column's title for each name: itself if that is free, and otherwise with the prefix."""
+    titles = {name: name for name in names if name not in taken}
+    for name in names:
+        title = name
+        while name not in titles:
+            title = f"{prefix}{title}"
+            if title not in taken and title not in titles.values():
+                titles[name] = title
+    return titles
+
+
+def _why_none_has_a_mean(metric: str, is_nan: np.ndarray, configs: int) -> str:
+    which = "config" if len(is_nan) == configs else "config that neither diverged nor was dropped"
+    if is_nan.all():
+        return f"{metric!r} ends as NaN in every {which}; choose another metric."
+    return (
+        f"{metric!r} ends as NaN in some seeds of each {which}, {is_nan.sum()} of {is_nan.size} "
+        "members in all, so none has a mean over its seeds. See table(), or choose another metric."
+    )

@@ -166,8 +166,8 @@ class Router:
         return []
 
     def _check_model_names(self) -> None:
-        required = {p.name for p in self._model_parameters() if p.default is p.empty}
-        if traced := sorted(required.intersection(names_in(self.configs)) - self.static):
+        named = {parameter.name for parameter in self._model_parameters()}
+        if traced := sorted(named.intersection(names_in(self.configs)) - self.static):
             raise ValueError(
                 f"init_params takes {traced[0]!r}, which reaches it only as a Python value. Pass "
                 f"static={sorted({*self.static, *traced})}."

@@ -1,5 +1,6 @@
 """Shuffled training of a whole hyperparameter grid at once."""
 
+import dataclasses
 from collections.abc import Callable, Collection
 from typing import Any, Unpack
 
@@ -20,11 +21,12 @@ from smg_jax._driver.devices import DataLayout
 from smg_jax._driver.drive import drive
 from smg_jax._driver.hooks import Hooks
 from smg_jax._driver.jobs import Outcome
+from smg_jax._xla.releasing import releases_traces
 from smg_jax._xla.staging import stage
 from smg_jax.shuffling.keys import as_key
 from smg_jax.sweeps.diagnosis import review_monitor, review_sweep
 from smg_jax.sweeps.grid import Grid, check_given_once, checked_names, expand_grid, with_defaults
-from smg_jax.sweeps.halving import criterion, cuts_of, in_rounds, with_dropped
+from smg_jax.sweeps.halving import criterion, cuts_of, in_rounds, shared_objective, with_dropped
 from smg_jax.sweeps.jobs import GroupJobs
 from smg_jax.sweeps.joining import Piece, join
 from smg_jax.sweeps.members import seed_keys
@@ -38,6 +40,7 @@ from smg_jax.training.probes import Beginning
 from smg_jax.training.tracing import Build, make_plan
 
 
+@releases_traces
 def sweep(
     loss_fn: Callable[..., Any],
     params: optax.Params,
@@ -142,6 +145,7 @@ def sweep(
             )
         beginning = Beginning() if transformed else makers[0].beginning(key)
         pieces: list[Piece] = []
+        objective = shared_objective(groups)
 
         def train(end: int | None, so_far: SweepResult | None) -> SweepResult:
             rows, jobs = zip(*(job for m in makers for job in m.make(end, so_far)), strict=True)
@@ -151,7 +155,8 @@ def sweep(
                 outputs = [output_params(outcome.state, outcome.diverged) for outcome in outcomes]
                 pieces[:] = *earlier, *map(Piece, rows, outcomes, outputs)
                 dropped = () if so_far is None else so_far.dropped
-                return with_dropped(join(pieces, keys, configs, mesh), dropped)
+                result = dataclasses.replace(join(pieces, keys, configs, mesh), **objective)
+                return with_dropped(result, dropped)
 
             def review(result: SweepResult) -> None:
                 if end is None:

@@ -29,13 +29,15 @@ def review_best(
         model, key = (best.params, best.model_state), key if training.with_key else None
         record = mean_record(training, numbers, model, key, training.size)
         if name not in record:
+            like = training.evaluate and training.evaluate.shapes
             arguments = numbers, record, *model, key
-            record = call_compiled(on_layout, Training.evaluated, training, *arguments)
+            record = call_compiled(on_layout, Training.evaluated, training, *arguments, like=like)
         now = float(record[name])
     allowed = (_ROUNDING if is_exact else _NOISE) * abs(recorded)
-    if sign * (now - recorded) > allowed and sign * (now - reached) > 0:
+    if sign * (now - recorded) > allowed and not sign * (now - reached) <= 0:
+        progress = f"reached {reached:.4g}" if result.epochs_run else "did not train it"
         warn(
             f"Epoch {best.epoch} of an earlier call still counts as best, with {name} = "
-            f"{recorded:.4g}. On the present data that is about {now:.4g}, and this call reached "
-            f"{reached:.4g}. If the data or the loss changed, pass state._replace(best=None)."
+            f"{recorded:.4g}. On the present data that is about {now:.4g}, and this call "
+            f"{progress}. If the data or the loss changed, pass state._replace(best=None)."
         )

@@ -75,6 +75,11 @@ def rise_of(
         start = np.asarray(beginning.measure(), float)
     if not is_far_above(start):
         return None
+    # As a penalty falls, the loss may rise to where the penalty alone would take it.
+    if beginning.penalised is not None:
+        allowed = np.asarray(beginning.penalised(), float)
+        if np.isfinite(allowed) and not is_far_above(allowed):
+            return None
     return f"the loss ended at {np.nanmin(final):.4g}, far above the {start:.4g} at which it began"
 
 

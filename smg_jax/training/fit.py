@@ -19,6 +19,7 @@ from smg_jax._driver.drive import drive
 from smg_jax._driver.hooks import Callback, Hooks
 from smg_jax._driver.jobs import Job, Loop, Outcome, blank_record
 from smg_jax._xla.programs import call_compiled
+from smg_jax._xla.releasing import releases_traces
 from smg_jax.shuffling.keys import as_key
 from smg_jax.shuffling.orders import Shuffle, epoch_number
 from smg_jax.training.best_epoch import review_best
@@ -36,6 +37,7 @@ from smg_jax.transforms.recipe import recipe_of
 from smg_jax.transforms.stalling import review_stall
 
 
+@releases_traces
 def fit(
     loss_fn: Callable[..., Any],
     params: optax.Params,
@@ -160,11 +162,19 @@ def fit(
         training, beginning = plan.training, Beginning()
         if not transformed:
             training = training._replace(data=layout.put(training.data))
-            beginning = Beginning.of(training, numbers, model, key, keep=not donate)
+            beginning = Beginning.of(
+                plan._replace(training=training),
+                numbers,
+                model,
+                key,
+                not donate,
+                fixed.get("prox") is not None,
+            )
         if state is None:
             first_epoch: Any = np.int32(0)
             placed = (numbers, *model) if transformed else layout.put((numbers, *model))
-            state = call_compiled(_first_state, plan.start, layout, *placed)
+            like = plan.state_shapes._replace(params=None, model_state=None)
+            state = call_compiled(_first_state, plan.start, layout, *placed, like=like)
             params, model_state = own_copy(model, donate, plan)
             state = state._replace(params=params, model_state=model_state)
         else:

@@ -30,6 +30,7 @@ def _buffers(tree: Any) -> set[int]:
     return {part.data.unsafe_buffer_pointer() for x in arrays for part in x.addressable_shards}
 
 
+@jax.debug_nans(False)  # A state holds NaN until it has a best epoch.
 def checked_state(state: Any, expected: State) -> Any:
     """Refuses a saved state that this run could not have produced."""
     if not isinstance(state, RunState | MonitoredState):

@@ -100,14 +100,20 @@ class Monitor(NamedTuple):
         kept = (None, None) if best.params is None else (state.params, state.model_state)
         better = (new < old - cast_like(self.min_delta, old)) | (jnp.isnan(old) & ~jnp.isnan(new))
         best = choose(better, Best(state.epoch, record, *kept), best)
-        return state._replace(best=best), (
-            self.patience is not None and state.epoch - best.epoch >= self.patience
-        )
+        state = state._replace(best=best)
+        return state, self.is_out_of_patience(state)
+
+    def is_out_of_patience(self, state: MonitoredState) -> Any:
+        return self.patience is not None and state.epoch - state.best.epoch >= self.patience
+
+
+def default_monitor(record: Metrics) -> str:
+    return "eval_loss" if "eval_loss" in record else "loss"
 
 
 def monitored_name(options: Mapping[str, Any], record: Metrics) -> str:
     """The key of `record` by which to compare. It warns where the options leave that in doubt."""
-    name = options["monitor"] or ("eval_loss" if "eval_loss" in record else "loss")
+    name = options["monitor"] or default_monitor(record)
     if name not in record:
         raise ValueError(f"monitor must be a key of the history, {sorted(record)}, got {name!r}.")
     if getattr(record[name], "shape", None) != ():

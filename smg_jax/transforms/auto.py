@@ -150,7 +150,7 @@ def self_tuning(
 
         def next_epoch() -> AutoState:
             mean, _ = extend_mean(before.average, before.weight, updates, batch_weight)
-            turn = _cosine(before.anchor, decayed(before.anchor, mean, beta, True))
+            turn = _agreement(before.anchor, decayed(before.anchor, mean, beta, True))
             return _next_epoch(auto, cast_like(turn, rate), after.epoch, epochs)
 
         return steps, (after, only_if(ended, next_epoch, auto))
@@ -215,7 +215,7 @@ def _next_epoch(auto: AutoState, turn: jax.Array, epoch: jax.Array, epochs: Arra
     means, done, total = auto.running, cast_like(epoch, turn), cast_like(epochs, turn)
     unscheduled = _ratio(2 * jnp.abs(auto.last.loss - means.loss), auto.schedule, 0)
     progress = jnp.where(epoch == 1, safe_sqrt(means.square), unscheduled)
-    change = jnp.where(jnp.isfinite(turn), _GAIN * (turn + _BIAS), 0)
+    change = _GAIN * turn
     rose = (epoch > 1) & (means.loss - auto.last.loss > _NOISE * means.scatter)
     change = jnp.where(rose, jnp.minimum(change, 0) - _SETBACK, change)
     # Past the end the rates still sum to infinity, so no optimum is out of reach.
@@ -246,7 +246,8 @@ def _scaled(rate: jax.Array, direction: jax.Array) -> jax.Array:
     return cast_like(cast(rate, dtype) * cast(direction, dtype), direction)
 
 
-def _cosine(first: Any, second: Any) -> jax.Array:
-    """NaN if either is zero, as the anchor is in the first epoch."""
-    norms = safe_sqrt(tree_dot(first, first)) * safe_sqrt(tree_dot(second, second))
-    return jnp.where(norms > 0, tree_dot(first, second) / jnp.where(norms > 0, norms, 1), jnp.nan)
+def _agreement(old: Any, new: Any) -> jax.Array:
+    """The two anchors' cosine plus `_BIAS`. It is 0 if either is zero, as in the first epoch."""
+    norms = safe_sqrt(tree_dot(old, old)) * safe_sqrt(tree_dot(new, new))
+    cosine = tree_dot(old, new) / jnp.where(norms > 0, norms, 1)
+    return jnp.where((norms > 0) & jnp.isfinite(cosine), cosine + _BIAS, 0)

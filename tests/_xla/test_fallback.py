@@ -56,7 +56,7 @@ CHECKS = {
 
 
 def forget_traces():
-    programs._cached.cache_clear()
+    programs._executables.clear()
     jax.clear_caches()
 
 

@@ -1,5 +1,6 @@
 """Runs that would be wrong, or go wrong, without a word."""
 
+import collections
 import gc
 import signal
 import sys
@@ -13,6 +14,7 @@ import pytest
 
 from smg_jax import ConvergenceWarning, datasets, fit, linear, nasg, smg, sweep
 from smg_jax._xla import programs
+from smg_jax.sweeps.members import seed_keys
 from tests import reference
 from tests.helpers import assert_close, assert_same_bits, compilations, key, orders_of
 
@@ -69,13 +71,16 @@ def test_equal_functions_and_new_constants_compile_nothing():
     assert not seen
 
 
-def test_the_cache_is_bounded_and_frees_programs():
-    def program(number):
-        return programs.compiled_in_place(programs.split_arrays, number)[0].jitted
+def test_the_cache_is_bounded_and_frees_programs(monkeypatch):
+    monkeypatch.setattr(programs, "_CAPACITY", 3)
+    monkeypatch.setattr(programs, "_executables", collections.OrderedDict())
 
-    first = weakref.ref(program(0))
-    assert first() is program(0)
-    for number in range(1, 100):
+    def program(number):
+        return programs.Program(seed_keys, key(), number, like=0).compile([key()])
+
+    first = weakref.ref(program(1))
+    assert first() is program(1)
+    for number in range(2, 5):
         program(number)
     gc.collect()
     assert first() is None

@@ -2,12 +2,12 @@
 
 import itertools
 from collections.abc import Generator
-from typing import Any
+from typing import TypeAlias
 
 import jax
 import numpy as np
 
-from smg_jax._xla.programs import compiled_in_place
+from smg_jax._xla.programs import Program
 from smg_jax.linear.inputs import on_the_cpu
 from smg_jax.linear.losses import LOSSES
 from smg_jax.linear.rows import Rows, aligned_zeros, interleave, rounded_up
@@ -15,6 +15,8 @@ from smg_jax.linear.solver.certificate import penalty_gap
 from smg_jax.linear.solver.problem import Problem, Proposal
 from smg_jax.linear.solver.shuffled_epoch import Data, State, parts_of, run_epoch
 from smg_jax.linear.solver.table import dot
+
+Seed: TypeAlias = int | np.ndarray
 
 # They hand over once this many epochs have not cut the gap to this share.
 _WINDOW, _PROGRESS = 4, 0.3
@@ -28,7 +30,7 @@ _L1_HAND_OVER = 1e-4
 
 
 def shuffled_epochs(
-    problem: Problem, start: np.ndarray, seed: Any, tol: float
+    problem: Problem, start: np.ndarray, seed: Seed, tol: float
 ) -> Generator[Proposal, None, np.ndarray]:
     """Returns the better of its last point and `start`."""
     (size, width), rng = problem.table.shape, np.random.default_rng(seed)
@@ -37,8 +39,8 @@ def shuffled_epochs(
     order = np.zeros(len(data.weights), np.uint32)
     # Only the matrix is rounded. Scalar loops are as quick in float64.
     with on_the_cpu(None), jax.enable_x64():
-        program, arrays = compiled_in_place(run_epoch, data)
-        arrays, state = jax.device_put((arrays, state))
+        program = Program(run_epoch, data, like=(state, 0.0, 0.0))
+        arrays, state = jax.device_put((program.arrays, state))
     point = start
     gaps: list[float] = []
     while len(gaps) <= _WINDOW or gaps[-1] < _PROGRESS * gaps[-1 - _WINDOW]:

@@ -1,0 +1,71 @@
+"""Joins the histories of jobs that differ in their epochs, their metrics or a metric's shape."""
+
+from types import ModuleType
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from smg_jax._base.checks import is_traced
+from smg_jax._base.types import Array, Metrics, PyTree
+from smg_jax.sweeps.results import ByConfig
+
+_EPOCH_AXIS = 2
+
+
+def joined_histories(histories: list[Metrics], positions: np.ndarray) -> Metrics:
+    """`positions` says where each config's row lies among all rows of the `histories`."""
+    names = dict.fromkeys(name for history in histories for name in history)
+    epochs = max(history["loss"].shape[_EPOCH_AXIS] for history in histories)
+
+    def joined_metric(name: str) -> PyTree:
+        example = next(history[name] for history in histories if name in history)
+        parts = [
+            history[name] if name in history else _without_epochs(example, history["loss"])
+            for history in histories
+        ]
+        if not all(_ranks(part) == _ranks(example) for part in parts):
+            return rows_apart(parts, [len(history["loss"]) for history in histories], positions)
+        return jax.tree.map(lambda *arrays: _stacked(arrays, epochs)[positions], *parts)
+
+    return {name: joined_metric(name) for name in names}
+
+
+def rows_apart(parts: list[PyTree], sizes: list[int], positions: np.ndarray) -> ByConfig:
+    """For parts that cannot be stacked. `sizes` counts the rows of each."""
+    places = [(part, row) for part, size in zip(parts, sizes, strict=True) for row in range(size)]
+
+    def entry(part: PyTree, row: int) -> PyTree:
+        return jax.tree.map(lambda x: x[row], part)
+
+    return ByConfig(entry(*places[position]) for position in positions)
+
+
+def array_library(tree: PyTree) -> ModuleType:
+    """NumPy where it will do, since it compiles nothing."""
+    return jnp if is_traced(tree) else np
+
+
+def _without_epochs(example: PyTree, losses: Array) -> PyTree:
+    """What a job has of a metric that it does not record."""
+    members = losses.shape[:_EPOCH_AXIS]
+    return jax.tree.map(
+        lambda x: np.zeros((*members, 0, *x.shape[_EPOCH_AXIS + 1 :]), x.dtype), example
+    )
+
+
+def _ranks(tree: PyTree) -> tuple[list[int], jax.tree_util.PyTreeDef]:
+    return jax.tree.flatten(jax.tree.map(np.ndim, tree))
+
+
+def _stacked(arrays: tuple[Array, ...], epochs: int) -> Array:
+    """Concatenates along the config axis, and pads all other axes with NaN."""
+    library = array_library(arrays)
+    lengths = np.max([array.shape for array in arrays], axis=0)
+    lengths[_EPOCH_AXIS] = epochs
+
+    def padded(array: Array) -> Array:
+        widths = [(0, int(missing)) for missing in (lengths - array.shape)[1:]]
+        return library.pad(array, [(0, 0), *widths], constant_values=np.nan)
+
+    return library.concatenate(list(map(padded, arrays)))

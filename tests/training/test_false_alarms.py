@@ -1,0 +1,105 @@
+"""Healthy runs that must raise no alarm, beside sick ones that must."""
+
+import contextlib
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+
+from smg_jax import ConvergenceWarning, adaptive_smg, auto_smg, fit, linear, prox, smg, sweep
+from tests import reference
+from tests.helpers import assert_close, key
+
+P = reference.LeastSquares(8)
+OPTIONS = {"epochs": 4, "key": key(), "batch_size": 4}
+# No epoch is better than the first, so the run stops after the second.
+EARLY = {"patience": 1, "min_delta": 9.0, "output": "best", "eval_data": P.data}
+
+
+def train(optimizer=None, loss=P.loss, start=P.start, data=P.data, **options):
+    return fit(loss, start, data, optimizer, **OPTIONS | options)
+
+
+@pytest.mark.parametrize("mode", [contextlib.nullcontext, jax.disable_jit])
+@pytest.mark.parametrize("optimizer", [None, adaptive_smg(4)])
+def test_a_healthy_fit_under_debug_nans(mode, optimizer):
+    with jax.debug_nans(), mode():
+        plain = train(optimizer, epochs=1)
+        result = train(optimizer, state=plain.state, **EARLY)
+        assert (result.stopped, result.epochs_run) == (True, 2)
+        assert "stopped" in repr(result)
+
+
+def test_healthy_sweeps_and_transformations_under_debug_nans():
+    grid = {"learning_rate": [0.01, 0.1, 0.2], "batch_size": [4]}
+    options = {"epochs": 4, "key": key(), "static": ["batch_size"], "halving": 2, **EARLY}
+    one_rate = {"learning_rate": 0.1, "key": key()}
+    with jax.debug_nans():
+        runs = sweep(P.loss, P.start, P.data, smg, grid, chunk_size=2, **options)
+        assert runs.member(runs.best()).epochs_run == runs.table()[2]["epochs_run"] == 2
+        assert sweep(P.loss, P.start, P.data, smg, grid, state=runs.state, **options).stopped.all()
+        mapped = jax.vmap(lambda rate: train(smg(rate), **EARLY).epochs_run)(jnp.array([0.1, 0.2]))
+        assert mapped.tolist() == [2, 2]
+        lanes = linear.sweep(P.X, P.y > 0, {"epochs": [1, 2]}, static="epochs", **one_rate)
+        assert lanes.member(0).epochs_run == 1
+
+
+def test_a_real_nan_is_still_found():
+    def loss(w, batch):
+        return P.loss(w, batch) + jnp.log(-jnp.abs(w[0]))
+
+    with jax.debug_nans():
+        with pytest.raises(FloatingPointError, match="the loss.*disable_jit") as caught:
+            train(smg(0.1), loss, **EARLY)
+        with jax.disable_jit(), pytest.raises(FloatingPointError, match="encountered in log"):
+            train(smg(0.1), loss, state=caught.value.result.state, **EARLY)
+        with pytest.raises(FloatingPointError, match=r"history\['root'\]"):
+            train(smg(0.1), metrics=lambda w, _: {"root": jnp.sqrt(-w @ w)})
+        with pytest.raises(FloatingPointError):
+            jax.vmap(lambda rate: train(smg(rate), loss).params)(jnp.ones(2))
+
+
+def test_our_optimizers_make_no_nan_step_by_step():
+    for optimizer in auto_smg(3, 1), adaptive_smg(3, 1, weight_decay=0.1, prox=prox.l1(0.1)):
+        with jax.debug_nans():
+            state = optimizer.init(P.start)
+            for grads in 0 * P.start, P.start:
+                updates, state = optimizer.update(grads, state, P.start, value=1.0)
+        assert (updates * P.start < 0).all()
+
+
+WARM = np.float32([1, -2, 3])
+EXACT = P.X, P.X @ WARM
+BOX = prox.projection(optax.projections.projection_box, -0.5, 0.5)
+
+
+@pytest.mark.parametrize(
+    ("optimizer", "donate"),
+    [
+        (smg(0.5, prox=prox.l1(0.1)), False),
+        (smg(0.5, prox=prox.l1(0.1)), True),
+        (optax.chain(optax.clip(1.0), smg(0.5, prox=BOX)), False),
+        (auto_smg(9, prox=prox.l1(0.1)), False),
+        (adaptive_smg(9, prox=prox.l1(0.1)), False),
+        (optax.adamw(0.1, weight_decay=3.0), False),
+    ],
+)
+def test_a_warm_start_whose_loss_rises_as_its_penalty_falls(optimizer, donate):
+    result = train(optimizer, start=jnp.array(WARM), data=EXACT, epochs=9, donate=donate)
+    assert result.history["loss"][-1] > 1e-3 > P.loss(WARM, EXACT)
+
+
+def test_a_warm_sweep_over_a_penalty():
+    def make(strength):
+        return smg(0.5, prox=prox.l1(strength))
+
+    runs = sweep(P.loss, WARM, EXACT, make, {"strength": [0.1, 9.0]}, **OPTIONS)
+    assert_close(runs.params[1, 0], np.zeros(3))
+
+
+@pytest.mark.parametrize("optimizer", [smg(30.0, prox=prox.l1(0.1)), optax.adamw(0.3)])
+def test_a_wrecked_warm_start_still_warns(optimizer):
+    with pytest.warns(ConvergenceWarning, match="Training went wrong"):
+        train(optimizer, start=WARM + 1e-3, data=EXACT)
