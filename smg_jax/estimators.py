@@ -11,9 +11,9 @@ from smg_jax._base import warnings
 from smg_jax._base.checks import check_choice, check_non_negative, positive_integer, real_number
 from smg_jax._base.choices import INT32_MAX, MAX_EPOCHS, TOLERANCE, LossName
 from smg_jax._base.extras import require
-from smg_jax.linear.inputs import balanced, checked_weights, without_repeats
+from smg_jax.linear.inputs import Matrix, balanced, checked_weights, without_repeats
 from smg_jax.linear.solver.advice import Wording
-from smg_jax.linear.solver.solve import solve_checked
+from smg_jax.linear.solver.solve import Settings, solve_each
 
 require("sklearn")
 
@@ -52,23 +52,25 @@ class _LinearEstimator(BaseEstimator):
         return tags
 
     def _solve(
-        self, X: Any, tasks: list[Any], loss: LossName, weights: np.ndarray, positive: bool = False
-    ) -> Any:
-        """A model for each array of labels. Returns all their weights as rows, and intercepts."""
-        X, options = without_repeats(X), self._options(weights.sum())
-        options |= {"loss": loss, "sample_weight": weights, "positive": positive}
-        results = [
-            solve_checked(X, labels, start=start, **options)
-            for labels, start in zip(tasks, self._starts(X, tasks, loss), strict=True)
-        ]
+        self,
+        X: Matrix,
+        tasks: np.ndarray,
+        loss: LossName,
+        weights: np.ndarray,
+        positive: bool = False,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """A model for each row of labels. Returns all their weights as rows, and intercepts."""
+        settings = self._settings(loss, weights.sum(), positive)
+        starts = self._starts(X, tasks, loss)
+        results = solve_each(without_repeats(X), tasks, weights, starts, settings)
         if any(result.diverged for result in results):
             raise ValueError("The solver overflowed. Scale X and y, as with StandardScaler.")
-        self.n_iter_ = max(int(result.epochs_run) for result in results)
+        self.n_iter_ = max(result.epochs_run for result in results)
         self.converged_ = all(result.converged for result in results)
-        models = [result.params for result in results]
+        models = [result.model for result in results]
         return np.vstack([m.weights.T for m in models]), np.hstack([m.intercept for m in models])
 
-    def _options(self, total_weight: float) -> dict[str, Any]:
+    def _settings(self, loss: LossName, total_weight: float, positive: bool) -> Settings:
         alpha = 1 / total_weight if self.alpha is None else self.alpha
         check_non_negative("alpha", alpha)
         if not 0 <= real_number("l1_ratio", self.l1_ratio) <= 1:
@@ -76,17 +78,19 @@ class _LinearEstimator(BaseEstimator):
         seed = 0
         if self.random_state is not None:
             seed = check_random_state(self.random_state).randint(INT32_MAX)
-        return {
-            "l2": alpha * (1 - self.l1_ratio),
-            "l1": alpha * self.l1_ratio,
-            "fit_intercept": self.fit_intercept,
-            "tol": self.tol,
-            "max_epochs": positive_integer("max_iter", self.max_iter),
-            "seed": seed,
-            "wording": Wording(type(self).__name__, "alpha", "max_iter", "tol", ConvergenceWarning),
-        }
+        return Settings(
+            loss=loss,
+            l2=alpha * (1 - self.l1_ratio),
+            l1=alpha * self.l1_ratio,
+            positive=positive,
+            fit_intercept=self.fit_intercept,
+            tol=self.tol,
+            max_epochs=positive_integer("max_iter", self.max_iter),
+            seed=seed,
+            wording=Wording(type(self).__name__, "alpha", "max_iter", "tol", ConvergenceWarning),
+        )
 
-    def _starts(self, X: Any, tasks: list[Any], loss: LossName) -> list[linear.Model | None]:
+    def _starts(self, X: Matrix, tasks: np.ndarray, loss: LossName) -> list[linear.Model | None]:
         if not (self.warm_start and hasattr(self, "coef_")):
             return [None] * len(tasks)
         rows, intercepts = np.atleast_2d(self.coef_), np.atleast_1d(self.intercept_)
@@ -148,7 +152,8 @@ class SMGRegressor(MultiOutputMixin, RegressorMixin, _LinearEstimator):
             raise ValueError(f"positive must be True or False, got {self.positive!r}.")
         X, y = validate_data(self, X, y, y_numeric=True, multi_output=True, **_INPUT)
         y = y.toarray() if scipy.sparse.issparse(y) else y
-        tasks, weights = list(y.reshape(len(y), -1).T), checked_weights(sample_weight, len(y))
+        tasks = y.reshape(len(y), -1).T
+        weights = checked_weights(sample_weight, len(y))
         rows, intercepts = self._solve(X, tasks, "squared", weights, self.positive)
         is_single = len(tasks) == 1
         self.coef_ = rows[0] if is_single else rows
@@ -204,10 +209,10 @@ class SMGClassifier(ClassifierMixin, _LinearEstimator):
         if len(classes) < 2:
             raise ValueError(f"The rows with a weight have one class only, {classes[0]}; give two.")
         loss: LossName = "logistic" if len(classes) == 2 else "softmax"
-        tasks = [numbers]
+        tasks = numbers[None]
         if self.loss == "squared_hinge":
             loss = self.loss
-            tasks = [numbers == k for k in range(len(classes))] if len(classes) > 2 else tasks
+            tasks = numbers == np.arange(len(classes))[:, None] if len(classes) > 2 else tasks
         self.coef_, self.intercept_ = self._solve(X, tasks, loss, weights)
         self.classes_ = classes
         return self

@@ -91,6 +91,21 @@ def untidy_case(seed: int) -> Case:
     return Case(name, matrix, y, options | {"sample_weight": weights})
 
 
+def timestamp_case(seed: int) -> Case:
+    """Softmax on a table with times in nanoseconds, as pandas gives them. Most have an L1 term."""
+    rng = np.random.default_rng(seed)
+    size, classes = int(10 ** rng.uniform(2.3, 3.2)), rng.choice([3, 3, 3, 4, 5])
+    X = rng.normal(size=(size, rng.integers(2, 10)))
+    y = _labels(rng, "softmax", X @ rng.normal(size=(X.shape[1], classes)) / X.shape[1] ** 0.5)
+    days = rng.choice([1, 30, 365, 3650]) * rng.choice([rng.random(size), X[:, 0] + rng.random(size)])
+    X = np.c_[X, 1.7e18 + 86_400e9 * days]
+    penalty = ("l1", "l1", "l1", "both", "none", "l2")[seed % 6]
+    l2, l1 = rng.choice([1 / size, 1e-5, 1e-2]) * np.array(PENALTIES[penalty])
+    options = {"loss": "softmax", "l2": l2, "l1": l1, "fit_intercept": rng.random() < 0.9}
+    name = f"{seed}: softmax, {penalty}, {size} × {X.shape[1]}, nanoseconds"
+    return Case(name, X, y, options | {"sample_weight": np.ones(size)})
+
+
 _KINDS = list(itertools.product(LOSSES, PENALTIES))
 
 

@@ -2,12 +2,13 @@
 
 import warnings
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Literal
 
 import jax
 import numpy as np
 
 from smg_jax import linear
+from smg_jax._base.types import PRNGKey
 from smg_jax._base.warnings import ConvergenceWarning, warn
 from smg_jax._driver.hooks import Hooks
 from smg_jax.cli.inputs import Inputs
@@ -17,7 +18,10 @@ from smg_jax.datasets.libsvm import Part
 from smg_jax.linear.inputs import balanced, checked_matrix
 from smg_jax.linear.objective import LinearObjective
 from smg_jax.linear.solver.advice import Wording
-from smg_jax.linear.solver.solve import solve_checked
+from smg_jax.linear.solver.solve import Settings, solve_checked
+
+ClassWeights = Sequence[tuple[float, float] | Literal["balanced"]] | None
+"""Pairs of a label and its weight."""
 
 # In units of 1/L, so that the default suits any scale of features.
 _RELATIVE_RATES = (3.0, 0.3, 0.03, 0.003)
@@ -28,17 +32,19 @@ _WORDING = Wording("The solver", "--l2", "--max-epochs", "--tol")
 
 
 def solve(
-    inputs: Inputs, *, class_weight: Any, key: Any, **options: Any
+    inputs: Inputs, *, class_weight: ClassWeights, key: PRNGKey, **options: Any
 ) -> tuple[linear.Model, str]:
     """The solver's model, and a summary of the run."""
-    options["sample_weight"] = _row_weights(inputs.train.y, class_weight, options["loss"])
-    options["seed"] = np.asarray(jax.random.key_data(key))
+    weights = _row_weights(inputs.train.y, class_weight, options["loss"])
+    settings = Settings(seed=np.asarray(jax.random.key_data(key)), wording=_WORDING, **options)
+    X, y = inputs.train
     with progress("Solver", None) as tick, warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".* overflowed", ConvergenceWarning)
-        result = _solved(inputs, options | {"hooks": Hooks(callback=tick)})
+        watched = settings._replace(hooks=Hooks(callback=tick))
+        result = solve_checked(checked_matrix(X), y, weights, None, watched)
     if result.diverged:
         raise ValueError("The solver overflowed. Scale the features and the labels.")
-    _suggest_an_intercept(inputs, result, options)
+    _suggest_an_intercept(inputs, result, settings, weights)
     model, ending = result.params, "Converged" if result.converged else "Not converged"
     loss = result.history["loss"][-1]
     summary = f"{ending} after {result.epochs_run} epochs, training loss {loss:.6g}"
@@ -73,8 +79,9 @@ def fit_best(
     models = {rates[i]: result.params.member(i) for i, bad in enumerate(diverged) if not bad}
     losses = {rate: value(model) for rate, model in models.items()}
     rate, loss = min(losses.items(), key=lambda item: item[1])
-    rough = _roughly_solved(inputs, problem)
-    _suggest_an_intercept(inputs, rough, problem)
+    settings = Settings(**problem)
+    rough = _roughly_solved(inputs, settings)
+    _suggest_an_intercept(inputs, rough, settings, None)
     reachable = value(rough.params)
     first = objective.value(np.zeros((len(objective.penalty), objective.targets.outputs)))
     if loss - reachable > _FAR * reachable + _FAR_OF_FIRST * first:
@@ -87,23 +94,25 @@ def fit_best(
     return models[rate], f"Rate {rate:g}, training loss {loss:.6g}"
 
 
-def _solved(inputs: Inputs, options: dict[str, Any]) -> linear.SolveResult:
+def _roughly_solved(
+    inputs: Inputs,
+    settings: Settings,
+    weights: np.ndarray | None = None,
+    start: linear.Model | None = None,
+) -> linear.SolveResult:
     X, y = inputs.train
-    return solve_checked(checked_matrix(X), y, wording=_WORDING, **options)
-
-
-def _roughly_solved(inputs: Inputs, options: dict[str, Any]) -> linear.SolveResult:
+    rough = settings._replace(tol=1e-2, max_epochs=30)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)  # Any lower loss proves the point.
-        return _solved(inputs, options | {"tol": 1e-2, "max_epochs": 30})
+        return solve_checked(checked_matrix(X), y, weights, start, rough)
 
 
 def _suggest_an_intercept(
-    inputs: Inputs, result: linear.SolveResult, options: dict[str, Any]
+    inputs: Inputs, result: linear.SolveResult, settings: Settings, weights: np.ndarray | None
 ) -> None:
-    if options["fit_intercept"] or not result.converged:
+    if settings.fit_intercept or not result.converged:
         return
-    other = _roughly_solved(inputs, options | {"fit_intercept": True, "start": result.params})
+    other = _roughly_solved(inputs, settings._replace(fit_intercept=True), weights, result.params)
     without, with_one = (run.history["loss"][-1] for run in (result, other))
     if with_one < (1 - _CLEARLY_LOWER) * without:
         warn(
@@ -112,7 +121,7 @@ def _suggest_an_intercept(
         )
 
 
-def _row_weights(y: np.ndarray, class_weight: Any, loss: str) -> np.ndarray:
+def _row_weights(y: np.ndarray, class_weight: ClassWeights, loss: str) -> np.ndarray:
     weights = np.ones(len(y))
     if class_weight and loss == "squared":
         raise ValueError("--class-weight needs classes, and --loss squared is for regression.")

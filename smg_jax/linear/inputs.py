@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import numpy as np
@@ -10,6 +10,15 @@ import scipy.sparse
 
 from smg_jax._base.checks import is_real, is_traced
 from smg_jax._base.settings import cpu_is_default
+
+Matrix: TypeAlias = np.ndarray | scipy.sparse.csr_matrix
+"""A checked matrix: finite floats, without repeated entries."""
+
+MatrixLike: TypeAlias = Any
+"""An array, nested lists, a data frame, or a sparse matrix of SciPy or JAX."""
+
+Labels: TypeAlias = Any
+"""An array, a list or a series, with an entry for each row."""
 
 
 def as_matrix(X: Any) -> scipy.sparse.csr_matrix:

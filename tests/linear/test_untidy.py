@@ -8,7 +8,12 @@ from sklearn.datasets import load_diabetes, load_digits
 from sklearn.linear_model import Ridge
 from sklearn.preprocessing import scale
 
-from benchmarks.problems.untidy_tables import objective, reference_optimum, untidy_case
+from benchmarks.problems.untidy_tables import (
+    objective,
+    reference_optimum,
+    timestamp_case,
+    untidy_case,
+)
 from smg_jax import ConvergenceWarning, linear
 from smg_jax.estimators import SMGClassifier, SMGRegressor
 from smg_jax.linear.losses import encode_labels
@@ -87,6 +92,43 @@ def test_softmax_keeps_no_weight_that_all_classes_share_on_a_huge_column():
     case = untidy_case(10221)  # L1, and a date in milliseconds.
     model = linear.solve(case.X, case.y, **case.options).params
     assert objective(case, model.weights, model.intercept) <= reference_optimum(case) * (1 + 1e-6)
+
+
+@pytest.mark.parametrize("seed", range(18))
+def test_softmax_with_times_in_nanoseconds(seed):
+    case = timestamp_case(seed)
+    result = linear.solve(case.X, case.y, **case.options)
+    weights, intercept = result.params.weights, result.params.intercept
+    found = objective(case, weights, intercept)
+    assert found <= reference_optimum(case) * (1 + 1e-6)
+    assert found == pytest.approx(result.history["loss"][-1], rel=1e-9)
+    assert abs(intercept.sum()) <= 1e-12 * abs(intercept).max()
+
+
+@pytest.mark.parametrize(("l2", "l1"), [(0.3, 0), (0, 0.3), (0.3, 0.3), (3, 0.1)])
+@pytest.mark.parametrize("classes", [2, 3, 4])
+def test_the_canonical_point_has_the_cheapest_shift(classes, l2, l1):
+    rng = np.random.default_rng(classes)
+    problem = problem_of(np.eye(classes, 6), np.arange(classes), "softmax", l2, l1)
+    point = rng.normal(size=(classes, 7)) + 5 * rng.normal(size=7)
+    shifted = point[:, None, :-1] - np.linspace(-20, 20, 40_001)[:, None]
+    cheapest = (l1 * np.abs(shifted) + l2 / 2 * shifted**2).sum(axis=0).min(axis=0).sum()
+    canonical = problem.canonical(point)
+    assert cheapest - 1e-2 < problem.penalty(canonical) <= cheapest + 1e-12
+    np.testing.assert_allclose(np.diff(canonical, axis=0), np.diff(point, axis=0))
+
+
+def test_rounding_excuses_no_shift_of_all_classes():
+    """The last column is so large that its pulls are known only to within more than the L1 term."""
+    rng = np.random.default_rng(0)
+    X, y = rng.normal(size=(300, 2)) * [1, 1e8], np.arange(300) % 3
+    problem = problem_of(X, y, "softmax", l1=1e-8)
+    model = linear.solve(X, y, loss="softmax", l1=1e-8, fit_intercept=True, tol=1e-14).params
+    point = np.c_[model.weights.T, model.intercept]
+    slopes = problem.loss.slopes(problem.table.times(point))
+    point[:, 1] += 1e-2
+    value, gap = certify(problem, point, slopes, 1e-14)
+    assert gap * value == pytest.approx(3e-10, rel=0.01)
 
 
 def problem_of(X, y, loss, l2=0.0, l1=0.0, fit_intercept=True, sample_weight=None):

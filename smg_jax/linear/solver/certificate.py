@@ -14,6 +14,7 @@ import numpy as np
 from smg_jax.linear.solver.problem import Problem
 from smg_jax.linear.solver.table import dot
 
+LEAST_GAP = 1e-15  # Below this, a gap is only rounding.
 _EPSILON = np.finfo(float).eps
 
 
@@ -51,6 +52,45 @@ def certify(
     return objective, gap / objective
 
 
+def certify_targets(problem: Problem, points: np.ndarray, tol: float) -> np.ndarray:
+    """Whether each target's gap is within `tol`, for least squares with at most an L2 term.
+
+    It is `certify` with each point's own slopes as duals, and each product taken once for all.
+    """
+    labels, shares, l2 = problem.loss.labels, problem.shares, problem.l2
+    weights = points[:, :-1]
+    duals = problem.table.times(points) - labels
+    objectives = (_weighted_squares(duals, shares) + l2 * (weights**2).sum(axis=1)) / 2
+    means = np.einsum("tr,r->t", duals, shares) * problem.fit_intercept
+    duals -= means[:, None]
+    excess = np.abs(problem.table.transposed_times(shares * duals)[:, :-1] + l2 * weights)
+
+    def gaps_with(excess: np.ndarray) -> np.ndarray:
+        squares = (excess**2).sum(axis=1)
+        of_weights = squares / (2 * l2) if l2 else np.where(squares == 0, 0, np.inf)
+        return np.minimum(means**2 / 2 + of_weights, objectives)
+
+    allowed = np.where(np.isfinite(objectives) & (tol >= LEAST_GAP), tol * objectives, np.nan)
+    gaps = gaps_with(excess)
+    if (gaps > allowed).any():
+        gaps = gaps_with(np.maximum(excess - problem.doubt(duals)[:, :-1], 0))
+    if (gaps > allowed).any():
+        of_margins = _weighted_squares(_margin_errors(problem, points), shares)
+        of_labels = _EPSILON * _weighted_squares(labels, shares) / 2
+        allowed = np.maximum(allowed, np.minimum(of_margins, of_labels))
+    return gaps <= allowed
+
+
+def exact_fit_level(problem: Problem) -> float:
+    """Only a gap below this can count as rounding.
+
+    It does not depend on the point, so huge weights cannot excuse themselves.
+    """
+    if problem.loss.fades:
+        return 0.0
+    return _EPSILON * problem.objective(np.zeros((1, problem.table.shape[1] + 1)))
+
+
 def penalty_gap(problem: Problem, weights: np.ndarray, pull: np.ndarray) -> float:
     """penalty(w) + conjugate(u) − u·w. Without an L2 term, it takes u to be within the L1 term."""
     gap, excess = 0.0, pull
@@ -86,13 +126,37 @@ def _nearest(
     """The pull within `doubt` that is nearest to one at which the weights are at rest."""
     at_zero = np.clip(pull, -np.inf if problem.positive else -problem.l1, problem.l1)
     at_rest = np.where(weights == 0, at_zero, problem.l2 * weights + problem.l1 * np.sign(weights))
-    return np.clip(at_rest, pull - doubt, pull + doubt)
+    low, high = pull - doubt, pull + doubt
+    nearest = np.clip(at_rest, low, high)
+    if not problem.loss.ignores_shifts:
+        return nearest
+    # On any matrix, a column's pulls sum to zero over the classes. What is left over goes first
+    # to weights at zero, where it costs nothing, then to wherever the L1 term can resist it.
+    resisted = np.clip(-problem.l1, low, high), np.clip(problem.l1, low, high)
+    costless = [np.where(weights == 0, bound, nearest) for bound in resisted]
+    for lower, upper in costless, resisted, (low, high):
+        nearest = _towards_sum_zero(nearest, lower, upper)
+    return nearest
+
+
+def _towards_sum_zero(pull: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    """Brings each column's sum as near to zero as the bounds allow."""
+    excess = pull.sum(axis=0)
+    room = np.maximum(np.where(excess > 0, pull - low, high - pull), 0)
+    total = np.maximum(room.sum(axis=0), np.abs(excess))
+    return pull - excess * room / np.where(total > 0, total, 1)
 
 
 def _is_rounding(problem: Problem, point: np.ndarray, gap: float) -> bool:
     """Whether the margins' last digits account for the gap, as they do in an exact fit."""
-    # The first test does not depend on the point, so huge weights cannot excuse themselves.
-    if problem.loss.fades or gap > _EPSILON * problem.objective(np.zeros_like(point)):
+    if gap > exact_fit_level(problem):
         return False
-    errors = 8 * _EPSILON * problem.table.times(np.abs(point), np.abs)
-    return gap <= dot(problem.shares, errors**2)
+    return gap <= dot(problem.shares, _margin_errors(problem, point) ** 2)
+
+
+def _margin_errors(problem: Problem, point: np.ndarray) -> np.ndarray:
+    return 8 * _EPSILON * problem.table.times(np.abs(point), np.abs)
+
+
+def _weighted_squares(values: np.ndarray, shares: np.ndarray) -> np.ndarray:
+    return np.einsum("tr,tr,r->t", values, values, shares)

@@ -5,77 +5,82 @@ from collections.abc import Iterator
 import numpy as np
 
 from smg_jax.linear.solver.advice import Ending
-from smg_jax.linear.solver.certificate import certify
+from smg_jax.linear.solver.certificate import LEAST_GAP, certify, exact_fit_level
 from smg_jax.linear.solver.problem import Problem, Proposal
 
-_LEAST_GAP = 1e-15  # Below this, a gap is only rounding.
 # It gives up after this many epochs in a row that lower neither the objective nor the gap.
 _IDLE_EPOCHS = 12
 
 
-def _without_common_part(point: np.ndarray) -> np.ndarray:
-    """What all classes share of a weight only costs penalty, which a huge column can hide."""
-    common = np.clip(0, point.min(axis=0), point.max(axis=0))
-    common[-1] = 0
-    return point - common if common.any() else point
-
-
 class Run:
-    """`ending` is None until the run has one."""
+    """The solver's progress on one problem.
+
+    Attributes:
+        ending: None until the run has one.
+        losses: Each epoch's objective.
+        gaps: Each epoch's gap as a share of that; the method's estimate where none was certified.
+        methods: The names of those that ran, in order.
+    """
 
     def __init__(self, problem: Problem, start: np.ndarray, tol: float) -> None:
-        self.problem, self.tol = problem, tol
+        self.ending = None if np.isfinite(problem.objective(start)) else Ending.OVERFLOWED
         self.losses: list[float] = []
         self.gaps: list[float] = []
         self.methods: dict[str, None] = {}
-        self._latest, self._best = start, (problem.objective(start), start)
-        self._lowest, self._idle = (np.inf, np.inf), 0
-        self.ending: Ending | None = None
-        if not np.isfinite(self._best[0]):
-            self.ending = Ending.OVERFLOWED
+        self._problem = problem
+        self._tol = tol
+        self._start = start
+        self._latest = start
+        self._exact_fit_level = exact_fit_level(problem)
+        self._lowest_objective = np.inf
+        self._lowest_gap = np.inf
+        self._idle_epochs = 0
 
     def advance(self, proposals: Iterator[Proposal], max_epochs: int) -> None:
-        point, duals, objective, gap, method = next(proposals)
-        if self.problem.loss.name == "softmax" and self.problem.has_penalty:
-            point = _without_common_part(point)
-        tol, is_last = max(self.tol, _LEAST_GAP), len(self.losses) + 1 == max_epochs
+        proposal = next(proposals)
+        tol = max(self._tol, LEAST_GAP)
+        is_last = len(self.losses) + 1 == max_epochs
         # The method's guess saves time, but it can neither end the run nor put off its end.
-        if is_proved := gap <= tol * objective or self._idle or is_last:
-            objective, gap = certify(self.problem, point, duals, tol)
+        looks_done = proposal.gap <= tol * proposal.objective
+        looks_exact = proposal.objective <= self._exact_fit_level
+        is_proved = looks_done or looks_exact or self._idle_epochs > 0 or is_last
+        if is_proved:
+            objective, gap = certify(self._problem, proposal.point, proposal.duals, tol)
         else:
-            gap = min(np.float64(gap) / objective, 1.0)
+            objective = proposal.objective
+            gap = min(np.float64(proposal.gap) / objective, 1.0)
         if not np.isfinite(objective):
             self.ending = Ending.OVERFLOWED
             return
-        has_gained = objective < self._lowest[0] * (1 - 1e-12) or gap < 0.95 * self._lowest[1]
-        self._idle = 0 if has_gained else self._idle + 1
-        self._lowest = (
-            min(objective, self._lowest[0]),
-            min(gap if is_proved else 1, self._lowest[1]),
-        )
-        self._latest, self.methods[method] = point, None
-        if is_proved and objective <= self._best[0] * (1 + 1e-14):
-            self._best = objective, point
-        self.losses.append(objective)
-        self.gaps.append(gap)
+        self._note(proposal, objective, gap, is_proved)
         if is_proved and gap <= tol:
-            self.ending = Ending.CONVERGED if self.tol == tol else Ending.STALLED
+            self.ending = Ending.CONVERGED if self._tol == tol else Ending.STALLED
         elif self._separates(objective):
             self.ending = Ending.SEPARABLE
-        elif self._idle >= _IDLE_EPOCHS:
+        elif self._idle_epochs >= _IDLE_EPOCHS:
             self.ending = Ending.STALLED
         elif is_last:
             self.ending = Ending.OUT_OF_EPOCHS
 
     def point(self) -> np.ndarray:
-        """The one with the lowest objective, for which the last gap holds all the more."""
-        objective, best = self._best
-        if best is not self._latest and self.problem.objective(self._latest) < objective:
+        """The one that the last gap is about, unless an unfinished run's start was better."""
+        if self.ending is Ending.CONVERGED:
             return self._latest
-        return best
+        return min(self._latest, self._start, key=self._problem.objective)
+
+    def _note(self, proposal: Proposal, objective: float, gap: float, is_proved: bool) -> None:
+        has_gained = objective < self._lowest_objective * (1 - 1e-12)
+        has_gained |= gap < 0.95 * self._lowest_gap
+        self._idle_epochs = 0 if has_gained else self._idle_epochs + 1
+        self._lowest_objective = min(objective, self._lowest_objective)
+        self._lowest_gap = min(gap if is_proved else 1, self._lowest_gap)
+        self._latest = proposal.point
+        self.methods[proposal.method] = None
+        self.losses.append(objective)
+        self.gaps.append(gap)
 
     def _separates(self, objective: float) -> bool:
         """A single row on the wrong side would cost more than this."""
-        problem = self.problem
+        problem = self._problem
         is_endless = problem.loss.fades and not problem.has_penalty
         return is_endless and objective < np.log(2) * problem.shares.min()

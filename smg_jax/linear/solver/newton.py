@@ -83,6 +83,7 @@ def _step(problem: Problem, here: _Place, move: np.ndarray) -> _Place:
         point = here.point + share * move
         if problem.positive:
             point[:, :-1] = np.maximum(point[:, :-1], 0)
+        point = problem.canonical(point)
         there = _place(problem, point, problem.table.times(point))
         if there.objective <= here.objective * (1 + _NOISE):
             return there
@@ -92,15 +93,10 @@ def _step(problem: Problem, here: _Place, move: np.ndarray) -> _Place:
 def _move(hessian: Hessian, point: np.ndarray, gradient: np.ndarray, accuracy: float) -> np.ndarray:
     problem = hessian.problem
     if problem.has_corners:
-        move = move_with_corners(hessian, point, gradient, accuracy)
-    else:
-        free = np.ones(point.shape, bool)
-        free[:, -1] = problem.fit_intercept
-        move = hessian.solve(free, -gradient, accuracy)
-    if len(point) > 1:  # Softmax ignores a shift of all classes, and L2 is lowest without one.
-        shifted = slice(-1 if problem.has_corners else 0, None)
-        move[:, shifted] -= (point + move)[:, shifted].mean(axis=0)
-    return move
+        return move_with_corners(hessian, point, gradient, accuracy)
+    free = np.ones(point.shape, bool)
+    free[:, -1] = problem.fit_intercept
+    return hessian.solve(free, -gradient, accuracy)
 
 
 def _line_search(

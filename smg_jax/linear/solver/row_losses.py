@@ -33,6 +33,8 @@ class RowLoss:
     name = "squared"
     fades = False
     """Whether it falls for ever as a margin grows."""
+    ignores_shifts = False
+    """Whether it stays the same when all of a row's margins change by one amount."""
 
     def __init__(self, labels: np.ndarray, outputs: int) -> None:
         self.labels, self.outputs = labels, outputs
@@ -87,7 +89,8 @@ class _SquaredHinge(RowLoss):
 
 
 class _Logistic(_SquaredHinge):
-    name, fades = "logistic", True
+    name = "logistic"
+    fades = True
 
     def evaluate(self, margins: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         agreement = self.labels * margins[0]
@@ -115,7 +118,9 @@ class _Logistic(_SquaredHinge):
 class _Softmax(RowLoss):
     """A chance near 1 is only ever held as the sum of the others, which keeps its digits."""
 
-    name, fades = "softmax", True
+    name = "softmax"
+    fades = True
+    ignores_shifts = True
 
     def __init__(self, labels: np.ndarray, outputs: int) -> None:
         super().__init__(labels, outputs)

@@ -1,39 +1,75 @@
 """`linear.solve`."""
 
-from typing import Any
+from collections.abc import Hashable, Sequence
+from typing import NamedTuple
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 from smg_jax._base.checks import check_non_negative, is_transformed, positive_integer
 from smg_jax._base.choices import MAX_EPOCHS, TOLERANCE, LossName
+from smg_jax._base.types import PRNGKey
 from smg_jax._driver.hooks import Callback, Hooks, Reporter
-from smg_jax.linear.inputs import checked_matrix, checked_weights, column_names, in_training_order
-from smg_jax.linear.losses import encode_labels
+from smg_jax.linear.inputs import (
+    Labels,
+    Matrix,
+    MatrixLike,
+    checked_matrix,
+    checked_weights,
+    column_names,
+    in_training_order,
+)
+from smg_jax.linear.losses import Targets, encode_labels
 from smg_jax.linear.model import Model, SolveResult
 from smg_jax.linear.solver.advice import Ending, Wording, warn_not_converged
 from smg_jax.linear.solver.judge import Run
 from smg_jax.linear.solver.methods import proposals
 from smg_jax.linear.solver.problem import Problem
-from smg_jax.linear.solver.row_losses import ROW_LOSSES
-from smg_jax.linear.solver.table import table_of
+from smg_jax.linear.solver.row_losses import ROW_LOSSES, RowLoss
+from smg_jax.linear.solver.shuffled import Seed
+from smg_jax.linear.solver.table import Table, table_of
+from smg_jax.linear.solver.targets import solve_together
 from smg_jax.shuffling.keys import as_key
 
-_UNWATCHED = Hooks()
+
+class Settings(NamedTuple):
+    """The options of `solve`, and those that only the estimators and the command have."""
+
+    loss: LossName
+    l2: float
+    fit_intercept: bool
+    l1: float = 0.0
+    positive: bool = False
+    tol: float = TOLERANCE
+    max_epochs: int = MAX_EPOCHS
+    seed: Seed = 0
+    feature_names: tuple[Hashable, ...] | None = None
+    hooks: Hooks = Hooks()
+    wording: Wording = Wording()
+
+
+class Fitted(NamedTuple):
+    """What an estimator keeps of a result."""
+
+    model: Model
+    epochs_run: int
+    converged: bool
+    diverged: bool
 
 
 def solve(
-    X: Any,
-    y: Any,
+    X: MatrixLike,
+    y: Labels,
     *,
     loss: LossName = "logistic",
     l2: float = 0.0,
     l1: float = 0.0,
     fit_intercept: bool = False,
-    sample_weight: Any = None,
+    sample_weight: ArrayLike | None = None,
     tol: float = TOLERANCE,
     max_epochs: int = MAX_EPOCHS,
-    key: jax.Array | None = None,
+    key: PRNGKey | None = None,
     start: Model | None = None,
     callback: Callback | None = None,
     progress: bool = False,
@@ -73,75 +109,117 @@ def solve(
         )
     if isinstance(start, Model):
         X = in_training_order(X, start.feature_names)
-    return solve_checked(
-        checked_matrix(X),
-        y,
+    settings = Settings(
         loss=loss,
         l2=l2,
         l1=l1,
         fit_intercept=fit_intercept,
-        sample_weight=sample_weight,
         tol=tol,
         max_epochs=max_epochs,
         seed=0 if key is None else np.asarray(jax.random.key_data(as_key(key))),
-        start=start,
         feature_names=column_names(X),
         hooks=Hooks(None, callback, progress).checked(),
-        wording=Wording(),
     )
+    return solve_checked(checked_matrix(X), y, sample_weight, start, settings)
 
 
 def solve_checked(
-    matrix: Any,
-    y: Any,
-    *,
-    loss: LossName,
-    l2: float,
-    fit_intercept: bool,
-    wording: Wording,
-    l1: float = 0.0,
-    positive: bool = False,
-    sample_weight: Any = None,
-    tol: float = TOLERANCE,
-    max_epochs: int = MAX_EPOCHS,
-    seed: Any = 0,
-    start: Model | None = None,
-    feature_names: tuple[Any, ...] | None = None,
-    hooks: Hooks = _UNWATCHED,
+    matrix: Matrix,
+    y: Labels,
+    sample_weight: ArrayLike | None,
+    start: Model | None,
+    settings: Settings,
 ) -> SolveResult:
-    """`solve`, for a finite array or CSR matrix of floats without repeated entries."""
-    for name, value in {"l2": l2, "l1": l1, "tol": tol}.items():
-        check_non_negative(name, value)
-    max_epochs = positive_integer("max_epochs", max_epochs)
-    targets = encode_labels(y, loss, matrix.shape[0])
-    shares = checked_weights(sample_weight, matrix.shape[0])
-    shares = shares / shares.max()
-    if not (kept := shares > 0).all():
-        matrix, shares = matrix[kept], shares[kept]
-        targets = encode_labels(np.asarray(y)[kept], loss, len(shares))
-    options = float(l2), float(l1), bool(positive), bool(fit_intercept)
-    row_loss = ROW_LOSSES[loss](targets.values, targets.outputs)
-    problem = Problem(table_of(matrix), row_loss, shares / shares.sum(), *options)
-    shape = (matrix.shape[1], targets.outputs) if loss == "softmax" else (matrix.shape[1],)
+    _check(settings)
+    targets = encode_labels(y, settings.loss, matrix.shape[0])
+    rows = _Rows.of(matrix, sample_weight)
+    if not rows.kept.all():
+        targets = encode_labels(np.asarray(y)[rows.kept], settings.loss, len(rows.shares))
+    return _run(rows, targets, start, settings)
+
+
+def solve_each(
+    matrix: Matrix,
+    tasks: np.ndarray,
+    sample_weight: np.ndarray,
+    starts: Sequence[Model | None],
+    settings: Settings,
+) -> list[Fitted]:
+    """A model for each row of labels in `tasks`. They share what work they can."""
+    _check(settings)
+    rows = _Rows.of(matrix, sample_weight)
+    tasks = tasks if rows.kept.all() else tasks[:, rows.kept]
+
+    def alone(labels: np.ndarray, start: Model | None) -> Fitted:
+        targets = encode_labels(labels, settings.loss, len(labels))
+        result = _run(rows, targets, start, settings)
+        return Fitted(
+            result.params, int(result.epochs_run), result.converged, bool(result.diverged)
+        )
+
+    together = None
+    if settings.loss == "squared" and len(tasks) > 1:
+        loss = RowLoss(np.ascontiguousarray(tasks, np.float64), len(tasks))
+        with np.errstate(all="ignore"):
+            together = solve_together(
+                rows.problem(loss, settings), settings.tol, settings.max_epochs
+            )
+    if together is None:
+        return list(map(alone, tasks, starts))
+    models = [Model(point[:-1], point[-1], "squared", None) for point in together.points]
+    return [
+        Fitted(model, together.rounds, converged=True, diverged=False)
+        if is_certified
+        else alone(labels, model)
+        for labels, model, is_certified in zip(tasks, models, together.is_certified, strict=True)
+    ]
+
+
+def _check(settings: Settings) -> None:
+    check_non_negative("l2", settings.l2)
+    check_non_negative("l1", settings.l1)
+    check_non_negative("tol", settings.tol)
+    positive_integer("max_epochs", settings.max_epochs)
+
+
+class _Rows(NamedTuple):
+    """The rows that have a weight, and their shares of the total. `kept` says which they are."""
+
+    table: Table
+    shares: np.ndarray
+    kept: np.ndarray
+
+    @classmethod
+    def of(cls, matrix: Matrix, sample_weight: ArrayLike | None) -> "_Rows":
+        weights = checked_weights(sample_weight, matrix.shape[0])
+        weights = weights / weights.max()
+        kept = weights > 0
+        if not kept.all():
+            matrix, weights = matrix[kept], weights[kept]
+        return cls(table_of(matrix), weights / weights.sum(), kept)
+
+    def problem(self, loss: RowLoss, settings: Settings) -> Problem:
+        return Problem(
+            self.table,
+            loss,
+            self.shares,
+            l2=float(settings.l2),
+            l1=float(settings.l1),
+            positive=bool(settings.positive),
+            fit_intercept=bool(settings.fit_intercept),
+        )
+
+
+def _run(rows: _Rows, targets: Targets, start: Model | None, settings: Settings) -> SolveResult:
+    problem = rows.problem(ROW_LOSSES[settings.loss](targets.values, targets.outputs), settings)
+    tol, max_epochs = float(settings.tol), int(settings.max_epochs)
+    width = rows.table.shape[1]
+    shape = (width, targets.outputs) if settings.loss == "softmax" else (width,)
     with np.errstate(all="ignore"):
         first = _first_point(problem, start, shape)
-        run, proposed = Run(problem, first, float(tol)), proposals(problem, first, seed, tol)
-
-    def result() -> SolveResult:
-        with np.errstate(all="ignore"):
-            point = run.point()
-        weights, bias = point[:, :-1].T.reshape(shape), point[:, -1].reshape(shape[1:])
-        arrays: dict[str, Any] = {
-            "history": {"gap": np.array(run.gaps), "loss": np.array(run.losses)},
-            "diverged": np.array(run.ending is Ending.OVERFLOWED),
-            "stopped": np.array(run.ending in (Ending.CONVERGED, Ending.STALLED)),
-            "epochs_run": np.array(len(run.losses), np.int32),
-        }
-        model = Model(weights.copy(), bias.copy(), loss, targets.classes, feature_names)
-        converged, method = run.ending is Ending.CONVERGED, ", then ".join(run.methods) or "none"
-        return SolveResult(model, **arrays, state=None, converged=converged, method=method)
-
-    reporter = Reporter(hooks, max_epochs)
+        run = Run(problem, first, tol)
+    proposed = proposals(problem, first, settings.seed, tol)
+    reporter = Reporter(settings.hooks, max_epochs)
     try:
         while run.ending is None:
             with np.errstate(all="ignore"):  # Overflow is looked for where it matters.
@@ -149,15 +227,33 @@ def solve_checked(
             if reporter.is_watched and run.ending is not Ending.OVERFLOWED:
                 record = {"gap": run.gaps[-1], "loss": run.losses[-1]}
                 reporter.report(0, len(run.losses) - 1, record, True, run.ending is None)
+        result = _result(run, shape, targets, settings)
         if run.ending is not Ending.CONVERGED:
-            warn_not_converged(result(), run.ending, tol, len(shares), wording)
+            warn_not_converged(result, run.ending, tol, len(rows.shares), settings.wording)
     except BaseException as error:
-        vars(error)["result"] = result()
+        vars(error)["result"] = _result(run, shape, targets, settings)
         raise
-    return result()
+    return result
 
 
-def _first_point(problem: Problem, start: Any, shape: tuple[int, ...]) -> np.ndarray:
+@np.errstate(all="ignore")
+def _result(run: Run, shape: tuple[int, ...], targets: Targets, settings: Settings) -> SolveResult:
+    point = run.point()
+    weights = point[:, :-1].T.reshape(shape).copy()
+    intercept = point[:, -1].reshape(shape[1:]).copy()
+    return SolveResult(
+        params=Model(weights, intercept, settings.loss, targets.classes, settings.feature_names),
+        history={"gap": np.array(run.gaps), "loss": np.array(run.losses)},
+        diverged=np.array(run.ending is Ending.OVERFLOWED),
+        stopped=np.array(run.ending in (Ending.CONVERGED, Ending.STALLED)),
+        epochs_run=np.array(len(run.losses), np.int32),
+        state=None,
+        converged=run.ending is Ending.CONVERGED,
+        method=", then ".join(run.methods) or "none",
+    )
+
+
+def _first_point(problem: Problem, start: object, shape: tuple[int, ...]) -> np.ndarray:
     """`start`, unless the best model without weights is better."""
     constant = problem.best_constant()
     if start is None:
@@ -177,4 +273,4 @@ def _first_point(problem: Problem, start: Any, shape: tuple[int, ...]) -> np.nda
     point[:, -1] = np.asarray(start.intercept) * problem.fit_intercept
     if problem.positive:
         point[:, :-1] = np.maximum(point[:, :-1], 0)
-    return min(constant, point, key=problem.objective)
+    return min(constant, problem.canonical(point), key=problem.objective)

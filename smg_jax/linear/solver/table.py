@@ -98,6 +98,9 @@ class Table:
     def dense_rows(self, rows: slice) -> np.ndarray:
         raise NotImplementedError
 
+    def rows(self, rows: slice) -> "Table":
+        raise NotImplementedError
+
     def columns(self, chosen: np.ndarray) -> "Table":
         raise NotImplementedError
 
@@ -123,6 +126,9 @@ class DenseTable(Table):
 
     def dense_rows(self, rows: slice) -> np.ndarray:
         return self.matrix[rows] if self._centres is None else self.matrix[rows] - self._centres
+
+    def rows(self, rows: slice) -> Table:
+        return DenseTable(self.matrix[rows], self._centres)
 
     def columns(self, chosen: np.ndarray) -> Table:
         centres = None if self._centres is None else self._centres[chosen]
@@ -172,6 +178,9 @@ class SparseTable(Table):
 
     def dense_rows(self, rows: slice) -> np.ndarray:
         return self.matrix[rows].toarray()
+
+    def rows(self, rows: slice) -> Table:
+        return table_of(self.matrix[rows])
 
     def columns(self, chosen: np.ndarray) -> Table:
         return table_of(self.matrix[:, chosen])
