@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+from jax.typing import ArrayLike
 
 
 def settled(body: Callable[[Any], Any], carry: Any) -> Any:
@@ -16,7 +17,7 @@ def settled(body: Callable[[Any], Any], carry: Any) -> Any:
         leaves, structure = jax.tree.flatten(carry)
         results = jax.make_jaxpr(body)(carry).out_avals
         missing = [
-            _axes(new) - _axes(jax.typeof(old)) for old, new in zip(leaves, results, strict=True)
+            _axes(new) - varying_axes(old) for old, new in zip(leaves, results, strict=True)
         ]
         if not any(missing):
             break
@@ -32,7 +33,7 @@ def settled(body: Callable[[Any], Any], carry: Any) -> Any:
 
 def like(value: jax.Array, source: jax.Array) -> jax.Array:
     """`value`, marked as varying wherever `source` does. JAX 0.10 omits that for shuffles."""
-    missing = _axes(jax.typeof(source)) - _axes(jax.typeof(value))
+    missing = varying_axes(source) - varying_axes(value)
     return jax.lax.pcast(value, tuple(missing), to="varying") if missing else value
 
 
@@ -40,6 +41,11 @@ def scan(body: Callable[..., Any], carry: Any, items: Any) -> Any:
     """`jax.lax.scan`, from a settled carry."""
     carry = settled(lambda carry: body(carry, jax.tree.map(lambda x: x[0], items))[0], carry)
     return jax.lax.scan(body, carry, items)
+
+
+def varying_axes(value: ArrayLike) -> frozenset[str]:
+    """Empty outside `shard_map`, and inside one with `check_vma=False`."""
+    return _axes(jax.typeof(value))
 
 
 def _axes(aval: Any) -> frozenset[str]:

@@ -1,17 +1,26 @@
 """Applying a prox."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 import chex
 import jax
 import jax.numpy as jnp
 import optax
+from jax.typing import ArrayLike
 
 from smg_jax._base.checks import check_function
 from smg_jax._base.dtypes import at_least_float32, cast, cast_like
+from smg_jax._base.trees import trained_params
+from smg_jax._base.types import PyTree
 
-Prox = Callable[[optax.Params, Any], optax.Params]
+StepSize: TypeAlias = ArrayLike | optax.Updates
+"""One number, or from `adaptive_smg` a tree like the parameters."""
+
+Prox: TypeAlias = Callable[[optax.Params, StepSize], optax.Params]
+
+Mask: TypeAlias = PyTree | Callable[[optax.Params], PyTree] | None
+"""Bools in a prefix of the parameters' tree, or a function that makes them."""
 
 
 def proximal_updates(prox: Prox, params: Any, steps: optax.Updates, rate: Any) -> optax.Updates:
@@ -20,6 +29,7 @@ def proximal_updates(prox: Prox, params: Any, steps: optax.Updates, rate: Any) -
         raise ValueError(
             "With prox, update needs the parameters: call update(grads, state, params)."
         )
+    params = trained_params(params, steps)
     moved = jax.tree.map(lambda param, step: param + cast_like(step, param), params, steps)
     return jax.tree.map(_update_towards, params, moved, _checked_prox(prox, moved, rate))
 

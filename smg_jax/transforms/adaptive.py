@@ -1,42 +1,40 @@
-"""SMG with a scale and a rate for each parameter. The paper and its theorems do not cover it."""
+"""SMG's direction with Adam's scaling and Prodigy's rate. The paper's theorems do not cover it."""
 
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax.typing import ArrayLike
 
 from smg_jax._base.checks import check_non_negative, check_step_count, is_zero
-from smg_jax._base.dtypes import cast, cast_like, safe_sqrt, tree_dot
+from smg_jax._base.dtypes import at_least_float32, cast, cast_like
+from smg_jax._base.trees import inexact_params, trained_params
 from smg_jax._xla.control import choose, only_if
-from smg_jax.prox.step import Prox, check_entrywise, proximal_updates
+from smg_jax.prox.step import Mask, Prox, check_entrywise, proximal_updates
 from smg_jax.transforms.epochs import count_step
 from smg_jax.transforms.recipe import with_recipe
-from smg_jax.transforms.smg import SMGState, decayed, extend_mean, scale_by_smg
+from smg_jax.transforms.shards import ModelSums
+from smg_jax.transforms.smg import SMGState, extend_mean, scale_by_smg
 
-# Nesterov's momentum, lower than Adam's, which overshoots while the rate is still growing.
-_MOMENTUM = 0.7
+_BETA = 0.4
+_MOMENTUM = 0.85
 # Squares are averaged over an epoch, so that all examples are scaled alike, but over no less.
 _SQUARE_STEPS = 10
-# The first guess of the distance. It grows only slowly where gradients are mostly noise, so it is
-# above Prodigy's. For each parameter, the distance is also at least this share of its size.
-_FIRST_DISTANCE, _LEAST_SHARE = 1e-4, 1e-3
-# An entry's rate goes with its own way so far plus the first of these many distances. It never
-# exceeds the second, since noise alone lengthens a way, but not the distance.
-_COMMON, _MOST = 1.5, 10.0
-# The share of that length in a step is _PACE/√steps, as for a sum of noisy steps. A short run gets
-# _HASTE/steps, as it would otherwise end before the distance has grown from its first guess.
-_PACE, _HASTE = 2.0, 40.0
-# The anchor's share where gradients are all noise, and the power by which that falls with the
-# noise. Without noise to average away, an old gradient only overshoots.
-_BETA, _NOISE_POWER = 0.5, 4
-# After an epoch the damping is multiplied by exp(_GAIN · (cosine − _DRIFT)) of the two anchors.
-_GAIN, _DRIFT = 0.7, 0.1
+_FIRST_DISTANCE = 1e-4
+_WARM_UP = 40.0
+_LEAST_GROWTH = 0.03
+_FORGETTING = 20.0
+# ε, as a share of the root mean square of all entries. It stills a gradient that is only rounding.
+_EPSILON = 1e-5
 # Past the last epoch the schedule starts from this, and falls as 1/t, whose sum is infinite.
 _AFTERWARDS = 0.01
 # The length to assume for a first epoch whose end is yet to be signalled.
 _LONG_EPOCH = 1000
+
+# optax.inject_hyperparams would add a Python float to its state, which saved checkpoints lack.
+_FULL_RATE = np.float32(1)
 
 
 class AdaptiveState(NamedTuple):
@@ -52,8 +50,8 @@ class AdaptiveState(NamedTuple):
         descent: The sum of ⟨gradient, start − parameters⟩ with the same weights.
         fade: The factor that brings both sums to units of the next weight, and so keeps them small.
         distance: The largest descent / ‖gradient_sum‖₁ so far.
-        damping: A factor of the rate, at most 1. It falls while the anchor jitters.
-        beta: The anchor's share of the direction in this epoch.
+        damping: The last update's rate as a share of that distance.
+        beta: The anchor's share of the last update's direction.
     """
 
     total_steps: jax.Array
@@ -68,21 +66,27 @@ class AdaptiveState(NamedTuple):
     damping: jax.Array
     beta: jax.Array
 
+    @property
+    def rate(self) -> jax.Array:
+        """The rate of the last update, comparable to the learning rate of `optax.adamw`."""
+        return self.damping * self.distance
+
 
 def adaptive_smg(
     epochs: ArrayLike,
     steps_per_epoch: ArrayLike | None = None,
     *,
     weight_decay: optax.ScalarOrSchedule = 0.0,
-    mask: Any = None,
+    mask: Mask = None,
     prox: Prox | None = None,
+    rate_factor: optax.ScalarOrSchedule = _FULL_RATE,
 ) -> optax.GradientTransformationExtraArgs:
     """An optimizer to use in place of a tuned `optax.adamw`. It has no learning rate.
 
-    Each entry moves by −rate · momentum / √mean_square of SMG's direction. Its rate follows from
-    how far it has come, from Prodigy's bound on the distance to the optimum (Mishchenko and
-    Defazio, ICML 2024), and from a cosine schedule. Multiplying the loss by a constant changes
-    nothing. `update` needs the parameters. Put other transformations before it in a chain.
+    Each entry moves by −rate · momentum / √mean_square of SMG's direction. The rate is Prodigy's
+    bound on the distance to the optimum (Mishchenko and Defazio, ICML 2024) times a cosine
+    schedule. Multiplying the loss by a constant changes nothing. `update` needs the parameters.
+    Put other transformations before it in a chain.
 
     Args:
         epochs: The length of the run. After it, training goes on at a small, falling rate.
@@ -91,6 +95,8 @@ def adaptive_smg(
         weight_decay: As in `optax.adamw`: it is multiplied by the rate.
         mask: The leaves that decay, as in `optax.adamw`.
         prox: As for `smg`, but its `step_size` is a tree like the parameters.
+        rate_factor: A number or a step-indexed schedule that multiplies the rate, and so also the
+            weight decay and the prox's step size. It is not a learning rate: 0.5 halves the step.
 
     Returns:
         The optimizer, whose state is an `SMGState` and an `AdaptiveState`.
@@ -106,32 +112,60 @@ def adaptive_smg(
         3.0
     """
     check_step_count("epochs", epochs)
-    if not callable(weight_decay):
-        check_non_negative("weight_decay", weight_decay)
+    for name, value in {"weight_decay": weight_decay, "rate_factor": rate_factor}.items():
+        if not callable(value):
+            check_non_negative(name, value)
     if prox is not None:
         check_entrywise(prox)
-    optimizer = with_largest_beta(_BETA, epochs, steps_per_epoch, weight_decay, mask, prox)
-    numbers = {"epochs": epochs} | ({} if is_zero(weight_decay) else {"weight_decay": weight_decay})
+    optimizer = with_beta(
+        _BETA,
+        epochs,
+        steps_per_epoch,
+        weight_decay=weight_decay,
+        mask=mask,
+        prox=prox,
+        rate_factor=rate_factor,
+    )
+    numbers = {"epochs": epochs, "rate_factor": rate_factor}
+    if not is_zero(weight_decay):
+        numbers["weight_decay"] = weight_decay
     fixed = {"steps_per_epoch": steps_per_epoch, "mask": mask, "prox": prox}
     return with_recipe(optimizer, adaptive_smg, numbers, **fixed)
 
 
-def with_largest_beta(
-    beta: float,
+def with_beta(
+    full_beta: float,
     epochs: ArrayLike,
     steps_per_epoch: ArrayLike | None = None,
+    *,
     weight_decay: optax.ScalarOrSchedule = 0.0,
-    mask: Any = None,
+    mask: Mask = None,
     prox: Prox | None = None,
+    rate_factor: optax.ScalarOrSchedule = 1.0,
 ) -> optax.GradientTransformationExtraArgs:
-    start = scale_by_smg(steps_per_epoch).init
+    """`adaptive_smg` with any β, so that a benchmark can tell what the anchor adds."""
+    init_smg = scale_by_smg(steps_per_epoch).init
 
     def init(params: optax.Params) -> tuple[SMGState, AdaptiveState]:
-        smg, count = start(params), jnp.zeros((), jnp.int32)
-        trees = [start(params).anchor for _ in range(4)]
-        trees[1] = jax.tree.map(jnp.real, trees[1])
-        scalars = [jnp.full((), x, smg.weight.dtype) for x in (0, 1, _FIRST_DISTANCE, 1, 0)]
-        return smg, AdaptiveState(count, jnp.zeros_like(count), *trees, *scalars)
+        params = inexact_params(params)
+        smg = init_smg(params)
+
+        def zeros() -> optax.Updates:
+            return init_smg(params).anchor
+
+        return smg, AdaptiveState(
+            total_steps=jnp.zeros_like(smg.step),
+            epoch_length=jnp.zeros_like(smg.step),
+            momentum=zeros(),
+            mean_square=jax.tree.map(jnp.real, zeros()),
+            start=zeros(),
+            gradient_sum=zeros(),
+            descent=jnp.zeros_like(smg.weight),
+            fade=jnp.ones_like(smg.weight),
+            distance=jnp.full_like(smg.weight, _FIRST_DISTANCE),
+            damping=jnp.zeros_like(smg.weight),
+            beta=jnp.zeros_like(smg.weight),
+        )
 
     def update(
         updates: optax.Updates,
@@ -143,136 +177,193 @@ def with_largest_beta(
             raise ValueError(
                 "adaptive_smg needs the parameters: call update(grads, state, params)."
             )
-        (before, own), given = state, params
-        grads, params = (jax.tree.map(cast_like, x, before.anchor) for x in (updates, params))
-        length = _epoch_length(before, own, steps_per_epoch, extra_args.get("epoch_batches"))
-        schedule, pace = _schedule_and_pace(before, own, length, cast_like(epochs, length))
-        weight = extra_args.get("batch_weight", 1)
+        smg, own = state
+        given = trained_params(params, updates)
+        params = jax.tree.map(cast_like, given, smg.anchor)
+        grads = jax.tree.map(cast_like, updates, smg.anchor)
+        sums = ModelSums.like(own.distance, extra_args.get("value"))
+        clock = _Clock.of(state, epochs, steps_per_epoch, extra_args.get("epoch_batches"))
+        damping = clock.schedule() * cast_like(_at(rate_factor, own.total_steps), own.damping)
 
-        # This comes first, since it reads arrays that the step can then overwrite in place.
-        ended = count_step(before.step, before.epoch, steps_per_epoch, **extra_args)[2]
-        same = False, own.epoch_length, own.damping, own.beta
-        ended, *next_epoch = only_if(
-            ended, lambda: (True, *_steer(before, own, grads, weight, length, beta)), same
-        )
-        anchored = scale_by_smg(None, own.beta, anchor_decay=own.beta)
-        direction, after = anchored.update(grads, before, batch_weight=weight, end_of_epoch=ended)
-        own = own._replace(start=choose(own.total_steps == 0, params, own.start))
-        # The rates subtract the other way round, or XLA would store one difference for both.
-        back = optax.tree.sub(own.start, params)
-        own = _with_distance(_with_moments(own, direction, length), grads, back, schedule)
+        # 1. The direction. The first epoch's mean is mostly the way from the start, so it is unused.
+        beta = cast_like(jnp.where(smg.epoch >= 2, full_beta, 0.0), own.beta)
+        next_smg = _with_gradient(smg, grads, beta, steps_per_epoch, extra_args)
+        direction = _mixed(beta, next_smg.anchor, grads)
 
-        def rate(param: Any, way: jax.Array) -> jax.Array:
-            return _times(schedule * own.damping, _rate(param, way, own.distance, pace))
+        # 2. Its Nesterov momentum, and its mean square.
+        momentum = clock.averaged(own.momentum, direction, 1 / (1 - _MOMENTUM))
+        ahead = _mixed(_MOMENTUM, momentum, direction)
+        squares = jax.tree.map(lambda x: (x * x.conj()).real, direction)
+        window = jnp.maximum(clock.epoch_length, _SQUARE_STEPS)
+        mean_square = clock.averaged(own.mean_square, squares, window)
 
-        rates, scales = jax.tree.map(rate, given, optax.tree.sub(params, own.start)), _scales(own)
-        ahead = optax.tree.update_moment(direction, own.momentum, _MOMENTUM, 1)
-        steps = jax.tree.map(lambda r, s, m: _times(-r * s, m), rates, scales, ahead)
+        # 3. Prodigy's estimate of the distance to the optimum.
+        start = only_if(own.total_steps == 0, lambda: params, own.start)
+        way_back = optax.tree.sub(start, params)
+        fade = own.fade * jnp.exp(-_FORGETTING / clock.steps)
+        gradient_sum = _weighted(fade, own.gradient_sum, damping, grads)
+        descent = fade * own.descent + damping * sums.dot(grads, way_back)
+        estimate = descent * _inverse(sums.total(jnp.abs, gradient_sum))
+        growth = jnp.exp(jnp.maximum(_WARM_UP / clock.steps, _LEAST_GROWTH))
+        distance = jnp.clip(estimate, own.distance, growth * own.distance)
+
+        # 4. The step.
+        rates = jax.tree.map(lambda w: _rate(w, damping, distance), given)
+        step_sizes = optax.tree.mul(rates, _scales(mean_square, sums))
+        steps = jax.tree.map(lambda size, m: -_times(size, m), step_sizes, ahead)
         if not is_zero(weight_decay):
-            decay = weight_decay(own.total_steps - 1) if callable(weight_decay) else weight_decay
-            steps = optax.tree.sub(steps, _decay(params, rates, decay, mask))
+            strength = _at(weight_decay, own.total_steps)
+            steps = optax.tree.sub(steps, _decay(params, rates, strength, mask))
         if prox is not None:
-            steps = proximal_updates(prox, params, steps, optax.tree.mul(rates, scales))
-        own = own._replace(epoch_length=next_epoch[0], damping=next_epoch[1], beta=next_epoch[2])
-        return jax.tree.map(cast_like, steps, updates), (after, own)
+            # An entry without a gradient has a huge step size. Its first gradient may yet come.
+            is_early = clock.count <= jnp.minimum(window, clock.steps / 2)
+            step_sizes = jax.tree.map(
+                lambda size, v: jnp.where(is_early & (v == 0), 0, size), step_sizes, mean_square
+            )
+            free_steps = steps
+            steps = proximal_updates(prox, params, free_steps, step_sizes)
+            # The distance is to the optimum with the penalty, so its gradient counts too.
+            pull = jax.tree.map(_penalty_gradient, free_steps, steps, step_sizes)
+            gradient_sum = _weighted(1.0, gradient_sum, damping, pull)
+            descent += damping * sums.dot(pull, way_back)
+
+        next_own = AdaptiveState(
+            total_steps=optax.safe_increment(own.total_steps),
+            epoch_length=jnp.where(next_smg.step == 0, smg.step + 1, own.epoch_length),
+            momentum=momentum,
+            mean_square=mean_square,
+            start=start,
+            gradient_sum=gradient_sum,
+            descent=descent,
+            fade=(own.distance / distance) ** 2,
+            distance=distance,
+            damping=damping,
+            beta=beta,
+        )
+        return jax.tree.map(cast_like, steps, updates), (next_smg, next_own)
 
     return optax.GradientTransformationExtraArgs(init, update)
 
 
-def _epoch_length(smg: SMGState, own: AdaptiveState, given: Any, batches: Any) -> jax.Array:
-    if given is None and batches is None:
-        guess = jnp.maximum(_LONG_EPOCH, 2 * smg.step)
-        given = jnp.where(own.epoch_length > 0, own.epoch_length, guess)
-    return cast_like(batches[1] if given is None else given, own.distance)
+class _Clock(NamedTuple):
+    """Where in the run an update is. All are floats, and `done` counts epochs."""
+
+    count: jax.Array
+    done: jax.Array
+    epochs: jax.Array
+    epoch_length: jax.Array
+
+    @classmethod
+    def of(
+        cls,
+        state: tuple[SMGState, AdaptiveState],
+        epochs: ArrayLike,
+        steps_per_epoch: ArrayLike | None,
+        epoch_batches: tuple[int, int] | None,
+    ) -> "_Clock":
+        smg, own = state
+        if steps_per_epoch is None and epoch_batches is not None:
+            steps_per_epoch = epoch_batches[1]
+        if steps_per_epoch is None:
+            guess = jnp.maximum(_LONG_EPOCH, 2 * smg.step)
+            steps_per_epoch = jnp.where(own.epoch_length > 0, own.epoch_length, guess)
+
+        def real(number: ArrayLike) -> jax.Array:
+            return cast_like(number, own.distance)
+
+        length = real(steps_per_epoch)
+        done = real(smg.epoch) + jnp.minimum(real(smg.step), length - 1) / length
+        return cls(real(own.total_steps) + 1, done, real(epochs), length)
+
+    @property
+    def steps(self) -> jax.Array:
+        return self.epochs * self.epoch_length
+
+    def schedule(self) -> jax.Array:
+        share = self.done / self.epochs
+        cosine = jnp.cos(jnp.pi / 2 * share) ** 2
+        return jnp.where(share < 1, cosine, _AFTERWARDS / jnp.maximum(share, 1))
+
+    def averaged(
+        self, means: optax.Updates, values: optax.Updates, window: ArrayLike
+    ) -> optax.Updates:
+        """A moving average over about `window` steps. Until then it is the plain mean."""
+        share = 1 / jnp.minimum(self.count, window)
+        return jax.tree.map(lambda mean, x: mean + _times(share, x - mean), means, values)
 
 
-def _schedule_and_pace(
-    smg: SMGState, own: AdaptiveState, length: jax.Array, epochs: jax.Array
-) -> tuple[jax.Array, jax.Array]:
-    epoch, step, count = (cast_like(x, length) for x in (smg.epoch, smg.step, own.total_steps))
-    done, total = (epoch + jnp.minimum(step, length - 1) / length) / epochs, length * epochs
-    cosine, afterwards = jnp.cos(jnp.pi / 2 * done) ** 2, _AFTERWARDS / jnp.maximum(done, 1)
-    steps = jnp.sqrt((count + 1) * total)  # Between those so far and all.
-    pace = jnp.minimum(jnp.maximum(_PACE / jnp.sqrt(steps), _HASTE / total), 1)
-    return jnp.where(epoch < epochs, cosine, afterwards), pace
+def _with_gradient(
+    smg: SMGState,
+    grads: optax.Updates,
+    decay: jax.Array,
+    steps_per_epoch: ArrayLike | None,
+    extra_args: dict[str, Any],
+) -> SMGState:
+    """The state that `scale_by_smg` would return.
+
+    The step reads the anchor from it, so an epoch's last step already uses the new one. To keep the
+    old one for that step would cost every step a further pass over memory.
+    """
+    batch_weight = extra_args.get("batch_weight", 1)
+    check_non_negative("batch_weight", batch_weight)
+    step, epoch, ended = count_step(smg.step, smg.epoch, steps_per_epoch, **extra_args)
+    average, weight = extend_mean(smg.average, smg.weight, grads, batch_weight)
+    anchor = only_if(ended, lambda: _mixed(decay, smg.anchor, average), smg.anchor)
+    return SMGState(anchor, average, choose(ended, jnp.zeros_like(weight), weight), step, epoch)
 
 
-def _with_moments(own: AdaptiveState, direction: Any, length: jax.Array) -> AdaptiveState:
-    count = optax.safe_increment(own.total_steps)
+def _scales(mean_square: optax.Updates, sums: ModelSums) -> optax.Updates:
+    """1 / (√v + ε). As ε goes with v, the scale of the loss cancels."""
 
-    def averaged(means: Any, values: Any, steps: Any) -> Any:
-        share = 1 / jnp.minimum(cast_like(count, length), steps)  # At first, the plain mean.
-        return jax.tree.map(lambda mean, value: mean + _times(share, value - mean), means, values)
+    def root(square: jax.Array) -> jax.Array:
+        return jnp.sqrt(square + jnp.finfo(square.dtype).tiny)
 
-    squares = jax.tree.map(lambda x: (x * x.conj()).real, direction)
-    return own._replace(
-        total_steps=count,
-        momentum=averaged(own.momentum, direction, 1 / (1 - _MOMENTUM)),
-        mean_square=averaged(own.mean_square, squares, jnp.maximum(length, _SQUARE_STEPS)),
-    )
+    # The root must come last. XLA copies a sum that ends in anything cheaper into every kernel.
+    mean = sums.total(lambda v: v, mean_square) / max(sums.count(mean_square), 1)
+    epsilon = _EPSILON * root(mean)
+    return jax.tree.map(lambda v: 1 / (root(v) + cast_like(epsilon, v)), mean_square)
 
 
-def _with_distance(own: AdaptiveState, grads: Any, back: Any, weight: jax.Array) -> AdaptiveState:
-    """Prodigy's estimate. For a convex loss it bounds the optimum's largest entry from below."""
-    total = jax.tree.map(
-        lambda s, g: _times(own.fade, s) + _times(weight, g), own.gradient_sum, grads
-    )
-    descent = own.fade * own.descent + weight * cast_like(tree_dot(grads, back), weight)
-    distance = jnp.maximum(own.distance, _ratio(descent, _l1_norm(total, weight)))
-    fade = (own.distance / distance) ** 2
-    return own._replace(gradient_sum=total, descent=descent, fade=fade, distance=distance)
+def _rate(param: jax.Array, damping: jax.Array, distance: jax.Array) -> jax.Array:
+    """A step below the weight's resolution would be rounded away, and the distance never grow."""
+    size = cast(jnp.abs(param), at_least_float32(jnp.real(param)))
+    resolution = float(jnp.finfo(jnp.result_type(param)).eps) * size
+    return _times(damping, jnp.maximum(cast_like(distance, size), resolution))
 
 
-def _rate(param: Any, way: jax.Array, distance: jax.Array, pace: jax.Array) -> jax.Array:
-    size = cast_like(jnp.abs(param), way.real)
-    distance = jnp.maximum(cast_like(distance, size), _LEAST_SHARE * size)
-    rate = jnp.minimum(_times(pace, jnp.abs(way) + _COMMON * distance), _MOST * distance)
-    # In half precision a shorter step would be rounded away, and the distance never grow.
-    return jnp.maximum(rate, float(jnp.finfo(jnp.result_type(param)).eps) * size)
-
-
-def _scales(own: AdaptiveState) -> Any:
-    return jax.tree.map(lambda square: _ratio(1, safe_sqrt(square)), own.mean_square)
-
-
-def _decay(params: Any, rates: Any, strength: Any, mask: Any) -> Any:
+def _decay(
+    params: optax.Params, rates: optax.Updates, strength: ArrayLike, mask: Mask
+) -> optax.Updates:
     """What weight decay takes from each parameter: never more than all of it."""
     chooser = optax.add_decayed_weights(1.0, mask)
     chosen, _ = chooser.update(optax.tree.zeros_like(params), chooser.init(params), params)
     return jax.tree.map(lambda w, r: _times(jnp.minimum(_times(strength, r), 1), w), chosen, rates)
 
 
-def _steer(
-    smg: SMGState, own: AdaptiveState, grads: Any, weight: Any, length: Any, largest_beta: float
-) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """At an epoch's last gradient: its length, and the next one's damping and β."""
-    mean, _ = extend_mean(smg.average, smg.weight, grads, weight)
-    own = _with_moments(own, decayed(smg.anchor, grads, own.beta, True), length)
-    scales = _scales(own)
-
-    def dot(first: Any, second: Any) -> jax.Array:
-        return cast_like(tree_dot(jax.tree.map(_times, scales, first), second), own.beta)
-
-    old, new = smg.anchor, decayed(smg.anchor, mean, own.beta, True)
-    norms = safe_sqrt(dot(old, old)) * safe_sqrt(dot(new, new))
-    turn = jnp.where(norms > 0, _ratio(dot(old, new), norms) - _DRIFT, 0)
-    size = _l1_norm(jax.tree.map(safe_sqrt, own.mean_square), own.beta) / (1 - own.beta)
-    noise = jnp.maximum(1 - _ratio(_l1_norm(mean, size), size), 0)
-    # The first epoch's mean is mostly the way from the start, so the second does without it.
-    beta = jnp.where((smg.epoch > 0) & (noise > 0), largest_beta * noise**_NOISE_POWER, 0)
-    return smg.step + 1, jnp.minimum(own.damping * jnp.exp(_GAIN * turn), 1), beta
+def _penalty_gradient(free_step: jax.Array, step: jax.Array, step_size: jax.Array) -> jax.Array:
+    """It shows in how far the prox changed the step."""
+    return _times(_inverse(step_size), free_step - step)
 
 
-def _l1_norm(tree: Any, like: jax.Array) -> jax.Array:
-    return sum(
-        (cast_like(jnp.abs(x).sum(), like) for x in jax.tree.leaves(tree)), jnp.zeros_like(like)
-    )
+def _at(value: optax.ScalarOrSchedule, count: jax.Array) -> ArrayLike:
+    return value(count) if callable(value) else value
 
 
-def _times(factor: Any, array: jax.Array) -> jax.Array:
-    return cast(factor, array.dtype) * array
+def _mixed(share: ArrayLike, first: optax.Updates, second: optax.Updates) -> optax.Updates:
+    return _weighted(share, first, 1 - share, second)
 
 
-def _ratio(top: Any, bottom: jax.Array) -> jax.Array:
-    """0 where `bottom` is. An epsilon would tie the result to the loss's scale."""
-    return jnp.where(bottom == 0, 0, top / jnp.where(bottom == 0, 1, bottom))
+def _weighted(
+    a: ArrayLike, first: optax.Updates, b: ArrayLike, second: optax.Updates
+) -> optax.Updates:
+    """a · first + b · second."""
+    return jax.tree.map(lambda x, y: _times(a, x) + _times(b, y), first, second)
+
+
+def _times(factor: ArrayLike, array: jax.Array) -> jax.Array:
+    return cast_like(factor, array) * array
+
+
+def _inverse(value: jax.Array) -> jax.Array:
+    """0 where `value` is."""
+    return jnp.where(value == 0, 0, 1 / jnp.where(value == 0, 1, value))

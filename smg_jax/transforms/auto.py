@@ -8,11 +8,12 @@ import optax
 from jax.typing import ArrayLike
 
 from smg_jax._base.checks import check_step_count
-from smg_jax._base.dtypes import at_least_float32, cast, cast_like, safe_sqrt, tree_dot
+from smg_jax._base.dtypes import at_least_float32, cast, cast_like, safe_sqrt
 from smg_jax._xla.control import choose, only_if
 from smg_jax.prox.step import Prox, check_prox, proximal_updates
 from smg_jax.transforms.epochs import count_step
 from smg_jax.transforms.recipe import with_recipe
+from smg_jax.transforms.shards import ModelSums
 from smg_jax.transforms.smg import SMGState, decayed, extend_mean, scale_by_smg
 
 BETA = 0.5
@@ -139,7 +140,9 @@ def self_tuning(
         ended = count_step(before.step, before.epoch, steps_per_epoch, **extra_args)[2]
         weight = cast_like(batch_weight, auto.schedule)
         share = jnp.where(weight > 0, weight / (before.weight + weight), 0)
-        loss, square = cast_like(value, share), cast_like(tree_dot(updates, updates), share)
+        sums = ModelSums.like(auto.schedule, value)
+        loss = cast_like(value, share)
+        square = sums.dot(updates, updates)
         auto = _choose_rate(
             _observe(auto, loss, square, share), before, share, _ratio(loss, square, 0)
         )
@@ -150,8 +153,8 @@ def self_tuning(
 
         def next_epoch() -> AutoState:
             mean, _ = extend_mean(before.average, before.weight, updates, batch_weight)
-            turn = _agreement(before.anchor, decayed(before.anchor, mean, beta, True))
-            return _next_epoch(auto, cast_like(turn, rate), after.epoch, epochs)
+            turn = _agreement(before.anchor, decayed(before.anchor, mean, beta, True), sums)
+            return _next_epoch(auto, turn, after.epoch, epochs)
 
         return steps, (after, only_if(ended, next_epoch, auto))
 
@@ -246,8 +249,8 @@ def _scaled(rate: jax.Array, direction: jax.Array) -> jax.Array:
     return cast_like(cast(rate, dtype) * cast(direction, dtype), direction)
 
 
-def _agreement(old: Any, new: Any) -> jax.Array:
+def _agreement(old: optax.Updates, new: optax.Updates, sums: ModelSums) -> jax.Array:
     """The two anchors' cosine plus `_BIAS`. It is 0 if either is zero, as in the first epoch."""
-    norms = safe_sqrt(tree_dot(old, old)) * safe_sqrt(tree_dot(new, new))
-    cosine = tree_dot(old, new) / jnp.where(norms > 0, norms, 1)
+    norms = safe_sqrt(sums.dot(old, old)) * safe_sqrt(sums.dot(new, new))
+    cosine = sums.dot(old, new) / jnp.where(norms > 0, norms, 1)
     return jnp.where((norms > 0) & jnp.isfinite(cosine), cosine + _BIAS, 0)

@@ -9,6 +9,7 @@ from jax.typing import ArrayLike
 
 from smg_jax._base.checks import check_inexact, check_step_count
 from smg_jax._base.dtypes import at_least_float32, cast, cast_like, strongly_typed
+from smg_jax._base.trees import trained_params
 from smg_jax._xla.control import choose
 from smg_jax.transforms.epochs import count_step
 from smg_jax.transforms.learning_rate import scale_by_rate
@@ -82,6 +83,7 @@ def nasg(
             leap = (t - 1) / (t + 2) * (cast(new, dtype) - cast(old, dtype))
             return cast_like(cast(move, dtype) + leap, move)
 
+        params = trained_params(params, updates)
         iterate = jax.tree.map(lambda y, move: y + cast_like(move, y), params, updates)
         at_end = jax.tree.map(extrapolate, updates, iterate, state.iterate), iterate
         updates, iterate = choose(ended, at_end, (updates, state.iterate))

@@ -1,0 +1,25 @@
+"""Parameters as Equinox passes them: a whole model, of which only some leaves are trained."""
+
+import jax
+import jax.numpy as jnp
+import optax
+
+
+def trained_params(params: optax.Params, grads: optax.Updates) -> optax.Params:
+    """`params` with None wherever the gradient is None."""
+    return jax.tree.map(
+        lambda grad, param: None if grad is None else param,
+        grads,
+        params,
+        is_leaf=lambda node: node is None,
+    )
+
+
+def inexact_params(params: optax.Params) -> optax.Params:
+    """`params` with None for its integer and boolean arrays, unless it has no others."""
+
+    def is_discrete(leaf: object) -> bool:
+        return hasattr(leaf, "dtype") and not jnp.issubdtype(leaf.dtype, jnp.inexact)
+
+    inexact = jax.tree.map(lambda leaf: None if is_discrete(leaf) else leaf, params)
+    return inexact if jax.tree.leaves(inexact) else params

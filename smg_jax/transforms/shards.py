@@ -1,0 +1,50 @@
+"""Sums over all entries of a model, also where a caller's `shard_map` has cut it into shards."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.typing import ArrayLike, DTypeLike
+
+from smg_jax._base.dtypes import at_least_float32, cast
+from smg_jax._base.types import PyTree
+from smg_jax._xla.variance import varying_axes
+
+
+class ModelSums(NamedTuple):
+    """Sums in `dtype`. Along the mesh axes in `separate`, each device trains a model of its own."""
+
+    dtype: DTypeLike
+    separate: frozenset[str]
+
+    @classmethod
+    def like(cls, scalar: jax.Array, loss: ArrayLike | None) -> "ModelSums":
+        """Shards of one model agree in the loss, and in a `scalar` of the optimizer's state."""
+        separate = varying_axes(scalar) | (frozenset() if loss is None else varying_axes(loss))
+        return cls(scalar.dtype, separate)
+
+    def total(self, term: Callable[..., jax.Array], *trees: PyTree) -> jax.Array:
+        """The sum of `term` over all entries. It takes a leaf of each tree."""
+        terms = jax.tree.leaves(jax.tree.map(term, *trees))
+        return sum(map(self._sum_of_leaf, terms), jnp.zeros((), self.dtype))
+
+    def dot(self, first: PyTree, second: PyTree) -> jax.Array:
+        """The real inner product."""
+
+        def product(a: jax.Array, b: jax.Array) -> jax.Array:
+            dtype = at_least_float32(a, b)
+            return (cast(a, dtype) * cast(b, dtype).conj()).real
+
+        return self.total(product, first, second)
+
+    def count(self, tree: PyTree) -> int:
+        """The number of entries."""
+        return sum(x.size * jax.lax.axis_size(self._shard_axes(x)) for x in jax.tree.leaves(tree))
+
+    def _sum_of_leaf(self, leaf: jax.Array) -> jax.Array:
+        own = cast(leaf.sum(), self.dtype)
+        return jax.lax.psum(own, axes) if (axes := self._shard_axes(leaf)) else own
+
+    def _shard_axes(self, leaf: jax.Array) -> tuple[str, ...]:
+        return tuple(sorted(varying_axes(leaf) - self.separate))
