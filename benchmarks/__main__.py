@@ -6,36 +6,96 @@ import os
 import platform
 from importlib.metadata import version
 from pathlib import Path
+from typing import NamedTuple
 
 from benchmarks.measure import Options
 
-_BENCHMARKS = (
-    *("solver", "tables", "untidy", "command", "loop", "cost", "update", "sparse", "scale"),
-    *("accuracy", "adaptive", "auto", "halving", "stability", "penalties", "convergence"),
-    *("network", "workarounds"),
-)
+_LIBSVM = "LIBSVM files"
 
 
-def _processor() -> str:
+class Part(NamedTuple):
+    """A module with a `run(options)`. `minutes` are those of a full run on two cores."""
+
+    name: str
+    measures: str
+    minutes: int
+    needs: str = ""
+
+
+_GROUPS = {
+    "optimizers": [
+        Part("networks", "validation loss on five real networks", 60, "network data"),
+        Part("small_jobs", "final loss on 63 small jobs and a stream", 15, _LIBSVM),
+        Part("update", "the time of one update, and of compiling it", 2),
+        Part("stability", "the gap against β, with and without anchor_decay", 1, _LIBSVM),
+        Part("penalties", "proximal SMG beside proximal SGD", 5, _LIBSVM),
+        Part("convergence", "measured errors beside the theorems' bounds", 5),
+    ],
+    "loop": [
+        Part("one_example", "fit and sweep at batch size 1", 3, _LIBSVM),
+        Part("overhead", "fit on networks: warm, first call and memory", 5),
+        Part("workarounds", "what each workaround for the compiler gains", 10, _LIBSVM),
+    ],
+    "sweeps": [Part("halving", "halving beside the whole sweep and Optuna", 12, _LIBSVM)],
+    "linear": [
+        Part("solver", "linear.solve on sparse sets", 4, _LIBSVM),
+        Part("tables", "the estimators on dense tables", 2),
+        Part("awkward", "many targets, an exact fit, weak L1 and one-hot columns", 1, _LIBSVM),
+        Part("untidy", "whether the solver truly converges on untidy tables", 5),
+        Part("sparse", "linear.fit beside SGDClassifier and numba", 3, _LIBSVM),
+        Part("scale", "time and memory as the input grows", 4, _LIBSVM),
+        Part("command", "smg-jax fit beside a script", 1, _LIBSVM),
+    ],
+}
+_NEEDS = """
+All parts need the benchmarks extra. Data files are looked for in the folder that SMG_JAX_DATA
+names, and a missing one gives a message that says how to get it.
+  LIBSVM files: sets of the LIBSVM collection, such as w8a and a9a, and 20 Newsgroups.
+  network data: Fashion-MNIST, Tiny Shakespeare, SST-2, and two models from Hugging Face."""
+
+
+def _overview() -> str:
+    lines = []
+    for group, parts in _GROUPS.items():
+        lines.append(f"{group}:")
+        for part in parts:
+            needs = part.needs and f"; needs {part.needs}"
+            lines.append(f"  {part.name:12} {part.measures} ({part.minutes} min{needs})")
+    return "\n".join([*lines, _NEEDS])
+
+
+def _machine() -> str:
     info = Path("/proc/cpuinfo")
     lines = info.read_text().splitlines() if info.exists() else []
     names = [line.partition(":")[2].strip() for line in lines if line.startswith("model name")]
-    return names[0] if names else platform.machine()
+    processor = names[0] if names else platform.machine()
+    packages = ("jax", "optax", "numpy", "scikit-learn", "numba")
+    versions = ", ".join(f"{package} {version(package)}" for package in packages)
+    return f"{processor}, {os.cpu_count()} cores, Python {platform.python_version()}, {versions}"
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
-    parser.add_argument("--only", nargs="+", choices=_BENCHMARKS, default=list(_BENCHMARKS))
+    parser = argparse.ArgumentParser(
+        prog="python -m benchmarks",
+        description=__doc__,
+        epilog=_overview(),
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    names = [*_GROUPS, *(part.name for parts in _GROUPS.values() for part in parts)]
+    parser.add_argument(
+        "--only", nargs="+", choices=names, default=names, metavar="NAME", help="groups or parts"
+    )
     parser.add_argument("--quick", action="store_true", help="tiny inputs, to find breakage")
     parser.add_argument("--figures", type=Path, default=Path("results"), help="folder for plots")
     args = parser.parse_args()
     args.figures.mkdir(parents=True, exist_ok=True)
-    packages = ("jax", "optax", "numpy", "scikit-learn", "numba")
-    print(f"{_processor()}, {os.cpu_count()} cores, Python {platform.python_version()}", end=", ")
-    print(", ".join(f"{package} {version(package)}" for package in packages), end="\n\n")
-    for name in args.only:
-        print(f"## {name}\n")
-        importlib.import_module(f"benchmarks.{name}").run(Options(args.quick, args.figures))
+    print(_machine(), end="\n\n")
+    for group, parts in _GROUPS.items():
+        for part in parts:
+            if group in args.only or part.name in args.only:
+                print(f"## {part.name}\n", flush=True)
+                module = importlib.import_module(f"benchmarks.{group}.{part.name}")
+                module.run(Options(args.quick, args.figures))
 
 
 if __name__ == "__main__":

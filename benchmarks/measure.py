@@ -4,12 +4,15 @@ import concurrent.futures
 import dataclasses
 import multiprocessing
 import time
+import tracemalloc
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TypeVar
 
 import jax
 import numpy as np
+
+Result = TypeVar("Result")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,13 +44,18 @@ class Timing:
         return Timing(self.first - self.median + self.median / count, self.warm / count)
 
 
-def seconds(function: Callable[[], Any]) -> float:
+def timed(function: Callable[[], Result]) -> tuple[float, Result]:
+    """The seconds that one call takes, and its result. Every benchmark times by this."""
     start = time.perf_counter()
-    jax.block_until_ready(function())
-    return time.perf_counter() - start
+    result = jax.block_until_ready(function())
+    return time.perf_counter() - start, result
 
 
-def race(contenders: Mapping[str, Callable[[], Any]], repeats: int) -> dict[str, Timing]:
+def seconds(function: Callable[[], object]) -> float:
+    return timed(function)[0]
+
+
+def race(contenders: Mapping[str, Callable[[], object]], repeats: int) -> dict[str, Timing]:
     """Warms each up, then runs them in turns, so that a slow spell hits them all alike."""
     first = [seconds(function) for function in contenders.values()]
     rounds = np.array([[seconds(f) for f in contenders.values()] for _ in range(repeats)])
@@ -68,10 +76,18 @@ def ratio_row(what: str, ours: Timing, peer: Timing) -> list[str]:
     return [what, *times, ratio(ours, peer), ours.compile]
 
 
-def alone(function: Callable[..., Any], *args: Any) -> Any:
+def alone(function: Callable[..., Result], *args: object) -> Result:
     """Calls `function` in a new process."""
     with concurrent.futures.ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(function, *args).result()
+
+
+def two_at_a_time(function: Callable[[int], Result], numbers: range) -> list[Result]:
+    """For work that is not timed."""
+    if len(numbers) == 1:
+        return [function(numbers[0])]
+    with concurrent.futures.ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
+        return list(pool.map(function, numbers))
 
 
 def peak_memory() -> float:
@@ -82,11 +98,20 @@ def peak_memory() -> float:
     )
 
 
+def added_memory(function: Callable[[], object]) -> int:
+    """The most bytes that NumPy and Python hold during the call, beyond those from before."""
+    tracemalloc.start()
+    function()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak
+
+
 def milliseconds(duration: float) -> str:
     return f"{1000 * duration:.{1 if duration < 0.1 else 0}f} ms"
 
 
-def print_table(headers: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+def print_table(headers: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     for row in (headers, ["---"] * len(headers)):
         print("| " + " | ".join(row) + " |")
     for cells in rows:

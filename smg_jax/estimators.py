@@ -1,8 +1,9 @@
 """scikit-learn estimators over `linear.solve`. They need the `experiments` extra."""
 
-from typing import Any, Literal, Self
+from typing import Any, Literal, Self, TypeAlias
 
 import numpy as np
+import numpy.typing as npt
 import scipy.sparse
 import scipy.special
 
@@ -11,7 +12,14 @@ from smg_jax._base import warnings
 from smg_jax._base.checks import check_choice, check_non_negative, positive_integer, real_number
 from smg_jax._base.choices import INT32_MAX, MAX_EPOCHS, TOLERANCE, LossName
 from smg_jax._base.extras import require
-from smg_jax.linear.inputs import Matrix, balanced, checked_weights, without_repeats
+from smg_jax.linear.inputs import (
+    Labels,
+    Matrix,
+    MatrixLike,
+    balanced,
+    checked_weights,
+    without_repeats,
+)
 from smg_jax.linear.solver.advice import Wording
 from smg_jax.linear.solver.solve import Settings, solve_each
 
@@ -24,6 +32,8 @@ from sklearn.utils.multiclass import check_classification_targets  # noqa: E402
 from sklearn.utils.validation import check_is_fitted, validate_data  # noqa: E402
 
 __all__ = ["SMGClassifier", "SMGRegressor"]
+
+RandomState: TypeAlias = int | np.random.RandomState | None
 
 _INPUT = {"accept_sparse": "csr", "dtype": (np.float64, np.float32)}
 
@@ -39,7 +49,7 @@ class _LinearEstimator(BaseEstimator):
     tol: float
     max_iter: int
     warm_start: bool
-    random_state: Any
+    random_state: RandomState
 
     @property
     def penalty(self) -> str:
@@ -103,7 +113,7 @@ class _LinearEstimator(BaseEstimator):
         pairs = [(rows.T, intercepts)] if loss == "softmax" else zip(rows, intercepts, strict=True)
         return [linear.Model(weights, intercept, loss, None) for weights, intercept in pairs]
 
-    def _margins(self, X: Any) -> np.ndarray:
+    def _margins(self, X: MatrixLike) -> np.ndarray:
         check_is_fitted(self, "coef_")
         return validate_data(self, X, reset=False, **_INPUT) @ self.coef_.T + self.intercept_
 
@@ -140,14 +150,19 @@ class SMGRegressor(MultiOutputMixin, RegressorMixin, _LinearEstimator):
         tol: float = TOLERANCE,
         max_iter: int = MAX_EPOCHS,
         warm_start: bool = False,
-        random_state: Any = None,
+        random_state: RandomState = None,
         positive: bool = False,
     ) -> None:
-        self.alpha, self.l1_ratio, self.fit_intercept = alpha, l1_ratio, fit_intercept
-        self.tol, self.max_iter, self.positive = tol, max_iter, positive
-        self.warm_start, self.random_state = warm_start, random_state
+        self.alpha = alpha
+        self.l1_ratio = l1_ratio
+        self.fit_intercept = fit_intercept
+        self.tol = tol
+        self.max_iter = max_iter
+        self.positive = positive
+        self.warm_start = warm_start
+        self.random_state = random_state
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+    def fit(self, X: MatrixLike, y: Labels, sample_weight: npt.ArrayLike | None = None) -> Self:
         if not isinstance(self.positive, bool | np.bool_):
             raise ValueError(f"positive must be True or False, got {self.positive!r}.")
         X, y = validate_data(self, X, y, y_numeric=True, multi_output=True, **_INPUT)
@@ -160,7 +175,7 @@ class SMGRegressor(MultiOutputMixin, RegressorMixin, _LinearEstimator):
         self.intercept_ = float(intercepts[0]) if is_single else intercepts
         return self
 
-    def predict(self, X: Any) -> np.ndarray:
+    def predict(self, X: MatrixLike) -> np.ndarray:
         return self._margins(X)
 
 
@@ -191,14 +206,19 @@ class SMGClassifier(ClassifierMixin, _LinearEstimator):
         tol: float = TOLERANCE,
         max_iter: int = MAX_EPOCHS,
         warm_start: bool = False,
-        random_state: Any = None,
+        random_state: RandomState = None,
     ) -> None:
-        self.loss, self.class_weight = loss, class_weight
-        self.alpha, self.l1_ratio, self.fit_intercept = alpha, l1_ratio, fit_intercept
-        self.tol, self.max_iter = tol, max_iter
-        self.warm_start, self.random_state = warm_start, random_state
+        self.loss = loss
+        self.class_weight = class_weight
+        self.alpha = alpha
+        self.l1_ratio = l1_ratio
+        self.fit_intercept = fit_intercept
+        self.tol = tol
+        self.max_iter = max_iter
+        self.warm_start = warm_start
+        self.random_state = random_state
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+    def fit(self, X: MatrixLike, y: Labels, sample_weight: npt.ArrayLike | None = None) -> Self:
         check_choice("loss", self.loss, ("log_loss", "squared_hinge"))
         X, y = validate_data(self, X, y, **_INPUT)
         check_classification_targets(y)
@@ -217,23 +237,23 @@ class SMGClassifier(ClassifierMixin, _LinearEstimator):
         self.classes_ = classes
         return self
 
-    def decision_function(self, X: Any) -> np.ndarray:
+    def decision_function(self, X: MatrixLike) -> np.ndarray:
         margins = self._margins(X)
         return margins[:, 0] if len(self.classes_) == 2 else margins
 
-    def predict(self, X: Any) -> np.ndarray:
+    def predict(self, X: MatrixLike) -> np.ndarray:
         chosen = self._scores(X).argmax(axis=1)
         return self.classes_[chosen]
 
     @metaestimators.available_if(lambda self: self.loss == "log_loss")
-    def predict_proba(self, X: Any) -> np.ndarray:
+    def predict_proba(self, X: MatrixLike) -> np.ndarray:
         return scipy.special.softmax(self._scores(X), axis=1)
 
     @metaestimators.available_if(lambda self: self.loss == "log_loss")
-    def predict_log_proba(self, X: Any) -> np.ndarray:
+    def predict_log_proba(self, X: MatrixLike) -> np.ndarray:
         return scipy.special.log_softmax(self._scores(X), axis=1)
 
-    def _scores(self, X: Any) -> np.ndarray:
+    def _scores(self, X: MatrixLike) -> np.ndarray:
         margins = self._margins(X)
         return np.hstack([np.zeros_like(margins), margins]) if len(self.classes_) == 2 else margins
 

@@ -5,6 +5,7 @@ from pathlib import Path
 import jax
 import pytest
 from hypothesis import settings
+from jax.experimental.compilation_cache import compilation_cache
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
@@ -12,8 +13,22 @@ settings.load_profile("seeded")
 # Nearly all of the suite's time is compilation, and this halves it. Subprocesses inherit it.
 os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
 jax.config.update("jax_disable_most_optimizations", True)
+# These halve it again. With XLA_FLAGS set, even to nothing, the tests use XLA's own code generator.
+_QUICK_CODE = "--xla_cpu_parallel_codegen_split_count=1"
+if jax.__version_info__ < (0, 11):  # Later releases have only the new generator.
+    _QUICK_CODE += " --xla_cpu_use_fusion_emitters=false"
+os.environ.setdefault("XLA_FLAGS", _QUICK_CODE)
 
 DATA = os.environ.get("SMG_JAX_DATA") and os.path.abspath(os.environ["SMG_JAX_DATA"])
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _compile_each_program_once(tmp_path_factory):
+    """Tests build the same programs from new functions, which only a cache by text recognises."""
+    if not jax.config.jax_compilation_cache_dir:
+        jax.config.update("jax_compilation_cache_dir", str(tmp_path_factory.mktemp("programs")))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    compilation_cache.reset_cache()
 
 
 @pytest.fixture(autouse=True)

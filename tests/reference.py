@@ -88,35 +88,28 @@ def dense_linear(X, y, name, orders, rate, beta=0.5, l2=0.0, intercept=False, de
     return last[:-1], last[-1], anchor[:-1], np.reshape(losses, (len(orders), -1)).mean(axis=1)
 
 
-def adaptive(gradient, start, batches):
-    """The rule of docs/adaptive.md. `batches` has axes (epoch, step, row)."""
+def adaptive(gradient, start, batches, factor=1.0):
+    """The rule of docs/adaptive.md, and its last rate. `batches` has axes (epoch, step, row)."""
     (epochs, length), w = batches.shape[:2], np.float64(start)
     anchor, momentum, square, pull = (np.zeros_like(w) for _ in range(4))
-    total, distance, descent, damping, beta = epochs * length, 1e-4, 0.0, 1.0, 0.0
+    total, distance, descent = epochs * length, 1e-4, 0.0
     for epoch in range(epochs):
-        grads = []
+        grads, beta = [], 0.3 * (epoch >= 2)
         for step, rows in enumerate(batches[epoch]):
             t, g = epoch * length + step + 1, gradient(w, rows)
             grads.append(g)
-            direction, schedule = (
-                beta * anchor + (1 - beta) * g,
-                (1 + np.cos(np.pi * (t - 1) / total)) / 2,
-            )
-            momentum += (direction - momentum) / min(t, 1 / 0.3)
+            if step == length - 1:
+                anchor = beta * anchor + (1 - beta) * np.mean(grads, axis=0)
+            direction = beta * anchor + (1 - beta) * g
+            momentum += (direction - momentum) / min(t, 4)
             square += (direction**2 - square) / min(t, max(length, 10))
-            pull += schedule * distance**2 * g
-            descent += schedule * distance**2 * g @ (start - w)
-            distance = max(distance, descent / np.abs(pull).sum())
-            d, pace = (
-                np.maximum(distance, 1e-3 * np.abs(w)),
-                max(2 / (t * total) ** 0.25, 40 / total),
-            )
-            rate = schedule * damping * np.minimum(pace * (np.abs(w - start) + 1.5 * d), 10 * d)
-            w = w - rate * (0.7 * momentum + 0.3 * direction) / np.sqrt(square)
-        mean, root = np.mean(grads, axis=0), np.sqrt(square)
-        old, anchor = anchor, beta * anchor + (1 - beta) * mean
-        if epoch:
-            a, b = old / np.sqrt(root), anchor / np.sqrt(root)
-            damping = min(damping * np.exp(0.7 * (a @ b / np.sqrt(a @ a * (b @ b)) - 0.1)), 1)
-            beta = 0.5 * max(1 - (1 - beta) * np.abs(mean).sum() / root.sum(), 0) ** 4
-    return w
+            schedule = factor * (1 + np.cos(np.pi * (t - 1) / total)) / 2
+            weight = schedule * distance**2 * np.exp(20 * t / total)
+            pull += weight * g
+            descent += weight * g @ (start - w)
+            highest = distance * np.exp(max(40 / total, 0.03))
+            distance = min(max(distance, descent / np.abs(pull).sum()), highest)
+            scale = np.sqrt(square) + 1e-5 * np.sqrt(square.mean())
+            rate = schedule * np.maximum(distance, 0.03 * np.abs(w - start))
+            w = w - rate * (0.75 * momentum + 0.25 * direction) / scale
+    return w, schedule * distance

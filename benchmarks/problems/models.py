@@ -1,34 +1,41 @@
-"""Small networks on bare arrays."""
+"""Small models on bare arrays."""
 
 import itertools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 
+from smg_jax._base.types import Batch
+
+
+def logistic(weights: jax.Array, batch: Batch) -> jax.Array:
+    """Logistic regression with labels of ±1."""
+    return jax.nn.softplus(-batch[1] * (batch[0] @ weights)).mean()
+
 
 class Network(NamedTuple):
-    init: Callable[[jax.Array], Any]
-    logits: Callable[[Any, jax.Array], jax.Array]
+    init: Callable[[jax.Array], optax.Params]
+    logits: Callable[[optax.Params, jax.Array], jax.Array]
 
-    def loss(self, params: Any, batch: Any) -> jax.Array:
+    def loss(self, params: optax.Params, batch: Batch) -> jax.Array:
         logits = self.logits(params, batch[0])
         return optax.softmax_cross_entropy_with_integer_labels(logits, batch[1]).mean()
 
-    def accuracy(self, params: Any, batch: Any) -> jax.Array:
+    def accuracy(self, params: optax.Params, batch: Batch) -> jax.Array:
         return jnp.mean(self.logits(params, batch[0]).argmax(axis=1) == batch[1])
 
 
-def _layers(key: jax.Array, shapes: Sequence[tuple[int, ...]]) -> Any:
+def _layers(key: jax.Array, shapes: Sequence[tuple[int, ...]]) -> optax.Params:
     draw, keys = jax.nn.initializers.lecun_normal(), jax.random.split(key, len(shapes))
     return [(draw(k, shape), jnp.zeros(shape[-1])) for k, shape in zip(keys, shapes, strict=True)]
 
 
 def mlp(*widths: int, activation: Callable[[jax.Array], jax.Array] = jax.nn.relu) -> Network:
-    def logits(params: Any, x: jax.Array) -> jax.Array:
+    def logits(params: optax.Params, x: jax.Array) -> jax.Array:
         for kernel, bias in params[:-1]:
             x = activation(x @ kernel + bias)
         return x @ params[-1][0] + params[-1][1]
@@ -39,7 +46,7 @@ def mlp(*widths: int, activation: Callable[[jax.Array], jax.Array] = jax.nn.relu
 def cnn(side: int, classes: int = 10) -> Network:
     """Two 3 × 3 convolutions, the second with stride 2, on flattened square images."""
 
-    def logits(params: Any, x: jax.Array) -> jax.Array:
+    def logits(params: optax.Params, x: jax.Array) -> jax.Array:
         x = x.reshape(-1, side, side, 1)
         for stride, (kernel, bias) in enumerate(params[:2], 1):
             layout = "NHWC", "HWIO", "NHWC"

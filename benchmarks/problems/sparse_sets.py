@@ -1,13 +1,16 @@
-"""The benchmarks' data."""
-
-import os
-from pathlib import Path
+"""Sparse data sets, real and generated."""
 
 import numpy as np
 import scipy.sparse
 
+from benchmarks.problems.files import data_file
 from smg_jax import datasets
 from smg_jax.datasets.libsvm import Part
+
+_NEWS20 = (
+    "It is the training part of scikit-learn's fetch_20newsgroups in its default TF-IDF features, "
+    "with labels from 1 to 20, written by dump_svmlight_file and compressed with xz."
+)
 
 
 def real_sets(quick: bool, names: tuple[str, ...] = ("w8a", "ijcnn1")) -> dict[str, Part]:
@@ -20,9 +23,10 @@ def read(name: str) -> Part:
     """A LIBSVM file from the folder that SMG_JAX_DATA names. news20 becomes two classes."""
     if name in ("w8a", "ijcnn1"):
         return datasets.load(name).train
-    path = Path(os.environ.get("SMG_JAX_DATA", "."), {"news20": "news20.tfidf.xz"}.get(name, name))
-    if not path.is_file():
-        raise SystemExit(f"This benchmark needs the file {path.name} in the folder SMG_JAX_DATA.")
+    if name == "news20":
+        path = data_file("news20.tfidf.xz", _NEWS20)
+    else:
+        path = data_file(name, "Download it from csie.ntu.edu.tw/~cjlin/libsvmtools/datasets.")
     X, y = datasets.load_libsvm(path)
     return Part(X, np.where(y <= 10, 1.0, -1.0) if name == "news20" else y)
 

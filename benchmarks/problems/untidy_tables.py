@@ -5,9 +5,12 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+import numpy.typing as npt
 import scipy.linalg
 import scipy.sparse
 import scipy.special
+
+from smg_jax.linear.inputs import Matrix
 
 Random = np.random.Generator
 LOSSES = "squared", "logistic", "squared_hinge", "softmax"
@@ -18,7 +21,7 @@ class Case(NamedTuple):
     """`options` are those of `linear.solve`."""
 
     name: str
-    X: Any
+    X: Matrix
     y: np.ndarray
     options: dict[str, Any]
 
@@ -97,7 +100,9 @@ def timestamp_case(seed: int) -> Case:
     size, classes = int(10 ** rng.uniform(2.3, 3.2)), rng.choice([3, 3, 3, 4, 5])
     X = rng.normal(size=(size, rng.integers(2, 10)))
     y = _labels(rng, "softmax", X @ rng.normal(size=(X.shape[1], classes)) / X.shape[1] ** 0.5)
-    days = rng.choice([1, 30, 365, 3650]) * rng.choice([rng.random(size), X[:, 0] + rng.random(size)])
+    days = rng.choice([1, 30, 365, 3650]) * rng.choice(
+        [rng.random(size), X[:, 0] + rng.random(size)]
+    )
     X = np.c_[X, 1.7e18 + 86_400e9 * days]
     penalty = ("l1", "l1", "l1", "both", "none", "l2")[seed % 6]
     l2, l1 = rng.choice([1 / size, 1e-5, 1e-2]) * np.array(PENALTIES[penalty])
@@ -121,7 +126,7 @@ def _labels(rng: Random, loss: str, scores: np.ndarray) -> np.ndarray:
 
 
 def _design(case: Case) -> np.ndarray:
-    X = case.X.toarray() if scipy.sparse.issparse(case.X) else case.X
+    X = case.X if isinstance(case.X, np.ndarray) else case.X.toarray()
     return np.c_[X, np.full(len(X), float(case.options["fit_intercept"]))]
 
 
@@ -146,7 +151,7 @@ def _rows(case: Case, margins: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.n
     return shares * values, shares[:, None] * slopes.reshape(margins.shape), roots
 
 
-def objective(case: Case, weights: np.ndarray, intercept: Any) -> float:
+def objective(case: Case, weights: np.ndarray, intercept: npt.ArrayLike) -> float:
     """In extended precision, where the machine has it."""
     weights = np.reshape(weights, (len(weights), -1)).astype(np.longdouble)
     losses = _rows(case, _design(case) @ np.vstack([weights, np.ravel(intercept)]))[0]
@@ -161,7 +166,9 @@ def reference_optimum(case: Case) -> float:
     point, penalised = np.zeros((X.shape[1], outputs)), (np.arange(X.shape[1]) < X.shape[1] - 1)
     penalised = np.repeat(penalised, outputs)
 
-    def smoothed(point: np.ndarray, barrier: float) -> tuple[float, np.ndarray, Any]:
+    def smoothed(
+        point: np.ndarray, barrier: float
+    ) -> tuple[float, np.ndarray, tuple[np.ndarray, np.ndarray]]:
         """With |w| ≤ u behind a log barrier, and u minimised out."""
         w, (losses, slopes, roots) = point.ravel() * penalised, _rows(case, X @ point)
         root = np.hypot(barrier, l1 * w)

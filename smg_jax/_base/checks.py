@@ -1,36 +1,38 @@
 """Argument checks. A traced value passes, since it is unknown until the program runs."""
 
 from collections.abc import Collection
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
+from jax.typing import DTypeLike
 
 from smg_jax._base.choices import INT32_MAX
+from smg_jax._base.types import PyTree
 
 
-def is_traced(tree: Any) -> bool:
+def is_traced(tree: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def is_transformed(tree: Any) -> bool:
+def is_transformed(tree: PyTree) -> bool:
     """Whether a caller's jit, vmap or grad is at work. Under jit even a constant is traced."""
     return is_traced((tree, jax.device_put(np.False_)))
 
 
-def is_real(dtype: Any) -> bool:
+def is_real(dtype: DTypeLike) -> bool:
     return jnp.issubdtype(dtype, jnp.floating) or jnp.issubdtype(dtype, jnp.integer)
 
 
-def real_number(name: str, value: Any) -> float:
+def real_number(name: str, value: object) -> float:
     array = np.asarray(value)
     if array.shape != () or not is_real(array.dtype):
         raise ValueError(f"{name} must be one real number, got {value!r}.")
     return float(array)
 
 
-def positive_integer(name: str, value: Any) -> int:
+def positive_integer(name: str, value: object) -> int:
     """Returns `value` as a Python int. It sets a shape, so it cannot be traced."""
     if is_traced(value):
         raise ValueError(
@@ -43,27 +45,27 @@ def positive_integer(name: str, value: Any) -> int:
     return int(array)
 
 
-def check_step_count(name: str, value: Any) -> None:
+def check_step_count(name: str, value: object) -> None:
     if not is_traced(value):
         positive_integer(name, value)
 
 
-def check_non_negative(name: str, value: Any) -> None:
+def check_non_negative(name: str, value: object) -> None:
     if not is_traced(value) and not 0 <= real_number(name, value) < np.inf:
         raise ValueError(f"{name} must be finite and at least 0, got {value}.")
 
 
-def check_positive(name: str, value: Any) -> None:
+def check_positive(name: str, value: object) -> None:
     if not is_traced(value) and not 0 < real_number(name, value) < np.inf:
         raise ValueError(f"{name} must be finite and above 0, got {value}.")
 
 
-def is_zero(value: Any) -> bool:
+def is_zero(value: PyTree) -> bool:
     """Whether it is known to be 0 while tracing."""
     return not is_traced(value) and not np.any(value)
 
 
-def check_non_negative_vector(name: str, values: Any, length: int | None = None) -> None:
+def check_non_negative_vector(name: str, values: object, length: int | None = None) -> None:
     """Checks an array that has one entry an epoch."""
     array = jnp.asarray(values) if is_traced(values) else np.asarray(values)
     if array.ndim != 1 or array.size == 0 or length not in (None, array.size):
@@ -81,17 +83,17 @@ def check_non_negative_vector(name: str, values: Any, length: int | None = None)
             )
 
 
-def check_choice(name: str, value: Any, choices: Collection[str]) -> None:
+def check_choice(name: str, value: object, choices: Collection[str]) -> None:
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, got {value!r}.")
 
 
-def check_function(name: str, value: Any) -> None:
+def check_function(name: str, value: object) -> None:
     if not callable(value):
         raise ValueError(f"{name} must be a function, got {value!r}.")
 
 
-def check_inexact(params: Any) -> None:
+def check_inexact(params: optax.Params) -> None:
     for path, leaf in jax.tree.leaves_with_path(params):
         dtype = leaf.dtype if hasattr(leaf, "dtype") else np.asarray(leaf).dtype
         if not jnp.issubdtype(dtype, jnp.inexact):
@@ -105,8 +107,13 @@ def check_inexact(params: Any) -> None:
             )
 
 
-def _node_types(tree: Any) -> set[type]:
+def _node_types(tree: PyTree) -> set[type]:
     """The classes of the tree's nodes, and their bases."""
     found: set[type] = set()
-    jax.tree.leaves(tree, is_leaf=lambda node: bool(found.update(type(node).__mro__)))  # type: ignore[func-returns-value]
+
+    def note(node: object) -> bool:
+        found.update(type(node).__mro__)
+        return False
+
+    jax.tree.leaves(tree, is_leaf=note)
     return found

@@ -1,46 +1,48 @@
 """Explicit dtype choices, so that everything also runs under JAX's strict promotion."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
+from jax.typing import ArrayLike, DTypeLike
+
+from smg_jax._base.types import PyTree, Tree
 
 
-def at_least_float32(*values: Any) -> Any:
+def at_least_float32(*values: ArrayLike | DTypeLike) -> np.dtype:
     """The narrowest dtype that holds float32 and all these arrays or dtypes."""
     with jax.numpy_dtype_promotion("standard"):
         return jnp.result_type(jnp.float32, *values)
 
 
-def cast(value: Any, dtype: Any) -> jax.Array:
+def cast(value: ArrayLike | Sequence[float], dtype: DTypeLike) -> jax.Array:
     """`value` as a strongly typed array."""
     # Every call of fit traces its optimizer again, and most casts in one change nothing.
-    unchanged = (
-        isinstance(value, jax.Array)
-        and value.dtype == dtype
-        and not getattr(value, "weak_type", False)
-    )
-    return value if unchanged else jnp.asarray(value, dtype)
+    is_weak = getattr(value, "weak_type", False)
+    if isinstance(value, jax.Array) and value.dtype == dtype and not is_weak:
+        return value
+    return jnp.asarray(value, dtype)
 
 
-def cast_like(value: Any, template: Any) -> jax.Array:
+def cast_like(value: ArrayLike, template: ArrayLike) -> jax.Array:
     return cast(
         value, template.dtype if isinstance(template, jax.Array) else jnp.result_type(template)
     )
 
 
-def tree_norm(tree: Any) -> jax.Array:
+def tree_norm(tree: PyTree) -> jax.Array:
     """The Euclidean norm of leaves of any dtypes, in at least float32."""
     leaves = jax.tree.leaves(tree)
     dtype = at_least_float32(*leaves)
     return optax.tree.norm([cast(leaf, dtype) for leaf in leaves])
 
 
-def strongly_typed(tree: Any) -> Any:
+def strongly_typed(tree: Tree) -> Tree:
     """Drops weak types, which a loop would change and so force a second compilation."""
 
-    def convert(leaf: Any) -> jax.Array:
+    def convert(leaf: ArrayLike) -> jax.Array:
         array = jnp.asarray(leaf)
         return cast_like(array, array) if getattr(array, "weak_type", False) else array
 
@@ -52,7 +54,7 @@ def safe_sqrt(square: jax.Array) -> jax.Array:
     return jnp.where(square > 0, jnp.sqrt(jnp.where(square > 0, square, 1)), 0)
 
 
-def tree_dot(first: Any, second: Any) -> jax.Array:
+def tree_dot(first: PyTree, second: PyTree) -> jax.Array:
     """The real inner product of leaves of any dtypes, in at least float32."""
     dtype = at_least_float32(*jax.tree.leaves((first, second)))
     pairs = zip(jax.tree.leaves(first), jax.tree.leaves(second), strict=True)

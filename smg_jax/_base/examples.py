@@ -1,13 +1,13 @@
 """Checks a pytree of examples."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from smg_jax._base.types import Dataset, PyTree
 
-def count_examples(data: Any, name: str = "data") -> int:
+
+def count_examples(data: Dataset, name: str = "data") -> int:
     lengths = {}
     for path, leaf in jax.tree.leaves_with_path(data, is_leaf=_is_sparse):
         where = name + jax.tree_util.keystr(path)
@@ -32,7 +32,7 @@ def count_examples(data: Any, name: str = "data") -> int:
     return sizes.pop()
 
 
-def check_integers_fit(tree: Any, name: str) -> None:
+def check_integers_fit(tree: PyTree, name: str) -> None:
     """In 32-bit mode, JAX wraps a larger integer around without a word."""
     for path, leaf in jax.tree.leaves_with_path(tree):
         if not isinstance(leaf, np.ndarray | np.integer) or leaf.dtype.kind not in "iu":
@@ -46,7 +46,7 @@ def check_integers_fit(tree: Any, name: str) -> None:
                 )
 
 
-def first_non_finite(data: Any, name: str) -> str | None:
+def first_non_finite(data: Dataset, name: str) -> str | None:
     """Names an entry that is not finite in the dtype that JAX gives it."""
     for path, leaf in jax.tree.leaves_with_path(data):
         if jnp.issubdtype(leaf.dtype, jnp.inexact) and getattr(leaf, "is_fully_addressable", True):
@@ -60,11 +60,11 @@ def first_non_finite(data: Any, name: str) -> str | None:
     return None
 
 
-def _is_sparse(node: Any) -> bool:
+def _is_sparse(node: object) -> bool:
     return hasattr(node, "todense")
 
 
-def _conversion(leaf: Any) -> str:
+def _conversion(leaf: object) -> str:
     if _is_sparse(leaf):
         method = "toarray" if hasattr(leaf, "toarray") else "todense"
         return f"Convert it with .{method}(), or keep it sparse and use smg_jax.linear."

@@ -51,3 +51,9 @@ class MetricsFn(Protocol):
     def __call__(
         self, params: optax.Params, data: Dataset, /, *args: Any, **kwargs: Any
     ) -> Metrics: ...
+
+
+class StoppingRule(Protocol):
+    """Whether to end the run, from an epoch's record and the run's state. It is traced."""
+
+    def __call__(self, epoch_metrics: Metrics, state: Any, /) -> ArrayLike: ...

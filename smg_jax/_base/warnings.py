@@ -5,7 +5,6 @@ import contextvars
 import sys
 import warnings
 from collections.abc import Iterator
-from typing import Any
 
 _LIBRARIES = ("smg_jax", "jax", "optax", "contextlib", "sklearn")
 _said: contextvars.ContextVar[set[str] | None] = contextvars.ContextVar("said", default=None)
@@ -26,7 +25,7 @@ def warn(message: str, category: type[Warning] = UserWarning, *, topic: str | No
         if topic in said:
             return
         said.add(topic)
-    frame: Any = sys._getframe()
+    frame = sys._getframe()
     level = 1
     while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in _LIBRARIES:
         frame, level = frame.f_back, level + 1

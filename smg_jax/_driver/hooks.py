@@ -3,27 +3,33 @@
 import datetime
 import sys
 import time
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import numpy as np
+from jax.typing import ArrayLike
 
 from smg_jax._base.checks import check_function
 from smg_jax._base.choices import INT32_MAX
+from smg_jax._base.types import Metrics
 
-Callback = Callable[[int, dict[str, np.ndarray]], Any]
+Callback: TypeAlias = Callable[[int, dict[str, np.ndarray]], object]
+"""Gets an epoch's number, from 1, and its record."""
+
+OnEpoch: TypeAlias = Callable[[Any], object]
+"""Gets the result so far, of whatever class the call returns."""
 
 _BAR_WIDTH = 30
 
 
 class Hooks(NamedTuple):
-    on_epoch: Callable[[Any], Any] | None = None
+    on_epoch: OnEpoch | None = None
     callback: Callback | None = None
     progress: bool = False
 
     @classmethod
-    def of(cls, options: Any) -> "Hooks":
+    def of(cls, options: Mapping[str, Any]) -> "Hooks":
         return cls(*(options[name] for name in cls._fields)).checked()
 
     def checked(self) -> "Hooks":
@@ -41,7 +47,8 @@ class Reporter:
     """Hands each epoch's record to the callback and the progress bar."""
 
     def __init__(self, hooks: Hooks, epochs: int) -> None:
-        self._hooks, self._epochs = hooks, epochs
+        self._hooks = hooks
+        self._epochs = epochs
         self.is_watched = hooks.callback is not None or hooks.progress
         self._clock: tuple[float, int] | None = None
 
@@ -53,7 +60,16 @@ class Reporter:
     def start_clock(self, done: int) -> None:
         self._clock = time.perf_counter(), done
 
-    def report(self, first_epoch: Any, number: Any, record: Any, ran: Any, goes_on: Any) -> None:
+    def report(
+        self,
+        number: int,
+        record: Metrics,
+        *,
+        goes_on: ArrayLike,
+        first_epoch: ArrayLike = 0,
+        ran: ArrayLike = True,
+    ) -> None:
+        """Of the call's epoch `number`. The keywords may have an entry for each member."""
         if not np.any(ran):
             return
         done = int(number) + 1
@@ -64,8 +80,10 @@ class Reporter:
             self._hooks.callback(epoch, jax.tree.map(np.asarray, record))
 
     def _draw_bar(self, done: int, losses: np.ndarray, goes_on: bool) -> None:
-        epochs, lowest = self._epochs, np.fmin.reduce(losses, axis=None)
-        finished, filled = done == epochs or not goes_on, _BAR_WIDTH * done // epochs
+        epochs = self._epochs
+        lowest = np.fmin.reduce(losses, axis=None)
+        finished = done == epochs or not goes_on
+        filled = _BAR_WIDTH * done // epochs
         line = f"[{'#' * filled:<{_BAR_WIDTH}}] epoch {done}/{epochs}, loss {lowest:.6g}"
         if self._clock is None or done <= self._clock[1]:
             self.start_clock(done)

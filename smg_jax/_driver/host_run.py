@@ -2,15 +2,16 @@
 
 import functools
 import time
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from smg_jax._base.settings import setting
+from smg_jax._base.types import Metrics, PyTree
 from smg_jax._driver.hooks import Hooks, Reporter
-from smg_jax._driver.jobs import Job, Loop, Members, Outcome, advance, blank_record, first_members
+from smg_jax._driver.jobs import EpochJob, EpochRule, Members, Outcome, blank_record
 from smg_jax._driver.nans import raise_on_real_nans
 from smg_jax._driver.signals import held_back
 from smg_jax._xla.programs import Program
@@ -22,103 +23,146 @@ _STRETCH_EPOCHS = 256
 _STRETCH_BYTES = 1 << 20
 
 
-def _stretch(loop: Loop, room: int, members: Members, inputs: Any, first: Any, count: Any) -> Any:
-    def run(loop: Loop, members: Members, inputs: Any, first: Any, count: Any) -> Any:
-        def one_epoch(carry: Any) -> Any:
-            turn, members, records = carry
-            own_inputs = jax.tree.map(lambda x: x[turn], inputs)
-            members, record = advance(loop, members, own_inputs, first + turn)
-            put = functools.partial(jax.lax.dynamic_update_index_in_dim, index=turn, axis=0)
-            return turn + 1, members, jax.tree.map(put, records, record)
+class _Stretch(NamedTuple):
+    """So many `epochs` from number `first`. `inputs` fill the program's room."""
 
-        records = jax.tree.map(lambda x: jnp.zeros((room, *x.shape), x.dtype), loop.blank)
-        turns, members, records = jax.lax.while_loop(
-            lambda carry: (carry[0] < count) & carry[1].active.any(),
-            one_epoch,
-            (jnp.int32(0), members, records),
-        )
-        # Every host of a cluster reads these.
-        turns, flags, records = loop.layout.replicate((turns, members[1:], records))
-        return Members(members.state, *flags), turns, records
+    inputs: PyTree
+    first: np.int32
+    epochs: np.int32
 
-    return loop.layout.run(run, loop, members, inputs, first, count)
+
+class _Progress(NamedTuple):
+    """The members after some epochs of a stretch, and as many filled rows of `records`."""
+
+    members: Members
+    epochs: jax.Array
+    records: Metrics
+
+
+def _stretch(rule: EpochRule, room: int, members: Members, stretch: _Stretch) -> _Progress:
+    return rule.layout.run(functools.partial(_run_stretch, room), rule, members, stretch)
+
+
+def _run_stretch(room: int, rule: EpochRule, members: Members, stretch: _Stretch) -> _Progress:
+    def goes_on(progress: _Progress) -> jax.Array:
+        return (progress.epochs < stretch.epochs) & progress.members.status.active.any()
+
+    def one_epoch(progress: _Progress) -> _Progress:
+        turn = progress.epochs
+        inputs = jax.tree.map(lambda x: x[turn], stretch.inputs)
+        members, record = rule.advance(progress.members, inputs, stretch.first + turn)
+        put = functools.partial(jax.lax.dynamic_update_index_in_dim, index=turn, axis=0)
+        return _Progress(members, turn + 1, jax.tree.map(put, progress.records, record))
+
+    empty = jax.tree.map(lambda x: jnp.zeros((room, *x.shape), x.dtype), rule.blank)
+    end = jax.lax.while_loop(goes_on, one_epoch, _Progress(members, jnp.int32(0), empty))
+    # Every host of a cluster reads all but the state.
+    status, epochs, records = rule.layout.replicate((end.members.status, end.epochs, end.records))
+    return _Progress(Members(end.members.state, status), epochs, records)
 
 
 class HostRun:
-    """A job that Python takes forward, a stretch of epochs at a time."""
+    """A job that Python takes forward, a stretch of epochs at a time.
 
-    def __init__(self, job: Job, hooks: Hooks) -> None:
-        self.epochs, self.done = job.epochs, 0
-        self._inputs, self._first_epoch = jax.device_get((job.inputs, job.first_epoch))
-        self._history = blank_record(job.loop.blank, (job.epochs,))
-        self._reporter, self._stepwise = Reporter(hooks, job.epochs), hooks.need_every_epoch
-        self._count, self._flags = 1, jax.device_get(first_members(job)._replace(state=None))
-        if job.past is not None:
-            self._note(jax.tree.map(lambda x: np.moveaxis(x, 2, 0), job.past.history))
-        self._start = self.done
-        epoch_bytes = sum(x[0].nbytes for x in jax.tree.leaves((self._history, self._inputs)))
+    Attributes:
+        epochs: The epoch of the call at which it ends.
+        done: The epochs of the call that it has been through.
+    """
+
+    def __init__(self, job: EpochJob, hooks: Hooks) -> None:
+        self.epochs = job.epochs
+        self.done = 0
+        self._inputs = jax.device_get(job.inputs)
+        self._first_epoch = jax.device_get(job.first_epoch)
+        self._status = jax.device_get(job.members.status)
+        self._epoch_axis = self._status.diverged.ndim
+        self._records = blank_record(job.rule.blank, (job.epochs,))
+        if job.history is not None:
+            self._note(jax.tree.map(lambda x: np.moveaxis(x, self._epoch_axis, 0), job.history))
+
+        self._reporter = Reporter(hooks, job.epochs)
+        self._has_begun = False
+        # Hosts must agree on the stretches, and their clocks do not.
+        self._follows_the_clock = not hooks.need_every_epoch and jax.process_count() == 1
+        self._stretch_epochs = 1
+        epoch_bytes = sum(x[0].nbytes for x in jax.tree.leaves((self._records, self._inputs)))
         self._room = min(max(_STRETCH_BYTES // epoch_bytes, 1), _STRETCH_EPOCHS)
-        like = first_members(job), 0, job.loop.blank
-        self._program = Program(_stretch, job.loop, self._room, like=like)
-        self._arrays, self._members = job.loop.layout.put(
-            (self._program.arrays, first_members(job))
-        )
+
+        like = _Progress(job.members, jnp.int32, job.rule.blank)
+        self._program = Program(_stretch, job.rule, self._room, like=like)
+        self._arrays, self._members = job.rule.layout.put((self._program.arrays, job.members))
 
     @property
     def goes_on(self) -> bool:
-        return self.done < self.epochs and bool(self._flags.active.any())
+        return self.done < self.epochs and bool(self._status.active.any())
 
     @property
-    def lost(self) -> bool:
+    def is_lost(self) -> bool:
         """Whether the program itself failed, and took the donated state with it."""
         return any(leaf.is_deleted() for leaf in jax.tree.leaves(self._members.state))
 
-    def compile(self) -> Any:
-        return self._program.compile(*self._arguments())
+    def compile(self) -> jax.stages.Compiled:
+        return self._program.compile(self._arrays, self._members, self._next_stretch())
 
     def advance(self) -> bool:
         """Runs a stretch and reports it. Returns whether any member finished an epoch."""
-        if self.done == self._start:
-            self._reporter.announce()
-            if not setting("jax_disable_jit"):
-                self.compile()  # Here Ctrl-C is not yet held back.
-            self._reporter.start_clock(self.done)
-        first, before, started = self.done, self._flags, time.perf_counter()
-        with held_back():
-            members, turns, records = self._program(*self._arguments())
-            *flags, turns, records = jax.device_get((*members[1:], turns, records))
-            self._members, self._flags = members, Members(None, *flags)
-            self._note(jax.tree.map(lambda x: x[:turns], records))
-        # Hosts must agree on the stretches, and their clocks do not.
-        if not self._stepwise and jax.process_count() == 1:
-            pace = (time.perf_counter() - started) / int(turns)
-            self._count = min(max(int(_STRETCH_SECONDS / pace), 1), self._room)
+        if not self._has_begun:
+            self._begin()
+        first, before = self.done, self._status
+        started = time.perf_counter()
+        self._run_stretch()
+        if self._follows_the_clock:
+            pace = (time.perf_counter() - started) / (self.done - first)
+            self._stretch_epochs = min(max(int(_STRETCH_SECONDS / pace), 1), self._room)
         if setting("jax_debug_nans"):
             raise_on_real_nans(self.outcome(self.done, copy=False))
         if self._reporter.is_watched:
-            for number in range(first, self.done):
-                record = jax.tree.map(lambda x, at=number: x[at, ...].copy(), self._history)
-                goes_on = number + 1 < self.done or self._flags.active
-                self._reporter.report(self._first_epoch, number, record, True, goes_on)
-        return bool((self._flags.epochs_run > before.epochs_run).any())
+            self._report(range(first, self.done))
+        return bool((self._status.epochs_run > before.epochs_run).any())
 
     def stop(self) -> None:
-        self._flags = self._flags._replace(stopped=self._flags.stopped | self._flags.active)
+        self._status = self._status._replace(stopped=self._status.stopped | self._status.active)
 
     def outcome(self, length: int, copy: bool) -> Outcome:
-        """With `copy`, it outlives the next stretch."""
-        state, axis = self._members.state, self._flags.diverged.ndim
-        history = jax.tree.map(lambda x: np.moveaxis(x[:length], 0, axis).copy(), self._history)
+        """With a history of `length` epochs. With `copy`, its state outlives the next stretch."""
+        history = jax.tree.map(
+            lambda x: np.moveaxis(x[:length], 0, self._epoch_axis).copy(), self._records
+        )
+        state = self._members.state
         state = jax.device_put(state, may_alias=False) if copy else state
-        return Outcome(state, history, *self._flags[1:])
+        return Outcome(state, history, self._status)
 
-    def _note(self, records: Any) -> None:
-        first, self.done = self.done, self.done + len(records["loss"])
-        for whole, part in zip(*map(jax.tree.leaves, (self._history, records)), strict=True):
-            whole[first : self.done] = part
+    def _begin(self) -> None:
+        self._reporter.announce()
+        if not setting("jax_disable_jit"):
+            self.compile()  # Here Ctrl-C is not yet held back.
+        self._reporter.start_clock(self.done)
+        self._has_begun = True
 
-    def _arguments(self) -> tuple[Any, ...]:
+    def _run_stretch(self) -> None:
+        """The program consumes the state, so no signal may come until the new one is stored."""
+        with held_back():
+            end = self._program(self._arrays, self._members, self._next_stretch())
+            status, epochs, records = jax.device_get((end.members.status, end.epochs, end.records))
+            self._members = end.members
+            self._status = status
+            self._note(jax.tree.map(lambda x: x[:epochs], records))
+
+    def _next_stretch(self) -> _Stretch:
         window = np.arange(self.done, self.done + self._room)
         inputs = jax.tree.map(lambda x: x.take(window, axis=0, mode="clip"), self._inputs)
-        count = min(self._count, self.epochs - self.done)
-        return self._arrays, self._members, inputs, np.int32(self.done), np.int32(count)
+        count = min(self._stretch_epochs, self.epochs - self.done)
+        return _Stretch(inputs, np.int32(self.done), np.int32(count))
+
+    def _note(self, records: Metrics) -> None:
+        rows = slice(self.done, self.done + len(records["loss"]))
+        pairs = zip(jax.tree.leaves(self._records), jax.tree.leaves(records), strict=True)
+        for whole, part in pairs:
+            whole[rows] = part
+        self.done = rows.stop
+
+    def _report(self, numbers: range) -> None:
+        for number in numbers:
+            record = jax.tree.map(lambda x, at=number: x[at, ...].copy(), self._records)
+            goes_on = number + 1 < self.done or self._status.active
+            self._reporter.report(number, record, first_epoch=self._first_epoch, goes_on=goes_on)

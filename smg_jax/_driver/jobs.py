@@ -1,117 +1,134 @@
-"""What the driver asks of a method, and what an epoch does to its members."""
+"""What the driver asks of a method, and what an epoch does to its members.
 
-from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+A *member* is one run. `fit` has one, and the members of a sweep have the axes (config, seed).
+"""
+
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from smg_jax._base.types import Array, Metrics, PyTree, Shapes
 from smg_jax._driver.devices import DataLayout
 
-Metrics = dict[str, Any]
 
+class EpochEnd(NamedTuple):
+    """What a method reports of an epoch. The record and both flags have the members' axes."""
 
-class Attempt(NamedTuple):
-    """An epoch's end. The record and both flags have the members' axes, which one run lacks."""
-
-    state: Any
+    state: PyTree
     record: Metrics
-    finite: Any
-    done: Any
+    is_finite: jax.Array
+    should_stop: jax.Array
 
 
 class Method(Protocol):
-    """A pytree of arrays and plain values."""
+    """A way to train for one epoch. It is a pytree of arrays and plain values."""
 
-    def epoch(self, state: Any, inputs: Any, number: jax.Array) -> Attempt:
+    def epoch(self, state: PyTree, inputs: PyTree, number: jax.Array) -> EpochEnd:
         """Takes all members through the call's epoch `number`, counted from 0."""
+
+
+class Align(Protocol):
+    def __call__(self, flags: jax.Array, leaf: jax.Array, /) -> jax.Array:
+        """Shapes the members' flags so that they broadcast against a leaf of the state."""
 
 
 def on_leading_axes(flags: jax.Array, leaf: jax.Array) -> jax.Array:
     return flags.reshape(flags.shape + (1,) * (leaf.ndim - flags.ndim))
 
 
-class Loop(NamedTuple):
-    """What stays the same in all epochs.
+class Status(NamedTuple):
+    """How each member has fared. Outside a transformation these are NumPy arrays."""
+
+    diverged: Array
+    stopped: Array
+    epochs_run: Array
+
+    @classmethod
+    def fresh(cls, axes: tuple[int, ...]) -> "Status":
+        return cls(np.zeros(axes, bool), np.zeros(axes, bool), np.zeros(axes, np.int32))
+
+    @property
+    def active(self) -> Array:
+        return ~(self.diverged | self.stopped)
+
+
+class Members(NamedTuple):
+    """All that changes from epoch to epoch."""
+
+    state: PyTree
+    status: Status
+
+
+class EpochRule(NamedTuple):
+    """All that stays the same: a method, and how its results are taken over.
 
     Attributes:
-        method: The epoch.
-        blank: The record of an epoch that did not run, all NaN.
+        method: The epoch itself.
+        blank: The record of an epoch that did not run, all NaN, with the members' axes.
         layout: The devices.
         rollback: Whether a diverged member keeps the state from before that epoch.
-        align: Shapes the members' flags so that they broadcast against a leaf of the state.
+        align: Where the members' axes lie in the state.
     """
 
     method: Method
     blank: Metrics
     layout: DataLayout = DataLayout()
     rollback: bool = True
-    align: Callable[[jax.Array, jax.Array], jax.Array] = on_leading_axes
+    align: Align = on_leading_axes
+
+    def advance(
+        self, before: Members, inputs: PyTree, number: jax.Array
+    ) -> tuple[Members, Metrics]:
+        """One epoch. A member that has ended, or that diverges in it, stays as it is."""
+        # Behind barriers the epoch rounds alike in every loop, also in one that XLA inlines.
+        state, inputs, number = jax.lax.optimization_barrier((before.state, inputs, number))
+        end = jax.lax.optimization_barrier(self.method.epoch(state, inputs, number))
+        status = before.status
+        kept = status.active & end.is_finite
+
+        def where_kept(align: Align, new: PyTree, old: PyTree) -> PyTree:
+            return jax.tree.map(lambda a, b: jnp.where(align(kept, a), a, b), new, old)
+
+        after = Members(
+            state=where_kept(self.align, end.state, state) if self.rollback else end.state,
+            status=Status(
+                diverged=status.diverged | (status.active & ~end.is_finite),
+                stopped=status.stopped | (kept & end.should_stop),
+                epochs_run=status.epochs_run + kept.astype(jnp.int32),
+            ),
+        )
+        return after, where_kept(on_leading_axes, end.record, self.blank)
 
 
-class Job(NamedTuple):
-    """Members that share a program. The driver consumes `state`; `inputs` has an epoch axis.
+class EpochJob(NamedTuple):
+    """Some epochs for members that share a program.
 
-    With a `past`, which is an earlier outcome that led to `state`, the job goes on from there.
+    Attributes:
+        rule: What an epoch does.
+        members: Where they start. The driver consumes their state.
+        inputs: What differs from epoch to epoch, along a leading axis.
+        epochs: The epoch of the call at which the job ends.
+        first_epoch: The number of epochs that earlier calls ran.
+        history: If the job goes on within one call, as after a cut, its epochs so far.
     """
 
-    loop: Loop
-    state: Any
-    inputs: Any
+    rule: EpochRule
+    members: Members
+    inputs: PyTree
     epochs: int
-    first_epoch: Any
-    past: "Outcome | None" = None
-    stopped: Any = False
-
-
-class Members(NamedTuple):
-    state: Any
-    diverged: Any
-    stopped: Any
-    epochs_run: Any
-
-    @property
-    def active(self) -> Any:
-        return ~(self.diverged | self.stopped)
+    first_epoch: Array
+    history: Metrics | None = None
 
 
 class Outcome(NamedTuple):
-    """A job so far. Outside a transformation, all but the state is in NumPy arrays."""
+    """A job so far. The history has an epoch axis behind the members' axes."""
 
-    state: Any
+    state: PyTree
     history: Metrics
-    diverged: Any
-    stopped: Any
-    epochs_run: Any
+    status: Status
 
 
-def blank_record(shapes: Metrics, axes: tuple[int, ...] = ()) -> Metrics:
+def blank_record(shapes: Shapes, axes: tuple[int, ...] = ()) -> Metrics:
     return jax.tree.map(lambda x: np.full((*axes, *x.shape), np.nan, x.dtype), shapes)
-
-
-def advance(loop: Loop, before: Members, inputs: Any, number: Any) -> tuple[Members, Metrics]:
-    """One epoch. A member that has ended, or that diverges in it, stays as it is."""
-    # Behind barriers the epoch rounds alike in every loop, also in one that XLA inlines.
-    state, inputs, number = jax.lax.optimization_barrier((before.state, inputs, number))
-    attempt = jax.lax.optimization_barrier(loop.method.epoch(state, inputs, number))
-    kept = before.active & attempt.finite
-
-    def select(align: Callable[..., jax.Array], new: Any, old: Any) -> Any:
-        return jax.tree.map(lambda a, b: jnp.where(align(kept, a), a, b), new, old)
-
-    after = Members(
-        state=select(loop.align, attempt.state, state) if loop.rollback else attempt.state,
-        diverged=before.diverged | (before.active & ~attempt.finite),
-        stopped=before.stopped | (kept & attempt.done),
-        epochs_run=before.epochs_run + kept.astype(jnp.int32),
-    )
-    return after, select(on_leading_axes, attempt.record, loop.blank)
-
-
-def first_members(job: Job) -> Members:
-    if job.past is not None:
-        return Members(job.state, *job.past[2:])
-    axes = job.loop.blank["loss"].shape
-    no = np.zeros(axes, bool)
-    return Members(job.state, no, no | job.stopped, np.zeros(axes, np.int32))

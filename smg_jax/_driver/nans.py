@@ -17,12 +17,16 @@ def raise_on_real_nans(outcome: Outcome) -> None:
     """Under `jax.debug_nans`, raises if a member diverged, or recorded NaN in an epoch that ran."""
     if not setting("jax_debug_nans"):
         return
-    if is_traced(outcome.diverged):
-        jnp.where(outcome.diverged, jnp.nan, 0)  # Outside jit, JAX's own check raises at this.
+    if is_traced(outcome.status.diverged):
+        jnp.where(
+            outcome.status.diverged, jnp.nan, 0
+        )  # Outside jit, JAX's own check raises at this.
         return
-    if np.any(outcome.diverged):
+    if np.any(outcome.status.diverged):
         _raise("the loss, the parameters or the model state")
-    has_run = np.arange(outcome.history["loss"].shape[-1]) < np.expand_dims(outcome.epochs_run, -1)
+    has_run = np.arange(outcome.history["loss"].shape[-1]) < np.expand_dims(
+        outcome.status.epochs_run, -1
+    )
     for path, values in jax.tree.leaves_with_path(outcome.history):
         if np.isnan(np.asarray(values)[has_run]).any():
             _raise(f"history{jax.tree_util.keystr(path)}")

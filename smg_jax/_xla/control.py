@@ -1,23 +1,24 @@
 """Selects, conditions and maps that cost no more than they must. All releases need them."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
+
+from smg_jax._base.types import PyTree, Tree
 
 Flag = bool | jax.Array
 """A Python bool where the answer is known while tracing, so that no select is emitted."""
 
 
-def choose(flag: Flag, if_true: Any, if_false: Any) -> Any:
+def choose(flag: Flag, if_true: Tree, if_false: Tree) -> Tree:
     """Selects between two pytrees, while tracing if it can."""
     if isinstance(flag, bool):
         return if_true if flag else if_false
     return jax.tree.map(lambda a, b: jnp.where(flag, a, b), if_true, if_false)
 
 
-def only_if(flag: Flag, compute: Callable[[], Any], otherwise: Any) -> Any:
+def only_if(flag: Flag, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
     """`compute()`, which costs nothing where the flag is false."""
     if not isinstance(flag, jax.core.Tracer):  # Outside jit, a cond would compile at every call.
         return compute() if flag else otherwise
@@ -34,18 +35,18 @@ def any_member(flags: jax.Array) -> jax.Array:
 
 
 @any_member.def_vmap
-def _any_mapped(size: int, batched: Any, flags: jax.Array) -> tuple[jax.Array, bool]:
+def _any_mapped(size: int, batched: list[bool], flags: jax.Array) -> tuple[jax.Array, bool]:
     return any_member(flags), False
 
 
-def map_in_turn(function: Callable[..., Any], *items: Any) -> Any:
+def map_in_turn(function: Callable[..., Tree], *items: PyTree) -> Tree:
     """`jax.lax.map`. One item alone needs no loop, nor its copies."""
     if len(jax.tree.leaves(items)[0]) > 1:
         return jax.lax.map(lambda item: function(*item), items)
     return jax.tree.map(lambda x: x[None], function(*jax.tree.map(lambda x: x[0], items)))
 
 
-def map_with_keys(function: Callable[..., Any], key: jax.Array, *items: Any) -> Any:
+def map_with_keys(function: Callable[..., Tree], key: jax.Array, *items: PyTree) -> Tree:
     """Maps a function that draws from keys of the same kind as `key`.
 
     With the rbg kinds, vmap draws every item's bits from the first key, so the items take turns.

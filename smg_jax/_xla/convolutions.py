@@ -4,7 +4,7 @@ On all releases XLA transposes them into that layout by itself, but not inside a
 of each layer's gradient run as naive scalar code, and a small CNN's step takes seven times as long.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import jax
@@ -14,14 +14,14 @@ from jax.extend import core
 
 from smg_jax._base.settings import cpu_is_default
 from smg_jax._xla.fallback import workaround
-from smg_jax._xla.jaxprs import opened
+from smg_jax._xla.jaxprs import Trace, opened
 
 # Inside any other, such as shard_map, a convolution may mean more than we know.
 _CALLS = {"jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2", "scan", "while"}
 
 
 @workaround("convolutions", lambda trace: trace)
-def with_quick_convolutions(trace: Any) -> Any:
+def with_quick_convolutions(trace: Trace) -> Trace:
     return _rewritten(trace) if cpu_is_default() else trace
 
 
@@ -49,7 +49,7 @@ def _rewritten_equation(equation: core.JaxprEqn) -> core.JaxprEqn:
     return equation if is_same else equation.replace(params=changed)
 
 
-def _are_same(new: Any, old: Any) -> bool:
+def _are_same(new: Iterable[object], old: Iterable[object]) -> bool:
     return all(a is b for a, b in zip(new, old, strict=True))
 
 

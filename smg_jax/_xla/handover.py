@@ -4,12 +4,12 @@ All releases need it on a CPU.
 """
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
+from smg_jax._base.types import Tree
 from smg_jax._xla.control import Flag, choose
 from smg_jax._xla.fallback import workaround
 from smg_jax._xla.one_kernel import on_one_cpu
@@ -22,7 +22,7 @@ _Pair = tuple[jax.Array, jax.Array]
 _Three = tuple[jax.Array, jax.Array, jax.Array]
 
 
-def hand_over(ended: Flag, anchors: Any, averages: Any) -> tuple[Any, Any, Any]:
+def hand_over(ended: Flag, anchors: Tree, averages: Tree) -> tuple[Tree, Tree, Tree]:
     """Returns three trees: the anchor of this step, and the anchor and average of the next."""
 
     def one_leaf(anchor: jax.Array, average: jax.Array) -> _Three:
@@ -82,14 +82,14 @@ def _swap_if(wanted: jax.Array, first: jax.Array, second: jax.Array) -> _Pair:
     length = next((size for size in first.shape if size >= 64), max(first.shape))
     axis, chunk = first.shape.index(length), max(_CHUNK * length // first.size, 1)
 
-    def load(arrays: _Pair, turn: Any) -> _Pair:
+    def load(arrays: _Pair, turn: jax.Array | int) -> _Pair:
         start = jnp.minimum(turn * chunk, length - chunk)
         left, right = (lax.dynamic_slice_in_dim(array, start, chunk, axis) for array in arrays)
         # The last chunk overlaps the one before it, and that part is already exchanged.
         fresh = start + lax.broadcasted_iota(start.dtype, left.shape, axis) >= turn * chunk
         return choose(fresh, (right, left), (left, right))
 
-    def store(turn: Any, carry: tuple[_Pair, _Pair]) -> tuple[_Pair, _Pair]:
+    def store(turn: jax.Array | int, carry: tuple[_Pair, _Pair]) -> tuple[_Pair, _Pair]:
         # Chunks are loaded a turn ahead, or XLA would copy the array that it is about to write.
         put = functools.partial(
             lax.dynamic_update_slice_in_dim, start_index=turn * chunk, axis=axis
@@ -104,5 +104,8 @@ def _swap_if(wanted: jax.Array, first: jax.Array, second: jax.Array) -> _Pair:
 @_swap_if.defjvp
 def _swap_if_jvp(primals: _Three, tangents: _Three) -> tuple[_Pair, _Pair]:
     """Reverse mode cannot pass through a loop of unknown length, so derivatives use selects."""
-    pairs = primals[1:], tangents[1:]
-    return choose(primals[0], tuple(pair[::-1] for pair in pairs), pairs)
+    wanted, first, second = primals
+    _, first_tangent, second_tangent = tangents
+    kept = (first, second), (first_tangent, second_tangent)
+    swapped = (second, first), (second_tangent, first_tangent)
+    return choose(wanted, swapped, kept)

@@ -14,12 +14,13 @@ import functools
 import math
 import os
 from collections.abc import Callable
-from typing import Any
 
 import jax
 from jax.extend import core
+from jax.typing import ArrayLike
 
 from smg_jax._base.settings import cpu_is_default
+from smg_jax._base.types import Array, PyTree, Shapes, Tree
 from smg_jax._xla import variance
 from smg_jax._xla.fallback import workaround
 from smg_jax._xla.jaxprs import evaluate, opened
@@ -44,7 +45,7 @@ _ARITHMETIC = {
 
 
 @workaround("one_kernel", lambda function, *args: function(*args))
-def one_kernel(function: Callable[..., Any], *args: Any) -> Any:
+def one_kernel(function: Callable[..., Tree], *args: PyTree) -> Tree:
     """Returns `function(*args)`, computed by one kernel where that is safe and quicker."""
     if not _enabled():
         return function(*args)
@@ -53,12 +54,14 @@ def one_kernel(function: Callable[..., Any], *args: Any) -> Any:
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
-def scan(body: Callable[..., Any], carry: Any, items: Any) -> Any:
+def scan(
+    body: Callable[[Tree, PyTree], tuple[Tree, PyTree]], carry: Tree, items: PyTree
+) -> tuple[Tree, PyTree]:
     """`jax.lax.scan`, as one kernel where possible."""
     return one_kernel(functools.partial(variance.scan, body), carry, items)
 
 
-def count_up(stop: jax.Array, body: Callable[[jax.Array, Any], Any], carry: Any) -> Any:
+def count_up(stop: jax.Array, body: Callable[[jax.Array, Tree], Tree], carry: Tree) -> Tree:
     """`jax.lax.fori_loop` from 0, as one kernel where possible."""
     return one_kernel(functools.partial(jax.lax.fori_loop, stop.dtype.type(0), stop, body), carry)
 
@@ -67,12 +70,12 @@ def on_one_cpu() -> bool:
     return cpu_is_default() and jax.device_count("cpu") == 1
 
 
-def read(array: jax.Array, index: Any) -> jax.Array:
+def read(array: Array, index: ArrayLike) -> jax.Array:
     """`array[index]` as a plain load: no gather, and no test for a negative index."""
     return jax.lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
 
 
-def write(array: jax.Array, index: Any, value: jax.Array) -> jax.Array:
+def write(array: jax.Array, index: ArrayLike, value: jax.Array) -> jax.Array:
     """`array.at[index].set(value)` as a plain store."""
     return jax.lax.dynamic_update_index_in_dim(array, value, index, 0, allow_negative_indices=False)
 
@@ -96,8 +99,8 @@ def _enabled() -> bool:
     return wanted and on_one_cpu()
 
 
-def _run(jaxpr: Any, constants: list[Any], leaves: list[Any]) -> list[jax.Array]:
-    def plain(constants: list[Any], leaves: list[Any]) -> list[jax.Array]:
+def _run(jaxpr: core.Jaxpr, constants: list[jax.Array], leaves: list[jax.Array]) -> list[jax.Array]:
+    def plain(constants: list[jax.Array], leaves: list[jax.Array]) -> list[jax.Array]:
         return evaluate(jaxpr, constants, leaves)
 
     inputs = [variable.aval for variable in (*jaxpr.constvars, *jaxpr.invars)]
@@ -105,12 +108,14 @@ def _run(jaxpr: Any, constants: list[Any], leaves: list[Any]) -> list[jax.Array]
         return plain(constants, leaves)
 
     @jax.custom_batching.custom_vmap
-    def marked(*operands: Any) -> list[jax.Array]:
+    def marked(*operands: list[jax.Array]) -> list[jax.Array]:
         return jax.lax.platform_dependent(*operands, cpu=_marked_call(plain), default=plain)
 
     # vmap and differentiation rewrite the operations, so the verdict above no longer holds.
     @marked.def_vmap
-    def batch(size: int, batched: list[Any], *operands: Any) -> tuple[list[jax.Array], list[bool]]:
+    def batch(
+        size: int, batched: list[list[bool]], *operands: list[jax.Array]
+    ) -> tuple[list[jax.Array], list[bool]]:
         axes = tuple([0 if flag else None for flag in flags] for flags in batched)
         results = one_kernel(jax.vmap(plain, axes, axis_size=size), *operands)
         return results, [True] * len(results)
@@ -120,7 +125,7 @@ def _run(jaxpr: Any, constants: list[Any], leaves: list[Any]) -> list[jax.Array]
     return differentiable(constants, leaves)
 
 
-def _marked_call(function: Callable[..., Any]) -> Callable[..., Any]:
+def _marked_call(function: Callable[..., Tree]) -> Callable[..., Tree]:
     """The emitter aborts the process on an argument that optimisation has left unused.
 
     So each argument is read once more for a spare result. One barrier hides which arguments are
@@ -129,7 +134,7 @@ def _marked_call(function: Callable[..., Any]) -> Callable[..., Any]:
     # Imported late, as other releases need not have it.
     from jax.experimental.scheduling_groups import xla_metadata_call
 
-    def with_spares(*operands: Any) -> Any:
+    def with_spares(*operands: list[jax.Array]) -> tuple[Tree, list[jax.Array]]:
         return function(*operands), [x.ravel()[0] for x in jax.tree.leaves(operands)]
 
     call = xla_metadata_call(with_spares, xla_cpu_small_call="true", inlineable="false")
@@ -141,12 +146,12 @@ def _is_supported(jaxpr: core.Jaxpr) -> bool:
     return all(map(_is_supported_operation, jaxpr.eqns))
 
 
-def _is_supported_array(array: Any) -> bool:
+def _is_supported_array(array: Shapes) -> bool:
     return str(getattr(array, "dtype", None)) in _DTYPES and array.size > 0
 
 
 def _is_supported_operation(equation: core.JaxprEqn) -> bool:
-    arrays: list[Any] = [variable.aval for variable in (*equation.invars, *equation.outvars)]
+    arrays: list[Shapes] = [variable.aval for variable in (*equation.invars, *equation.outvars)]
     if not all(map(_is_supported_array, arrays)):
         return False
     name, size = equation.primitive.name, max((array.size for array in arrays), default=0)
@@ -159,7 +164,7 @@ def _is_supported_operation(equation: core.JaxprEqn) -> bool:
     return name in _SLICING or (name in _ARITHMETIC and size <= _ARITHMETIC_LIMIT)
 
 
-def _has_vector_operand(equation: core.JaxprEqn, left: Any, right: Any) -> bool:
+def _has_vector_operand(equation: core.JaxprEqn, left: Shapes, right: Shapes) -> bool:
     """True for inner, outer and matrix-vector products; XLA gives the rest to a library."""
     (summed_axes, _), (batch_axes, _) = equation.params["dimension_numbers"]
     summed = math.prod(left.shape[axis] for axis in summed_axes)

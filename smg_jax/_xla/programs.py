@@ -9,6 +9,7 @@ so many.
 """
 
 import collections
+import contextlib
 import functools
 import hashlib
 import threading
@@ -155,14 +156,15 @@ def _leaf_fingerprint(leaf: object) -> Hashable | None:
         return leaf if is_ours else None
     if _is_array(leaf):
         return ()
-    return (type(leaf), leaf) if isinstance(leaf, _VALUES) else None
+    return (type(leaf).__name__, leaf) if isinstance(leaf, _VALUES) else None
 
 
 def _signature(tree: PyTree) -> Hashable:
     """The arrays' types, and the place of those that are tied to one."""
 
     def of_array(array: jax.Array) -> Hashable:
-        return jax.typeof(array), array.format if getattr(array, "committed", False) else None
+        is_tied = getattr(array, "committed", False)
+        return jax.typeof(array), getattr(array, "format", None) if is_tied else None
 
     leaves, structure = jax.tree.flatten(tree)
     return _digest(structure), tuple(map(of_array, leaves))
@@ -170,7 +172,10 @@ def _signature(tree: PyTree) -> Hashable:
 
 def _settings() -> Hashable:
     """Any of JAX's settings may change a program."""
-    return _digest(jax.config.values), jax.sharding.get_mesh(), jax.sharding.get_abstract_mesh()
+    mesh: Hashable = jax.sharding.get_abstract_mesh()
+    with contextlib.suppress(ValueError):  # Under a transformation there is only the abstract one.
+        mesh = mesh, jax.sharding.get_mesh()
+    return _digest(jax.config.values), mesh
 
 
 def _digest(value: object) -> bytes:

@@ -1,7 +1,6 @@
 """`jax.random.permutation` in O(n): on all releases, XLA's CPU sort outlasts an epoch's steps."""
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +8,8 @@ import jax.numpy as jnp
 from smg_jax._xla import random_bits, variance
 from smg_jax._xla.fallback import workaround
 from smg_jax._xla.one_kernel import read, scan, write
+
+_Pair = tuple[jax.Array, jax.Array]
 
 
 def plain_permutation(key: jax.Array, size: int) -> jax.Array:
@@ -21,12 +22,14 @@ def sort_by_random_bits(key: jax.Array, size: int) -> jax.Array:
     rounds = max(math.ceil(3 * math.log(size) / math.log(2**32 - 1)), 1)
     width = min(max(size.bit_length(), 4), 11)
 
-    def by_digit(carry: Any, shift: jax.Array) -> tuple[Any, None]:
-        digits = ((carry[0] >> shift) & (2**width - 1)).astype(jnp.int32)
+    def by_digit(carry: _Pair, shift: jax.Array) -> tuple[_Pair, None]:
+        bits, order = carry
+        digits = ((bits >> shift) & (2**width - 1)).astype(jnp.int32)
         sources = _stable_argsort(digits, 2**width)
-        return tuple(array.at[sources].get(mode="promise_in_bounds") for array in carry), None
+        bits, order = (x.at[sources].get(mode="promise_in_bounds") for x in (bits, order))
+        return (bits, order), None
 
-    def one_round(carry: Any, _: jax.Array) -> tuple[Any, None]:
+    def one_round(carry: _Pair, _: jax.Array) -> tuple[_Pair, None]:
         key, bits_key = jax.random.split(carry[0])
         bits = random_bits.bits(bits_key, size)
         shifts = jnp.arange(0, 32, width, dtype=jnp.uint32)
@@ -42,8 +45,9 @@ def _stable_argsort(digits: jax.Array, base: int) -> jax.Array:
     def take_ticket(counts: jax.Array, digit: jax.Array) -> tuple[jax.Array, None]:
         return write(counts, digit, read(counts, digit) + 1), None
 
-    def place(carry: Any, item: Any) -> tuple[Any, None]:
-        (slots, sources), (position, digit) = carry, item
+    def place(carry: _Pair, item: _Pair) -> tuple[_Pair, None]:
+        slots, sources = carry
+        position, digit = item
         slots, _ = take_ticket(slots, digit)
         # Reading after the write spares XLA a copy of `slots` at every element.
         return (slots, write(sources, read(slots, digit) - 1, position)), None

@@ -1,15 +1,16 @@
 """Uniform integers, quickly enough for a shuffle. All releases need this on a CPU."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
+from jax.typing import ArrayLike
 
 from smg_jax._base.settings import setting
 from smg_jax._xla.fallback import workaround
 
 
-def threefry(key: jax.Array, counters: Any, low: Any = 0) -> tuple[jax.Array, jax.Array]:
+def threefry(
+    key: jax.Array, counters: ArrayLike, low: ArrayLike = 0
+) -> tuple[jax.Array, jax.Array]:
     """Threefry-2x32 of the blocks (counter, low), the generator behind `jax.random`.
 
     JAX runs its rounds as a loop over whole arrays on a CPU, which takes ten times as long as the

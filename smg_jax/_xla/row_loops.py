@@ -1,12 +1,13 @@
 """Scalar loops over the non-zeros of one row. Gathers and scatters are slow on all releases."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
+from smg_jax._base.types import Tree
 from smg_jax._xla.fallback import is_on, workaround
 from smg_jax._xla.one_kernel import read
 
@@ -23,12 +24,12 @@ class Row(NamedTuple):
     last: jax.Array
 
     def fold(
-        self, visit: Callable[[Any, jax.Array, jax.Array], Any], carry: Any, unroll: bool = True
-    ) -> Any:
+        self, visit: Callable[[Tree, jax.Array, jax.Array], Tree], carry: Tree, unroll: bool = True
+    ) -> Tree:
         """Calls `visit(carry, entry, value)` on each entry, and on a few more with value 0."""
         stride = _ENTRIES_A_TURN if unroll and is_on("unrolling") else 1
 
-        def turn(state: tuple[jax.Array, Any]) -> tuple[jax.Array, Any]:
+        def turn(state: tuple[jax.Array, Tree]) -> tuple[jax.Array, Tree]:
             start, carry = state
             for offset in range(stride):
                 entry = start + offset

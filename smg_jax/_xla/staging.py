@@ -8,7 +8,7 @@ function by its trace. Arrays that it closes over become arguments.
 import dataclasses
 import functools
 from collections.abc import Callable, Hashable
-from typing import NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -19,6 +19,8 @@ from smg_jax._xla.convolutions import with_quick_convolutions
 from smg_jax._xla.fallback import is_on
 from smg_jax._xla.identity import lowered_text, whole_record
 from smg_jax._xla.jaxprs import Trace, evaluate, used_inputs
+
+Results = TypeVar("Results")
 
 
 @dataclasses.dataclass(eq=False)
@@ -53,15 +55,15 @@ class Operations:
         return found and (found, repr(jax.tree.structure((self.arguments, self.results))))
 
 
-class Staged(NamedTuple):
-    """A function of arguments of one shape, as a pytree."""
+class Staged(NamedTuple, Generic[Results]):
+    """A function of arguments of one shape, as a pytree. `constants` are what it closes over."""
 
-    constants: list[Array]
+    constants: list[PyTree]
     operations: Operations
 
     @property
-    def shapes(self) -> Shapes:
-        """The shapes and dtypes of its results."""
+    def shapes(self) -> Results:
+        """Its results, with a shape and dtype in place of each array."""
         return self.operations.results
 
     @property
@@ -69,7 +71,7 @@ class Staged(NamedTuple):
         """Whether a call does more than return, as with `jax.debug.print`."""
         return bool(self.operations.trace.effects)
 
-    def __call__(self, *args: PyTree) -> PyTree:
+    def __call__(self, *args: PyTree) -> Results:
         operations = self.operations
         if not operations.stands_in:
             # Our programs turn this check off, but the user's own code must have it.
@@ -84,7 +86,7 @@ class Staged(NamedTuple):
         return used_inputs(self.operations.trace, len(jax.tree.leaves(self.operations.arguments)))
 
 
-def stage(function: Callable[..., PyTree], *examples: PyTree) -> Staged:
+def stage(function: Callable[..., Results], *examples: PyTree) -> Staged[Results]:
     """Traces `function` afresh, for arguments shaped like `examples`."""
     arguments = shapes_of(examples)
     # A new lambda, since JAX would reuse its trace of a function that it has seen.

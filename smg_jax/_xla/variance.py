@@ -5,20 +5,19 @@ that starts out the same everywhere and then begins to vary.
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 from jax.typing import ArrayLike
 
+from smg_jax._base.types import PyTree, Tree
 
-def settled(body: Callable[[Any], Any], carry: Any) -> Any:
+
+def settled(body: Callable[[Tree], PyTree], carry: Tree) -> Tree:
     """`carry`, marked as varying wherever `body` would come to make it so."""
     while jax.sharding.get_abstract_mesh().manual_axes:
         leaves, structure = jax.tree.flatten(carry)
         results = jax.make_jaxpr(body)(carry).out_avals
-        missing = [
-            _axes(new) - varying_axes(old) for old, new in zip(leaves, results, strict=True)
-        ]
+        missing = [_axes(new) - varying_axes(old) for old, new in zip(leaves, results, strict=True)]
         if not any(missing):
             break
         carry = jax.tree.unflatten(
@@ -37,7 +36,9 @@ def like(value: jax.Array, source: jax.Array) -> jax.Array:
     return jax.lax.pcast(value, tuple(missing), to="varying") if missing else value
 
 
-def scan(body: Callable[..., Any], carry: Any, items: Any) -> Any:
+def scan(
+    body: Callable[[Tree, PyTree], tuple[Tree, PyTree]], carry: Tree, items: PyTree
+) -> tuple[Tree, PyTree]:
     """`jax.lax.scan`, from a settled carry."""
     carry = settled(lambda carry: body(carry, jax.tree.map(lambda x: x[0], items))[0], carry)
     return jax.lax.scan(body, carry, items)
@@ -48,5 +49,5 @@ def varying_axes(value: ArrayLike) -> frozenset[str]:
     return _axes(jax.typeof(value))
 
 
-def _axes(aval: Any) -> frozenset[str]:
+def _axes(aval: object) -> frozenset[str]:
     return getattr(getattr(aval, "manual_axis_type", None), "varying", frozenset())

@@ -1,12 +1,13 @@
 """Powers of the factor a = 1 − δ by which the L2 term shrinks the weights at each step."""
 
-from typing import Any, Literal
+from typing import Literal
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from smg_jax._base.checks import is_traced
+from smg_jax._base.types import Array
 
 Decay = Literal["none", "mild", "strong"]
 
@@ -14,7 +15,7 @@ Decay = Literal["none", "mild", "strong"]
 _MILD_EXPONENT = 16.0
 
 
-def classify_decay(rates: Any, beta: Any, l2: Any, steps: int) -> Decay:
+def classify_decay(rates: Array, beta: Array, l2: Array, steps: int) -> Decay:
     """The cheapest of the epoch's three forms that is right for all members and epochs."""
     if not is_traced(l2) and not np.any(l2):
         return "none"

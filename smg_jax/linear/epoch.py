@@ -13,18 +13,20 @@ Weights have the axes (column, output, member), so that a sweep's members fill S
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.typing import ArrayLike
 
+from smg_jax._base.types import PyTree
 from smg_jax._xla.one_kernel import one_kernel, read, write
 from smg_jax._xla.row_loops import Row, prefetch
 from smg_jax._xla.sums import total
 from smg_jax.linear.decay import Decay, powers
 from smg_jax.linear.losses import LOSSES
-from smg_jax.linear.rows import Rows
+from smg_jax.linear.rows import DeviceArray, Rows
 
 
 class Iterate(NamedTuple):
@@ -37,7 +39,7 @@ class Iterate(NamedTuple):
 class Hyperparameters(NamedTuple):
     """One value a member."""
 
-    rate: Any
+    rate: DeviceArray  # None in the method, which gets each epoch's own.
     beta: jax.Array
     l2: jax.Array
     anchor_decay: jax.Array | None
@@ -61,19 +63,19 @@ class _Epoch(NamedTuple):
     shrink: jax.Array  # 1 − a
     powers: tuple[jax.Array, jax.Array] | None
 
-    def factors(self, i: Any) -> tuple[Any, Any]:
+    def factors(self, i: ArrayLike) -> tuple[jax.Array | int, jax.Array]:
         """aⁱ and G_i."""
         if self.powers is None:
             return 1, jnp.asarray(i, self.pull.dtype)
         return read(self.powers[0], i)[None], read(self.powers[1], i)[None]
 
-    def combine(self, i: Any, w: jax.Array, m: jax.Array, z: jax.Array) -> jax.Array:
+    def combine(self, i: ArrayLike, w: jax.Array, m: jax.Array, z: jax.Array) -> jax.Array:
         """w_i from its three parts, or x·w_i from their products with x."""
         power, geometric = self.factors(i)
         z = z if self.form.decay == "strong" else power * z
         return power * w - self.pull * geometric * m - self.push * z
 
-    def intercept(self, i: Any, slopes: jax.Array) -> jax.Array:
+    def intercept(self, i: ArrayLike, slopes: jax.Array) -> jax.Array:
         drift = self.pull * jnp.asarray(i, slopes.dtype) * self.start.intercept_anchor
         return self.start.intercept - drift - self.push * slopes
 
@@ -87,7 +89,7 @@ class _Sums(NamedTuple):
     """
 
     table: jax.Array
-    stamps: Any
+    stamps: jax.Array | None
     slopes: jax.Array
     norm_change: jax.Array  # ‖w_i‖² − ‖w_0‖², for the penalty in the reported loss.
     overlap_change: jax.Array  # w_i·m − w_0·m, which that recurrence needs.
@@ -102,10 +104,15 @@ def run_epoch(
     start: Iterate, rows: Rows, order: jax.Array, hyper: Hyperparameters, form: Form
 ) -> tuple[Iterate, jax.Array]:
     """Returns the next iterate and each member's mean loss."""
-    size, (rate, beta, l2, _), w, m = len(order), hyper, start.weights, start.anchor
-    decays, shrink = form.decay != "none", rate * (1 - beta) * l2
+    size = len(order)
+    rate, beta, l2, _ = hyper
+    w, m = start.weights, start.anchor
+    decays = form.decay != "none"
+    shrink = rate * (1 - beta) * l2
     table = powers(shrink, jnp.arange(size + 1, dtype=jnp.int32)) if decays else None
-    epoch = _Epoch(start, form, rate * beta, rate * (1 - beta), shrink, table)
+    epoch = _Epoch(
+        start, form, pull=rate * beta, push=rate * (1 - beta), shrink=shrink, powers=table
+    )
     norms = [total(a * b) for a, b in ((w, w), (w, m), (m, m))] if decays else []
     firsts, lasts, targets = (
         x.at[order].get(mode="clip") for x in (rows.bounds, rows.bounds[1:], rows.targets)
@@ -114,11 +121,12 @@ def run_epoch(
     # With one output it is cheaper to keep the margins and take their losses in one go.
     loss_later = w.shape[1] == 1
 
-    def step(sums: _Sums, i: jax.Array) -> tuple[_Sums, Any]:
+    def step(sums: _Sums, i: jax.Array) -> tuple[_Sums, tuple[jax.Array, jax.Array | None]]:
         prefetched = prefetch(rows.entries, firsts, lasts, i, sums.prefetched)
         row = Row(rows.entries, read(firsts, i), read(lasts, i))
         x_w0, x_m, x_z, x_x = _products(epoch, sums, row, i)
-        margins = x_w = epoch.combine(i, x_w0, x_m, x_z)
+        x_w = epoch.combine(i, x_w0, x_m, x_z)
+        margins = x_w
         if form.fit_intercept:
             margins += epoch.intercept(i, sums.slopes)
         loss, slope = evaluate(margins, read(targets, i))
@@ -147,10 +155,12 @@ def run_epoch(
     return _finish(epoch, sums, hyper, size), loss + 0 * sums.prefetched.astype(loss.dtype)
 
 
-def _products(epoch: _Epoch, sums: _Sums, row: Row, i: jax.Array) -> tuple[jax.Array, ...]:
-    """The row's products with w_0, m, z and itself."""
+def _products(
+    epoch: _Epoch, sums: _Sums, row: Row, i: jax.Array
+) -> tuple[jax.Array, jax.Array, jax.Array, PyTree]:
+    """The row's products with w_0, m and z, and under decay with itself."""
 
-    def add(totals: Any, entry: jax.Array, x: jax.Array) -> Any:
+    def add(totals: PyTree, entry: jax.Array, x: jax.Array) -> PyTree:
         column = row.column(entry)
         parts = read(sums.table, column)
         if sums.stamps is not None:
@@ -168,9 +178,9 @@ def _add_row(epoch: _Epoch, sums: _Sums, row: Row, i: jax.Array, slope: jax.Arra
     stamped = sums.stamps is not None
     scaled = slope if stamped else slope / epoch.factors(i + 1)[0]
 
-    def add(carry: Any, entry: jax.Array, x: jax.Array) -> Any:
+    def add(carry: PyTree, entry: jax.Array, x: jax.Array) -> PyTree:
         table, stamps, stamp = carry
-        place = row.column(entry), *map(jnp.uint32, (_Z, 0, 0))
+        place = row.column(entry), jnp.uint32(_Z), jnp.uint32(0), jnp.uint32(0)
         z = lax.dynamic_slice(table, place, (1, 1, *slope.shape))
         if stamped:
             z = _aged(epoch, z, i + 1 - stamp)
@@ -179,7 +189,7 @@ def _add_row(epoch: _Epoch, sums: _Sums, row: Row, i: jax.Array, slope: jax.Arra
             stamp = read(stamps, row.column(entry + 1))
         return lax.dynamic_update_slice(table, z + x * scaled, place), stamps, stamp
 
-    stamp = read(sums.stamps, row.column(row.first)) if stamped else None
+    stamp = None if sums.stamps is None else read(sums.stamps, row.column(row.first))
     table, stamps, _ = row.fold(add, (sums.table, sums.stamps, stamp), unroll=not stamped)
     return sums._replace(table=table, stamps=stamps)
 
@@ -197,9 +207,13 @@ def _track_norm(
     def step_times(with_w: jax.Array, with_m: jax.Array, with_g: jax.Array) -> jax.Array:
         return epoch.shrink * with_w + epoch.pull * with_m + epoch.push * with_g
 
-    w_w, w_m, m_m = norms[0] + sums.norm_change, norms[1] + sums.overlap_change, norms[2]
+    w_w = norms[0] + sums.norm_change
+    w_m = norms[1] + sums.overlap_change
+    m_m = norms[2]
     g_w, g_m, g_g = products
-    d_w, d_m, d_g = step_times(w_w, w_m, g_w), step_times(w_m, m_m, g_m), step_times(g_w, g_m, g_g)
+    d_w = step_times(w_w, w_m, g_w)
+    d_m = step_times(w_m, m_m, g_m)
+    d_g = step_times(g_w, g_m, g_g)
     return sums._replace(
         norm_change=sums.norm_change + (step_times(d_w, d_m, d_g) - 2 * d_w),
         overlap_change=sums.overlap_change - d_m,

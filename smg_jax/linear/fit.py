@@ -1,23 +1,24 @@
 """`linear.fit` and `linear.sweep`."""
 
-from collections.abc import Callable, Collection, Sequence
-from typing import Any, TypeAlias, Unpack
+import functools
+from collections.abc import Callable, Collection
+from typing import Unpack
 
-import jax
-import optax
 from jax.typing import ArrayLike
 
 from smg_jax._base.checks import positive_integer
 from smg_jax._base.choices import LossName
+from smg_jax._base.types import PRNGKey
 from smg_jax._base.warnings import each_topic_once
 from smg_jax._driver.drive import drive
 from smg_jax._driver.hooks import Callback, Hooks
 from smg_jax._driver.jobs import Outcome
-from smg_jax.linear.inputs import as_matrix, column_names, on_the_cpu
-from smg_jax.linear.job import LinearRun
+from smg_jax.linear.inputs import Labels, MatrixLike, as_matrix, column_names, on_the_cpu
+from smg_jax.linear.job import LinearConfig, LinearRun
+from smg_jax.linear.rates import Rate
 from smg_jax.shuffling.keys import as_key
-from smg_jax.sweeps.diagnosis import review_sweep
 from smg_jax.sweeps.grid import (
+    Config,
     Grid,
     check_given_once,
     checked_names,
@@ -29,15 +30,13 @@ from smg_jax.sweeps.grid import (
 from smg_jax.sweeps.joining import Piece, join, saved_rows
 from smg_jax.sweeps.members import seed_keys
 from smg_jax.sweeps.results import SweepResult
-from smg_jax.training.diagnosis import review_run
+from smg_jax.training.diagnosis import diagnose, diagnose_sweep
 from smg_jax.training.options import LoopOptions, OrderOption
 from smg_jax.training.results import Result, RunState, as_result
 from smg_jax.training.resuming import checked_state
 
 _HYPERPARAMETERS = ("learning_rate", "beta", "anchor_decay", "l2")
 _STATIC = ("epochs", "loss", "fit_intercept", "order")
-
-Rate: TypeAlias = optax.ScalarOrSchedule | Sequence[float]
 
 
 class _Options(LoopOptions, total=False):
@@ -47,25 +46,25 @@ class _Options(LoopOptions, total=False):
     anchor_decay: ArrayLike
     l2: ArrayLike
     fit_intercept: bool
-    classes: Any
+    classes: Labels | None
 
 
 def fit(
-    X: Any,
-    y: Any,
+    X: MatrixLike,
+    y: Labels,
     *,
     learning_rate: Rate,
     epochs: int,
-    key: jax.Array,
+    key: PRNGKey,
     loss: LossName = "logistic",
     beta: ArrayLike = 0.5,
     anchor_decay: ArrayLike = 0.0,
     l2: ArrayLike = 0.0,
     fit_intercept: bool = False,
-    classes: Any = None,
+    classes: Labels | None = None,
     order: OrderOption = "fisher_yates",
     state: RunState | None = None,
-    on_epoch: Callable[[Result], Any] | None = None,
+    on_epoch: Callable[[Result], object] | None = None,
     callback: Callback | None = None,
     progress: bool = False,
 ) -> Result:
@@ -97,42 +96,44 @@ def fit(
         A result whose `params` is a `Model`. The history's loss includes the penalty.
 
     Examples:
+        >>> import jax
         >>> X, y = [[1, 0], [0, 1]], ["ham", "spam"]
         >>> result = fit(X, y, learning_rate=0.5, epochs=5, key=jax.random.key(0))
         >>> result.params.predict(X).tolist()
         ['ham', 'spam']
     """
-    given = _Options(
+    config = LinearConfig(
         learning_rate=learning_rate,
-        loss=loss,
         beta=beta,
         anchor_decay=anchor_decay,
         l2=l2,
+        epochs=epochs,
+        loss=loss,
         fit_intercept=fit_intercept,
         classes=classes,
         order=order,
-        state=state,
     )
-    options, hooks = {**given, "epochs": epochs}, Hooks(on_epoch, callback, progress).checked()
-    run = LinearRun(as_matrix(X), column_names(X), y, options)
-
-    def finish(outcomes: list[Outcome]) -> Result:
-        outcome, model = run.finish(*outcomes)
-        return as_result(outcome, model, outcome.state)
-
+    hooks = Hooks(on_epoch, callback, progress).checked()
+    run = LinearRun(as_matrix(X), column_names(X), y, [config])
     with each_topic_once(), on_the_cpu(as_key(key)) as key:
-        state = None if state is None else checked_state(state, run.state_shapes())
-        job = run.job([options], key[None], (), state)
-        return drive([job], hooks, finish, lambda r: review_run(r, run.counts, run.beginning()))
+        saved = None if state is None else checked_state(state, run.state_shapes())
+        job = run.job(key[None], (), saved)
+        finish = functools.partial(_finish_one, run)
+        return drive([job], hooks, finish, functools.partial(diagnose, run.facts()))
+
+
+def _finish_one(run: LinearRun, outcomes: list[Outcome]) -> Result:
+    outcome, model = run.finish(outcomes[0])
+    return as_result(outcome, model)
 
 
 def sweep(
-    X: Any,
-    y: Any,
+    X: MatrixLike,
+    y: Labels,
     grid: Grid,
     *,
     epochs: int | None = None,
-    key: jax.Array,
+    key: PRNGKey,
     seeds: int = 1,
     static: Collection[str] = (),
     **fit_options: Unpack[_Options],
@@ -152,30 +153,54 @@ def sweep(
     Returns:
         Results with leading axes `(config, seed)`; `member(config, seed)` is one run's.
     """
-    options, configs = with_defaults(fit_options, _Options, fit), expand_grid(grid)
-    static, seeds = checked_names("static", static, configs), positive_integer("seeds", seeds)
+    options = with_defaults(fit_options, _Options, fit) | {"epochs": epochs}
+    configs = expand_grid(grid)
+    static = checked_names("static", static, configs)
+    seeds = positive_integer("seeds", seeds)
+    _check_names(configs, static)
+    check_given_once(configs, fit_options)
+    members = [options | config for config in configs]
+    groups = groups_of(members, {*_STATIC, *static})
+    linear_configs = list(map(_as_config, members))
+    hooks = Hooks.of(options)
+    matrix, names = as_matrix(X), column_names(X)
+    runs = [LinearRun(matrix, names, y, [linear_configs[row] for row in rows]) for rows in groups]
+    with each_topic_once(), on_the_cpu(as_key(key)) as key:
+        keys = seed_keys(key, seeds)
+        jobs = []
+        for run, rows in zip(runs, groups, strict=True):
+            state = options["state"]
+            if state is not None:
+                state = saved_rows(state, rows, run.state_shapes(), (len(configs), seeds))
+            jobs.append(run.job(keys, (len(rows), seeds), state))
+        finish = functools.partial(_finish_all, runs, groups, keys, configs)
+        return drive(jobs, hooks, finish, functools.partial(diagnose_sweep, runs[0].facts()))
+
+
+def _check_names(configs: list[Config], static: Collection[str]) -> None:
     for name in names_in(configs):
         if name not in _HYPERPARAMETERS and not (name in _STATIC and name in static):
             raise ValueError(
                 f"Unknown grid key {name!r}; the known ones are {list(_HYPERPARAMETERS)}, and any "
                 f"of {list(_STATIC)} that static names."
             )
-    check_given_once(configs, fit_options)
-    members = [options | {"epochs": epochs} | config for config in configs]
-    if not all("learning_rate" in member for member in members):
+
+
+def _as_config(options: Config) -> LinearConfig:
+    if "learning_rate" not in options:
         raise ValueError("learning_rate is missing: put it in the grid, or pass it as an option.")
-    hooks, matrix, groups = Hooks.of(options), as_matrix(X), groups_of(members, {*_STATIC, *static})
-    runs = [LinearRun(matrix, column_names(X), y, members[rows[0]]) for rows in groups]
+    return LinearConfig._make(options[name] for name in LinearConfig._fields)
 
-    def finish(outcomes: list[Outcome]) -> SweepResult:
-        ends = map(LinearRun.finish, runs, outcomes)
-        pieces = [Piece(rows, *end) for rows, end in zip(groups, ends, strict=True)]
-        return join(pieces, keys, configs, None)
 
-    with each_topic_once(), on_the_cpu(as_key(key)) as key:
-        keys, jobs, saved = seed_keys(key, seeds), [], options["state"]
-        for run, rows in zip(runs, groups, strict=True):
-            axes = len(configs), seeds
-            state = None if saved is None else saved_rows(saved, rows, run.state_shapes(), axes)
-            jobs.append(run.job([members[row] for row in rows], keys, (len(rows), seeds), state))
-        return drive(jobs, hooks, finish, lambda result: review_sweep(result, runs[0].beginning()))
+def _finish_all(
+    runs: list[LinearRun],
+    groups: list[list[int]],
+    keys: PRNGKey,
+    configs: list[Config],
+    outcomes: list[Outcome],
+) -> SweepResult:
+    pieces = []
+    for run, rows, outcome in zip(runs, groups, outcomes, strict=True):
+        outcome, model = run.finish(outcome)
+        pieces.append(Piece(rows, outcome, model))
+    return join(pieces, keys, configs, mesh=None)

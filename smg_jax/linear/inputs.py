@@ -1,15 +1,17 @@
 """The user's matrix, in any of its forms, and the rows' weights."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from typing import Any, TypeAlias
 
 import jax
 import numpy as np
 import scipy.sparse
+from numpy.typing import ArrayLike
 
 from smg_jax._base.checks import is_real, is_traced
 from smg_jax._base.settings import cpu_is_default
+from smg_jax._base.types import Tree
 
 Matrix: TypeAlias = np.ndarray | scipy.sparse.csr_matrix
 """A checked matrix: finite floats, without repeated entries."""
@@ -17,15 +19,17 @@ Matrix: TypeAlias = np.ndarray | scipy.sparse.csr_matrix
 MatrixLike: TypeAlias = Any
 """An array, nested lists, a data frame, or a sparse matrix of SciPy or JAX."""
 
+ColumnNames: TypeAlias = tuple[Hashable, ...]
+
 Labels: TypeAlias = Any
 """An array, a list or a series, with an entry for each row."""
 
 
-def as_matrix(X: Any) -> scipy.sparse.csr_matrix:
+def as_matrix(X: MatrixLike) -> scipy.sparse.csr_matrix:
     return scipy.sparse.csr_matrix(checked_matrix(X))
 
 
-def checked_matrix(X: Any) -> Any:
+def checked_matrix(X: MatrixLike) -> Matrix:
     """`X` as a finite array of floats, or as such CSR. Never changes the caller's arrays."""
     if is_traced(X):
         raise ValueError("X is traced, but linear models read it on the host. Call outside jit.")
@@ -39,7 +43,7 @@ def checked_matrix(X: Any) -> Any:
     if X.dtype not in (np.float32, np.float64):
         X = X.astype(np.float64)
     matrix = without_repeats(X)
-    values = matrix.data if scipy.sparse.issparse(matrix) else matrix
+    values = matrix if isinstance(matrix, np.ndarray) else matrix.data
     if not np.isfinite([values.min(initial=0), values.max(initial=0)]).all():
         entries = scipy.sparse.coo_matrix(matrix)
         at = np.isfinite(entries.data).argmin()
@@ -50,7 +54,7 @@ def checked_matrix(X: Any) -> Any:
     return matrix
 
 
-def without_repeats(X: Any) -> Any:
+def without_repeats(X: MatrixLike) -> Matrix:
     """A sparse matrix as CSR whose repeated entries are summed, and an array as it is."""
     if not scipy.sparse.issparse(X):
         return X
@@ -61,7 +65,7 @@ def without_repeats(X: Any) -> Any:
     return matrix
 
 
-def checked_weights(given: Any, size: int) -> np.ndarray:
+def checked_weights(given: ArrayLike | None, size: int) -> np.ndarray:
     weights = np.asarray(1.0 if given is None else given, np.float64)
     if weights.shape not in ((), (size,)):
         raise ValueError(
@@ -85,11 +89,11 @@ def balanced(class_numbers: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return weights * share / np.where(totals > 0, totals, 1)[class_numbers]
 
 
-def column_names(X: Any) -> tuple[Any, ...] | None:
+def column_names(X: MatrixLike) -> ColumnNames | None:
     return tuple(X.columns) if hasattr(X, "columns") else None
 
 
-def in_training_order(X: Any, names: tuple[Any, ...] | None) -> Any:
+def in_training_order(X: MatrixLike, names: ColumnNames | None) -> MatrixLike:
     """A frame's columns by name. Arrays, on either side, go by position."""
     found = column_names(X)
     if names is None or found is None or found == names:
@@ -106,7 +110,7 @@ def in_training_order(X: Any, names: tuple[Any, ...] | None) -> Any:
 
 
 @contextlib.contextmanager
-def on_the_cpu(key: Any) -> Iterator[Any]:
+def on_the_cpu(key: Tree) -> Iterator[Tree]:
     """Scalar loops would crawl on an accelerator, even where it is the default. Yields the key."""
     if cpu_is_default():
         yield key
@@ -116,7 +120,7 @@ def on_the_cpu(key: Any) -> Iterator[Any]:
         yield jax.device_put(key, cpu)
 
 
-def _dense(X: Any) -> np.ndarray:
+def _dense(X: MatrixLike) -> np.ndarray:
     array = np.asarray(X)
     if array.dtype != object or array.ndim != 2:
         return array
@@ -141,7 +145,7 @@ def _dense(X: Any) -> np.ndarray:
     return numbers
 
 
-def _from_jax_sparse(X: Any) -> Any:
+def _from_jax_sparse(X: MatrixLike) -> np.ndarray | scipy.sparse.coo_matrix:
     coo = X.to_bcoo() if hasattr(X, "to_bcoo") else X
     if not hasattr(coo, "n_sparse") or not coo.ndim == coo.n_sparse == 2:
         return np.asarray(X.todense())

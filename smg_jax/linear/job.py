@@ -1,116 +1,162 @@
 """From the arguments of `linear.fit` or `linear.sweep` to a job for the driver, and back."""
 
 import functools
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
+from jax.typing import ArrayLike
 
 from smg_jax._base.checks import check_non_negative, is_traced, is_zero, positive_integer
-from smg_jax._driver.jobs import Job, Loop, Outcome
+from smg_jax._base.choices import LossName
+from smg_jax._base.types import PRNGKey, PyTree
+from smg_jax._driver.jobs import EpochJob, EpochRule, Members, Outcome, Status
 from smg_jax._xla.programs import call_compiled
 from smg_jax.linear.decay import classify_decay
 from smg_jax.linear.epoch import Form, Hyperparameters, Iterate
-from smg_jax.linear.lanes import Lanes, Shape, on_lanes
+from smg_jax.linear.inputs import ColumnNames, Labels
+from smg_jax.linear.lanes import Lanes, ModelShape, on_lanes
 from smg_jax.linear.losses import LOSSES, encode_labels
 from smg_jax.linear.model import Model
-from smg_jax.linear.rates import rates_by_epoch
+from smg_jax.linear.rates import Rate, rates_by_epoch
 from smg_jax.linear.rows import compute_dtype, to_rows
 from smg_jax.linear.state import to_iterate, to_state
 from smg_jax.shuffling.orders import Shuffle, checked_order, epoch_number, name_and_table
-from smg_jax.training.probes import Beginning
-from smg_jax.training.results import RunState
+from smg_jax.training.diagnosis import RunFacts
+from smg_jax.training.options import OrderOption
+from smg_jax.training.probes import StartLoss
+from smg_jax.training.results import State
 from smg_jax.transforms.momentum import check_momentum
 
 _ITERATE = Iterate._make(Iterate._fields)  # For its structure alone.
+_SAMPLE_ROWS = 256
+
+
+class LinearConfig(NamedTuple):
+    """The options of one member. The first four may differ within a `LinearRun`."""
+
+    learning_rate: Rate
+    beta: ArrayLike
+    anchor_decay: ArrayLike
+    l2: ArrayLike
+    epochs: int
+    loss: LossName
+    fit_intercept: bool
+    classes: Labels | None
+    order: OrderOption
 
 
 class LinearRun:
-    """Members that differ in their hyperparameters alone. `options` holds the rest."""
+    """Members that differ in their hyperparameters alone, and so share a job."""
 
     def __init__(
-        self, matrix: scipy.sparse.csr_matrix, names: Any, y: Any, options: Mapping[str, Any]
+        self,
+        matrix: scipy.sparse.csr_matrix,
+        names: ColumnNames | None,
+        y: Labels,
+        members: list[LinearConfig],
     ) -> None:
-        self.matrix, self.names, self.options = matrix, names, options
-        self.epochs, self.loss = positive_integer("epochs", options["epochs"]), options["loss"]
-        self.targets = encode_labels(y, self.loss, matrix.shape[0], options["classes"])
-        self.outputs = (self.targets.outputs,) if self.loss == "softmax" else ()
-        self.dtype = compute_dtype(matrix)
+        self._matrix = matrix
+        self._names = names
+        self._members = members
+        self._shared = members[0]
+        self._epochs = positive_integer("epochs", self._shared.epochs)
+        self._targets = encode_labels(y, self._shared.loss, matrix.shape[0], self._shared.classes)
+        self._outputs = (self._targets.outputs,) if self._shared.loss == "softmax" else ()
+        self._dtype = compute_dtype(matrix)
 
-    def state_shapes(self) -> RunState:
+    def state_shapes(self) -> State:
         """Those of one member."""
-        shapes = [(self.matrix.shape[1], *self.outputs)] * 2 + [self.outputs] * 2
-        iterate = Iterate._make(jax.ShapeDtypeStruct(shape, self.dtype) for shape in shapes)
+        weights = jax.ShapeDtypeStruct((self._matrix.shape[1], *self._outputs), self._dtype)
+        intercept = jax.ShapeDtypeStruct(self._outputs, self._dtype)
+        iterate = Iterate._make([weights, weights, intercept, intercept])
         return jax.eval_shape(to_state, iterate, jax.ShapeDtypeStruct((), jnp.int32))
 
-    def job(
-        self, members: list[Mapping[str, Any]], keys: jax.Array, axes: tuple[int, ...], state: Any
-    ) -> Job:
+    def job(self, keys: PRNGKey, axes: tuple[int, ...], state: State | None) -> EpochJob:
         """`axes` are the leading axes of the result and of `state`: none for `fit`."""
-        (size, width), start, moved = self.matrix.shape, None, None
-        order = checked_order(self.options["order"], self.epochs, size)
-        self.counts = np.zeros(axes, np.int32)
-        if is_traced(state):
-            raise ValueError(
-                "state is traced, but linear models read it on the host. Leave jit out."
-            )
-        if state is not None:
-            start, self.counts = jax.device_get((to_iterate(state), state.epoch))
-            moved = _moved_columns(start, len(axes))
+        size, width = self._matrix.shape
+        order = checked_order(self._shared.order, self._epochs, size)
+        start, self._earlier_epochs = _on_the_host(state, axes)
         # A member that diverged lags behind. It follows the orders and rates of the others.
-        first_epoch = self.counts.reshape(-1, len(keys)).max(axis=0)
-        hyper = _hyperparameters(members, int(first_epoch.max()), self.epochs, size, self.dtype)
-        rows, kept = to_rows(self.matrix, self.targets.values, moved)
-        self.shape, (name, table) = Shape(axes, width, self.outputs, kept), name_and_table(order)
-        decay = classify_decay(hyper.rate, hyper.beta, hyper.l2, size)
-        form = Form(self.loss, bool(self.options["fit_intercept"]), decay)
-        shuffle = Shuffle.of(order, keys, first_epoch, size)
-        method = Lanes(rows, hyper._replace(rate=None), form, name, shuffle, axes)
-        loop = Loop(method, {"loss": np.full(axes, np.nan, self.dtype)}, align=on_lanes)
+        first_epoch = self._earlier_epochs.reshape(-1, len(keys)).max(axis=0)
+        hyper = self._hyperparameters(int(first_epoch.max()))
+
+        moved = None if start is None else _moved_columns(start, len(axes))
+        rows, kept = to_rows(self._matrix, self._targets.values, moved)
+        self._shape = ModelShape(axes, width, self._outputs, kept)
         if start is None:
-            lanes = call_compiled(Shape.zeros, self.shape, self.dtype, like=_ITERATE)
+            lanes = call_compiled(ModelShape.zeros, self._shape, self._dtype, like=_ITERATE)
         else:
-            lanes = call_compiled(Shape.to_lanes, self.shape, start, like=_ITERATE)
-        return Job(loop, lanes, (hyper.rate, table), self.epochs, first_epoch)
+            lanes = call_compiled(ModelShape.to_lanes, self._shape, start, like=_ITERATE)
+
+        decay = classify_decay(hyper.rate, hyper.beta, hyper.l2, size)
+        form = Form(self._shared.loss, bool(self._shared.fit_intercept), decay)
+        order_name, order_table = name_and_table(order)
+        shuffle = Shuffle.of(order, keys, first_epoch, size)
+        method = Lanes(rows, hyper._replace(rate=None), form, order_name, shuffle, axes)
+        rule = EpochRule(method, {"loss": np.full(axes, np.nan, self._dtype)}, align=on_lanes)
+        members = Members(lanes, Status.fresh(axes))
+        return EpochJob(rule, members, (hyper.rate, order_table), self._epochs, first_epoch)
 
     def finish(self, outcome: Outcome) -> tuple[Outcome, Model]:
+        """The outcome with a state like that of `smg_jax.fit`, and the model."""
+        epochs = self._earlier_epochs, outcome.status.epochs_run
         iterate, epoch = call_compiled(
-            _finish, self.shape, outcome.state, self.counts, outcome.epochs_run, like=(_ITERATE, 0)
+            _finish, self._shape, outcome.state, epochs, like=(_ITERATE, 0)
         )
-        model = Model(
-            iterate.weights, iterate.intercept, self.loss, self.targets.classes, self.names
-        )
+        loss, classes = self._shared.loss, self._targets.classes
+        model = Model(iterate.weights, iterate.intercept, loss, classes, self._names)
         return outcome._replace(state=to_state(iterate, epoch)), model
 
-    def beginning(self) -> Beginning:
-        def at_zero(stride: int) -> float:
-            targets = self.targets.values[::stride]
-            margins = np.zeros((self.targets.outputs, len(targets)))
-            return float(LOSSES[self.loss].evaluate(np, margins, targets)[0].mean())
+    def facts(self) -> RunFacts:
+        estimate = self._loss_at_zero(stride=self._matrix.shape[0] // _SAMPLE_ROWS + 1)
+        start_loss = StartLoss(estimate, exact=functools.partial(self._loss_at_zero, stride=1))
+        return RunFacts(start_loss, first_epoch=int(self._earlier_epochs.max()))
 
-        return Beginning(at_zero(self.matrix.shape[0] // 256 + 1), functools.partial(at_zero, 1))
+    def _loss_at_zero(self, stride: int) -> float:
+        targets = self._targets.values[::stride]
+        margins = np.zeros((self._targets.outputs, len(targets)))
+        return float(LOSSES[self._shared.loss].evaluate(np, margins, targets)[0].mean())
+
+    def _hyperparameters(self, first_epoch: int) -> Hyperparameters:
+        """The rate has the axes (epoch, member)."""
+        members, size = self._members, self._matrix.shape[0]
+        for member in members:
+            check_momentum(member.beta, member.anchor_decay)
+            check_non_negative("l2", member.l2)
+
+        def column(values: Sequence[ArrayLike]) -> PyTree:
+            return (jnp if is_traced(values) else np).asarray(values, self._dtype)
+
+        rates = [rates_by_epoch(m.learning_rate, first_epoch, self._epochs, size) for m in members]
+        decay = column([member.anchor_decay for member in members])
+        return Hyperparameters(
+            rate=column(rates).T,
+            beta=column([member.beta for member in members]),
+            l2=column([member.l2 for member in members]),
+            anchor_decay=None if is_zero(decay) else decay,
+        )
 
 
-def _finish(shape: Shape, lanes: Iterate, counts: jax.Array, epochs_run: jax.Array) -> Any:
-    return shape.from_lanes(lanes), epoch_number(counts, epochs_run)
+def _on_the_host(state: State | None, axes: tuple[int, ...]) -> tuple[Iterate | None, np.ndarray]:
+    """The iterate from which to go on, and the epochs that led to it."""
+    if is_traced(state):
+        raise ValueError("state is traced, but linear models read it on the host. Leave jit out.")
+    if state is None:
+        return None, np.zeros(axes, np.int32)
+    return jax.device_get((to_iterate(state), state.epoch))
+
+
+def _finish(
+    shape: ModelShape, lanes: Iterate, epochs: tuple[jax.Array, jax.Array]
+) -> tuple[Iterate, jax.Array]:
+    earlier, now = epochs
+    return shape.from_lanes(lanes), epoch_number(earlier, now)
 
 
 def _moved_columns(start: Iterate, axis: int) -> np.ndarray:
     moved = (np.asarray(start.weights) != 0) | (np.asarray(start.anchor) != 0)
     return moved.any(axis=tuple(other for other in range(moved.ndim) if other != axis))
-
-
-def _hyperparameters(
-    members: list[Mapping[str, Any]], first_epoch: int, epochs: int, size: int, dtype: np.dtype
-) -> Hyperparameters:
-    """The rate has the axes (epoch, member)."""
-    for member in members:
-        check_momentum(member["beta"], member["anchor_decay"])
-        check_non_negative("l2", member["l2"])
-    rates = [rates_by_epoch(m["learning_rate"], first_epoch, epochs, size) for m in members]
-    columns = rates, *([m[name] for m in members] for name in ("beta", "l2", "anchor_decay"))
-    rate, beta, l2, decay = ((jnp if is_traced(c) else np).asarray(c, dtype) for c in columns)
-    return Hyperparameters(rate.T, beta, l2, None if is_zero(decay) else decay)

@@ -1,15 +1,17 @@
-"""The method of the linear models. A sweep's configs lie side by side in SIMD lanes.
+"""The driver's method for linear models. A sweep's configs lie side by side in SIMD lanes.
 
 Inside the driver an iterate has the axes (seed, column, output, config), or no column axis.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from smg_jax._driver.jobs import Attempt
+from smg_jax._base.types import Array
+from smg_jax._driver.jobs import EpochEnd
 from smg_jax._xla.control import map_in_turn
 from smg_jax.linear.epoch import Form, Hyperparameters, Iterate, run_epoch
 from smg_jax.linear.rows import Rows
@@ -26,9 +28,12 @@ class Lanes(NamedTuple):
     shuffle: Shuffle
     axes: tuple[int, ...]
 
-    def epoch(self, state: Iterate, inputs: Any, number: jax.Array) -> Attempt:
+    def epoch(
+        self, state: Iterate, inputs: tuple[jax.Array, jax.Array | None], number: jax.Array
+    ) -> EpochEnd:
         rate, row = inputs
-        hyper, size = self.hyper._replace(rate=rate), len(self.rows.targets)
+        hyper = self.hyper._replace(rate=rate)
+        size = len(self.rows.targets)
 
         def one_seed(before: Iterate, shuffle: Shuffle) -> tuple[Iterate, jax.Array, jax.Array]:
             order = shuffle.order(self.order, row, number, size)
@@ -39,7 +44,7 @@ class Lanes(NamedTuple):
         # Seeds take turns, as each has its own order.
         state, loss, finite = map_in_turn(one_seed, state, self.shuffle)
         loss, finite = loss.T.reshape(self.axes), finite.T.reshape(self.axes)
-        return Attempt(state, {"loss": loss}, finite, jnp.zeros_like(finite))
+        return EpochEnd(state, {"loss": loss}, finite, jnp.zeros_like(finite))
 
 
 def on_lanes(flags: jax.Array, leaf: jax.Array) -> jax.Array:
@@ -47,13 +52,13 @@ def on_lanes(flags: jax.Array, leaf: jax.Array) -> jax.Array:
     return flags.reshape(configs, seeds).T.reshape(seeds, *(1 for _ in between), configs)
 
 
-class Shape(NamedTuple):
+class ModelShape(NamedTuple):
     """How an iterate looks to the user. `kept` lists the columns in the lanes, if not all."""
 
     axes: tuple[int, ...]
     width: int
     outputs: tuple[int, ...]
-    kept: Any
+    kept: Array | None
 
     def to_lanes(self, start: Iterate) -> Iterate:
         members = self.axes or (1, 1)
@@ -65,8 +70,9 @@ class Shape(NamedTuple):
             start = start._replace(weights=weights, anchor=anchor)
         return jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), start)
 
-    def zeros(self, dtype: Any) -> Iterate:
-        (configs, seeds), outputs = self.axes or (1, 1), math.prod(self.outputs)
+    def zeros(self, dtype: np.dtype) -> Iterate:
+        configs, seeds = self.axes or (1, 1)
+        outputs = math.prod(self.outputs)
         width = self.width if self.kept is None else len(self.kept)
         matrix, vector = (seeds, width, outputs, configs), (seeds, outputs, configs)
         return Iterate(*(jnp.zeros(shape, dtype) for shape in (matrix, matrix, vector, vector)))

@@ -4,39 +4,44 @@ Margins have the model's outputs on their first axis: one, or one a class for so
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from smg_jax._base.checks import check_choice, is_real
+from smg_jax.linear.inputs import Labels
+
+Values: TypeAlias = Any
+"""An array of the library `xp`, which is NumPy or jax.numpy."""
 
 
 class Loss(NamedTuple):
     """`evaluate(xp, margins, targets)` gives the values and their slopes in the margins."""
 
-    evaluate: Callable[[Any, Any, Any], tuple[Any, Any]]
+    evaluate: Callable[[ModuleType, Values, Values], tuple[Values, Values]]
     curvature: float
     """An upper bound on the second derivative."""
 
 
-def _logistic(xp: Any, margins: Any, signs: Any) -> tuple[Any, Any]:
+def _logistic(xp: ModuleType, margins: Values, signs: Values) -> tuple[Values, Values]:
     agreement = signs * margins[0]
     small = xp.exp(-xp.abs(agreement))
     slope = -signs * xp.where(agreement > 0, small, 1) / (1 + small)
     return xp.maximum(-agreement, 0) + xp.log1p(small), slope[None]
 
 
-def _squared(xp: Any, margins: Any, targets: Any) -> tuple[Any, Any]:
+def _squared(xp: ModuleType, margins: Values, targets: Values) -> tuple[Values, Values]:
     error = margins[0] - targets
     return error * error / 2, error[None]
 
 
-def _squared_hinge(xp: Any, margins: Any, signs: Any) -> tuple[Any, Any]:
+def _squared_hinge(xp: ModuleType, margins: Values, signs: Values) -> tuple[Values, Values]:
     shortfall = xp.maximum(1 - signs * margins[0], 0)
     return shortfall * shortfall, (-2 * signs * shortfall)[None]
 
 
-def _softmax(xp: Any, margins: Any, classes: Any) -> tuple[Any, Any]:
+def _softmax(xp: ModuleType, margins: Values, classes: Values) -> tuple[Values, Values]:
     shifted = margins - margins.max(axis=0, keepdims=True)
     exponentials = xp.exp(shifted)
     total = exponentials.sum(axis=0)
@@ -60,7 +65,7 @@ class Targets(NamedTuple):
     outputs: int
 
 
-def encode_labels(y: Any, loss: str, size: int, classes: Any = None) -> Targets:
+def encode_labels(y: Labels, loss: str, size: int, classes: Labels | None = None) -> Targets:
     check_choice("loss", loss, LOSSES)
     labels = np.asarray(y)
     if labels.shape != (size,):
@@ -89,7 +94,7 @@ def encode_labels(y: Any, loss: str, size: int, classes: Any = None) -> Targets:
     return Targets(2.0 * (labels == classes[1]) - 1, tuple(classes.tolist()), 1)
 
 
-def _without_objects(y: Any, labels: np.ndarray) -> np.ndarray:
+def _without_objects(y: Labels, labels: np.ndarray) -> np.ndarray:
     """Names a missing label. Among strings, NumPy would even turn NaN into the class 'nan'."""
     if labels.dtype != object and (labels.dtype.kind not in "SU" or hasattr(y, "dtype")):
         return labels
@@ -110,7 +115,7 @@ def _without_objects(y: Any, labels: np.ndarray) -> np.ndarray:
     return np.asarray(values)
 
 
-def _given_classes(given: Any, labels: np.ndarray) -> np.ndarray:
+def _given_classes(given: Labels, labels: np.ndarray) -> np.ndarray:
     classes = np.unique(np.asarray(list(given)))
     if len(classes) < 2:
         raise ValueError(f"classes must name at least two labels, got {given!r}.")

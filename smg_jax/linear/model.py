@@ -7,7 +7,7 @@ import jax
 import numpy as np
 import scipy.special
 
-from smg_jax.linear.inputs import checked_matrix, in_training_order
+from smg_jax.linear.inputs import ColumnNames, MatrixLike, checked_matrix, in_training_order
 from smg_jax.training.results import Result
 
 
@@ -37,15 +37,13 @@ class Model:
     intercept: jax.Array | np.ndarray
     loss: str = dataclasses.field(metadata={"static": True})
     classes: tuple[Any, ...] | None = dataclasses.field(metadata={"static": True})
-    feature_names: tuple[Any, ...] | None = dataclasses.field(
-        default=None, metadata={"static": True}
-    )
+    feature_names: ColumnNames | None = dataclasses.field(default=None, metadata={"static": True})
 
     def member(self, config: int, seed: int = 0) -> "Model":
         """One model of a sweep."""
         return jax.tree.map(lambda x: np.asarray(x)[config, seed], self)
 
-    def margins(self, X: Any) -> np.ndarray:
+    def margins(self, X: MatrixLike) -> np.ndarray:
         """`X @ weights + intercept`. With two classes, a positive margin means the second."""
         matrix = checked_matrix(in_training_order(X, self.feature_names))
         weights = np.asarray(self.weights, np.float64)
@@ -58,7 +56,7 @@ class Model:
             )
         return matrix @ weights + np.asarray(self.intercept, np.float64)
 
-    def predict(self, X: Any) -> np.ndarray:
+    def predict(self, X: MatrixLike) -> np.ndarray:
         """Labels as in training, or values for regression. A margin of 0 gives the first class."""
         margins = self.margins(X)
         if self.classes is None:
@@ -66,7 +64,7 @@ class Model:
         chosen = margins.argmax(axis=1) if self.loss == "softmax" else (margins > 0).astype(int)
         return np.asarray(self.classes)[chosen]
 
-    def probabilities(self, X: Any) -> np.ndarray:
+    def probabilities(self, X: MatrixLike) -> np.ndarray:
         """One column for each of `classes`. Only the logistic and softmax losses have them."""
         if self.loss not in ("logistic", "softmax"):
             raise ValueError(

@@ -1,14 +1,14 @@
 """A linear model's full objective in float64 on the host, and its minimum by SciPy."""
 
 import dataclasses
-from typing import Any
 
 import numpy as np
 import scipy.optimize
 import scipy.sparse
+from jax.typing import ArrayLike
 
 from smg_jax._base.checks import check_non_negative
-from smg_jax.linear.inputs import as_matrix
+from smg_jax.linear.inputs import Labels, MatrixLike, as_matrix
 from smg_jax.linear.losses import LOSSES, Targets, encode_labels
 
 
@@ -22,7 +22,9 @@ class LinearObjective:
     penalty: np.ndarray  # l2 for each column, shape (columns, 1).
 
     @classmethod
-    def of(cls, X: Any, y: Any, loss: str, l2: float, fit_intercept: bool) -> "LinearObjective":
+    def of(
+        cls, X: MatrixLike, y: Labels, loss: str, l2: float, fit_intercept: bool
+    ) -> "LinearObjective":
         check_non_negative("l2", l2)
         matrix = as_matrix(X).astype(np.float64, copy=False)
         penalty = np.full((matrix.shape[1] + fit_intercept, 1), float(l2))
@@ -37,7 +39,7 @@ class LinearObjective:
         losses, slopes = LOSSES[self.loss].evaluate(np, margins, self.targets.values)
         return losses, slopes.T
 
-    def value(self, point: Any) -> float:
+    def value(self, point: ArrayLike) -> float:
         point = np.asarray(point, np.float64).reshape(len(self.penalty), -1)
         return float(self.losses_and_slopes(point)[0].mean() + (self.penalty * point**2).sum() / 2)
 

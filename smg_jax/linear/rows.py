@@ -1,6 +1,6 @@
 """The user's matrix as compressed rows on the device."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import numpy as np
@@ -10,6 +10,9 @@ import scipy.sparse
 _COMPACT_FROM_WIDTH = 1 << 15
 _MAX_SIZE = 2**29 - 1  # Positions in `entries` must fit 32 bits.
 
+DeviceArray: TypeAlias = Any
+"""Built in NumPy, and a JAX array inside the program that reads it."""
+
 
 class Rows(NamedTuple):
     """A CSR matrix and its targets.
@@ -18,9 +21,9 @@ class Rows(NamedTuple):
     ends in padding that no row owns.
     """
 
-    bounds: Any
-    entries: Any
-    targets: Any
+    bounds: DeviceArray
+    entries: DeviceArray
+    targets: DeviceArray
 
 
 def compute_dtype(matrix: scipy.sparse.csr_matrix) -> np.dtype:

@@ -1,7 +1,5 @@
 """Converts between the epoch's arrays and the `RunState` that `fit` with `smg` would have."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,11 +7,11 @@ import optax
 
 from smg_jax.linear.epoch import Iterate
 from smg_jax.linear.model import Coefficients
-from smg_jax.training.results import RunState
+from smg_jax.training.results import RunState, State
 from smg_jax.transforms.smg import SMGState
 
 
-def to_state(iterate: Iterate, epoch: Any) -> RunState:
+def to_state(iterate: Iterate, epoch: jax.Array) -> RunState:
     """`iterate` has the result's own shapes. Its arrays are passed on, not copied."""
     anchor = Coefficients(iterate.anchor, iterate.intercept_anchor)
     weight = jax.device_put(np.zeros(epoch.shape, iterate.weights.dtype))
@@ -31,6 +29,6 @@ def to_state(iterate: Iterate, epoch: Any) -> RunState:
     )
 
 
-def to_iterate(state: RunState) -> Iterate:
+def to_iterate(state: State) -> Iterate:
     params, anchor = state.params, state.opt_state[0].anchor
     return Iterate(params.weights, anchor.weights, params.intercept, anchor.intercept)

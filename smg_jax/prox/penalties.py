@@ -1,7 +1,7 @@
 """The penalties and constraints themselves."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,11 @@ from jax.typing import ArrayLike
 
 from smg_jax._base.checks import check_function, check_non_negative, is_traced, is_zero
 from smg_jax._base.dtypes import at_least_float32, cast, cast_like, safe_sqrt
-from smg_jax.prox.step import Prox, needs_one_step_size
+from smg_jax._base.types import Array, PyTree
+from smg_jax.prox.step import Mask, Prox, StepSize, needs_one_step_size
+
+Strength: TypeAlias = PyTree
+"""A number, an array that broadcasts to each leaf, or a prefix of the parameters' tree."""
 
 _ENTRYWISE = (
     "projection_box",
@@ -21,7 +25,7 @@ _ENTRYWISE = (
 )
 
 
-def l1(strength: Any, *, mask: Any = None) -> Prox:
+def l1(strength: Strength, *, mask: Mask = None) -> Prox:
     """The penalty strength·‖w‖₁, which makes weights exactly zero.
 
     Examples:
@@ -31,7 +35,7 @@ def l1(strength: Any, *, mask: Any = None) -> Prox:
     return _by_leaf(lambda w, amount: _shrink(w, jnp.abs(w), amount), mask, strength=strength)
 
 
-def elastic_net(l1: Any, l2: Any, *, mask: Any = None) -> Prox:
+def elastic_net(l1: Strength, l2: Strength, *, mask: Mask = None) -> Prox:
     """The penalty l1·‖w‖₁ + (l2/2)·‖w‖²."""
 
     def shrink(w: jax.Array, l1: jax.Array, l2: jax.Array) -> jax.Array:
@@ -40,7 +44,7 @@ def elastic_net(l1: Any, l2: Any, *, mask: Any = None) -> Prox:
     return _by_leaf(shrink, mask, l1=l1, l2=l2)
 
 
-def group_l2(strength: Any, axis: int | tuple[int, ...] | None, *, mask: Any = None) -> Prox:
+def group_l2(strength: Strength, axis: int | tuple[int, ...] | None, *, mask: Mask = None) -> Prox:
     """The group lasso: strength times the sum of the groups' norms. It zeroes whole groups.
 
     Args:
@@ -63,7 +67,9 @@ def group_l2(strength: Any, axis: int | tuple[int, ...] | None, *, mask: Any = N
     return needs_one_step_size(_by_leaf(shrink, mask, strength=strength), "group_l2")
 
 
-def projection(project: Callable[..., Any], *args: Any, mask: Any = None, **kwargs: Any) -> Prox:
+def projection(
+    project: Callable[..., optax.Params], *args: Any, mask: Mask = None, **kwargs: Any
+) -> Prox:
     """A constraint, from any function of `optax.projections`.
 
     Args:
@@ -80,17 +86,20 @@ def projection(project: Callable[..., Any], *args: Any, mask: Any = None, **kwar
     check_function("project", project)
     name = getattr(project, "__name__", repr(project))
 
-    def prox(params: optax.Params, _: Any) -> optax.Params:
-        def take(w: Any, on: Any) -> Any:
-            return None if is_zero(on) else w if name in _ENTRYWISE or not np.ndim(on) else w[on]
+    def prox(params: optax.Params, _: StepSize) -> optax.Params:
+        def take(w: jax.Array, on: Array) -> jax.Array | None:
+            if is_zero(on):
+                return None
+            return w if name in _ENTRYWISE or not np.ndim(on) else w[on]
 
-        def put(w: Any, on: Any, new: Any) -> Any:
+        def put(w: jax.Array, on: Array, new: jax.Array | None) -> jax.Array:
             if new is None or jnp.shape(new) == jnp.shape(w):
                 return w if new is None else jnp.where(on, new, w)
             return jnp.asarray(w).at[on].set(new)
 
         flags = _flags(mask, params)
-        chosen, own, named = jax.tree.map(take, params, flags), args, kwargs
+        chosen = jax.tree.map(take, params, flags)
+        own, named = args, kwargs
         if name == "projection_box":  # It wants a bound for each leaf.
             own = tuple(jax.tree.broadcast(bound, chosen) for bound in args)
             named = {key: jax.tree.broadcast(bound, chosen) for key, bound in kwargs.items()}
@@ -106,39 +115,40 @@ def _shrink(w: jax.Array, norm: jax.Array, threshold: jax.Array) -> jax.Array:
     return jnp.where(vanishes, 0, w - cast_like(threshold, w) * unit)
 
 
-def _by_leaf(shrink: Callable[..., jax.Array], mask: Any, **strengths: Any) -> Prox:
+def _by_leaf(shrink: Callable[..., jax.Array], mask: Mask, **strengths: Strength) -> Prox:
     """`shrink` gets a leaf, and each strength times the step size."""
     for name, tree in strengths.items():
         for values in (x for x in jax.tree.leaves(tree) if not is_traced(x) and np.size(x)):
             for extreme in (np.min(values), np.max(values)) if np.ndim(values) else [values]:
                 check_non_negative(name, extreme)
 
-    def one_leaf(leaf: Any, on: Any, step: ArrayLike, *weights: ArrayLike) -> jax.Array:
+    def one_leaf(leaf: jax.Array, on: ArrayLike, step: ArrayLike, *weights: ArrayLike) -> jax.Array:
         if is_zero(on):
             return leaf
         w = jnp.where(on, cast(leaf, at_least_float32(leaf)), 0)
         amounts = [cast_like(step, w.real) * cast_like(weight, w.real) for weight in weights]
         return jnp.where(on, cast_like(shrink(w, *amounts), leaf), leaf)
 
-    def prox(params: optax.Params, step_size: Any) -> optax.Params:
+    def prox(params: optax.Params, step_size: StepSize) -> optax.Params:
         trees = (_spread(*item, params) for item in {"step_size": step_size, **strengths}.items())
         return jax.tree.map(one_leaf, params, _flags(mask, params), *trees)
 
     return prox
 
 
-def _flags(mask: Any, params: optax.Params) -> Any:
+def _flags(mask: Mask, params: optax.Params) -> PyTree:
     # An Equinox model full of bools is callable too.
-    is_function = callable(mask) and all(map(callable, jax.tree.leaves(mask)))
-    flags = _spread("mask", mask(params) if is_function else True if mask is None else mask, params)
+    if callable(mask) and all(map(callable, jax.tree.leaves(mask))):
+        mask = mask(params)
+    flags = _spread("mask", True if mask is None else mask, params)
 
-    def whole(on: Any, w: Any) -> Any:
+    def whole(on: ArrayLike, w: jax.Array) -> ArrayLike:
         return np.broadcast_to(on, np.shape(w)) != 0 if np.ndim(on) and not is_traced(on) else on
 
     return jax.tree.map(whole, flags, params)
 
 
-def _spread(name: str, values: Any, params: optax.Params) -> Any:
+def _spread(name: str, values: PyTree, params: optax.Params) -> PyTree:
     try:
         values = jax.tree.broadcast(values, params)
     except ValueError as error:
@@ -147,7 +157,7 @@ def _spread(name: str, values: Any, params: optax.Params) -> Any:
     return values
 
 
-def _check_fits(name: str, value: Any, target: Any) -> None:
+def _check_fits(name: str, value: ArrayLike, target: jax.Array) -> None:
     given, needed = np.shape(value), np.shape(target)
     pairs = zip(reversed(given), reversed(needed), strict=False)
     if len(given) > len(needed) or any(a not in (1, b) for a, b in pairs):

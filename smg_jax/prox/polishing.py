@@ -1,8 +1,7 @@
 """A few proximal gradient steps on the full loss."""
 
 import functools
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +11,7 @@ from smg_jax._base.blocks import mean_over_blocks
 from smg_jax._base.checks import check_function, check_inexact, is_traced, positive_integer
 from smg_jax._base.dtypes import at_least_float32, cast, cast_like, strongly_typed, tree_dot
 from smg_jax._base.examples import count_examples
+from smg_jax._base.types import Batch, Dataset, LossFn
 from smg_jax._base.warnings import ConvergenceWarning, warn
 from smg_jax._xla.control import choose
 from smg_jax._xla.programs import call_compiled
@@ -24,14 +24,14 @@ _REFUSALS = 40
 
 
 class _Point(NamedTuple):
-    params: Any
+    params: optax.Params
     loss: jax.Array
-    grads: Any
+    grads: optax.Updates
 
 
 @releases_traces
 def polish(
-    loss_fn: Callable[..., Any], params: optax.Params, data: Any, prox: Prox, *, steps: int = 20
+    loss_fn: LossFn, params: optax.Params, data: Dataset, prox: Prox, *, steps: int = 20
 ) -> optax.Params:
     """Turns the noisy last iterate into one with the right zeros.
 
@@ -53,14 +53,16 @@ def polish(
     check_prox(prox)
     check_inexact(params)
     count_examples(data)
-    params, steps = strongly_typed(params), positive_integer("steps", steps)
+    params = strongly_typed(params)
+    steps = positive_integer("steps", steps)
 
-    def evaluate(params: Any, data: Any) -> _Point:
-        def on_block(block: Any, _: Any) -> Any:
+    def evaluate(params: optax.Params, data: Dataset) -> _Point:
+        def on_block(block: Batch, _: object) -> tuple[jax.Array, optax.Updates]:
             both = jax.value_and_grad(loss_fn)(params, block)
             return jax.tree.map(lambda x: cast(x.conj(), at_least_float32(x)), both)
 
-        return _Point(params, *mean_over_blocks(on_block, data))
+        loss, grads = mean_over_blocks(on_block, data)
+        return _Point(params, loss, grads)
 
     full = stage(evaluate, params, data)
     step = stage(
@@ -75,13 +77,30 @@ def polish(
     return params
 
 
-def _descend(full: Staged, step: Staged, params: Any, data: Any, steps: int) -> Any:
-    def attempt(carry: Any) -> Any:
-        here, rate, kept, refused = carry
+class _Search(NamedTuple):
+    here: _Point
+    rate: jax.Array
+    kept: jax.Array
+    refused: jax.Array
+
+
+def _descend(
+    full: Staged[_Point],
+    step: Staged[optax.Params],
+    params: optax.Params,
+    data: Dataset,
+    steps: int,
+) -> tuple[optax.Params, jax.Array]:
+    def goes_on(search: _Search) -> jax.Array:
+        return (search.kept < steps) & (search.refused < _REFUSALS)
+
+    def attempt(search: _Search) -> _Search:
+        here, rate, kept, refused = search
         there = full(step(here.params, here.grads, rate), data)
         move = optax.tree.sub(there.params, here.params)
-        turn = optax.tree.sub(there.grads, here.grads)
-        square, slope, bend = (cast_like(tree_dot(move, x), rate) for x in (move, here.grads, turn))
+        square = cast_like(tree_dot(move, move), rate)
+        slope = cast_like(tree_dot(move, here.grads), rate)
+        bend = cast_like(tree_dot(move, optax.tree.sub(there.grads, here.grads)), rate)
         # If the loss stays under this parabola, loss plus penalty falls, whatever the penalty is.
         # For a convex loss `bend` bounds the excess, and is free of the losses' rounding error.
         excess = there.loss - here.loss - slope
@@ -89,16 +108,19 @@ def _descend(full: Staged, step: Staged, params: Any, data: Any, steps: int) -> 
         excess = jnp.where(excess <= bend + noise, jnp.minimum(excess, bend), excess)
         is_safe = jnp.isfinite(there.loss) & (2 * rate * excess <= square)
         limit = jnp.nan_to_num(jnp.where(bend > 0, 0.9 * square / bend, jnp.inf))
-        rate = jnp.where(
-            is_safe, jnp.minimum(limit, 4 * rate), jnp.clip(limit, rate / 100, rate / 2)
+        longer = jnp.minimum(limit, 4 * rate)
+        shorter = jnp.clip(limit, rate / 100, rate / 2)
+        return _Search(
+            here=choose(is_safe, there, here),
+            rate=jnp.where(is_safe, longer, shorter),
+            kept=jnp.where(is_safe & (square == 0), steps, kept + is_safe.astype(kept.dtype)),
+            refused=refused + (~is_safe).astype(refused.dtype),
         )
-        kept = jnp.where(is_safe & (square == 0), steps, kept + is_safe.astype(kept.dtype))
-        return choose(is_safe, there, here), rate, kept, refused + (~is_safe).astype(kept.dtype)
 
     first = full(params, data)
     # The first try is as long as the parameters, whatever their units.
     sizes = [cast_like(tree_dot(x, x), first.loss) for x in (params, first.grads)]
     rate = jnp.sqrt(jnp.where(sizes[0] > 0, sizes[0], 1) / jnp.where(sizes[1] > 0, sizes[1], 1))
-    start = first, rate, jnp.int32(0), jnp.int32(0)
-    last = jax.lax.while_loop(lambda c: (c[2] < steps) & (c[3] < _REFUSALS), attempt, start)[0]
+    start = _Search(first, rate, kept=jnp.int32(0), refused=jnp.int32(0))
+    last = jax.lax.while_loop(goes_on, attempt, start).here
     return last.params, last.loss

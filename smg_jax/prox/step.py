@@ -1,7 +1,7 @@
 """Applying a prox."""
 
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import chex
 import jax
@@ -23,7 +23,9 @@ Mask: TypeAlias = PyTree | Callable[[optax.Params], PyTree] | None
 """Bools in a prefix of the parameters' tree, or a function that makes them."""
 
 
-def proximal_updates(prox: Prox, params: Any, steps: optax.Updates, rate: Any) -> optax.Updates:
+def proximal_updates(
+    prox: Prox, params: optax.Params | None, steps: optax.Updates, rate: StepSize
+) -> optax.Updates:
     """The updates that take `params` to prox(params + steps, rate)."""
     if params is None:
         raise ValueError(
@@ -34,14 +36,16 @@ def proximal_updates(prox: Prox, params: Any, steps: optax.Updates, rate: Any) -
     return jax.tree.map(_update_towards, params, moved, _checked_prox(prox, moved, rate))
 
 
-def prox_gradient_step(prox: Prox, params: Any, grads: optax.Updates, rate: Any) -> optax.Params:
+def prox_gradient_step(
+    prox: Prox, params: optax.Params, grads: optax.Updates, rate: ArrayLike
+) -> optax.Params:
     def descend(param: jax.Array, grad: jax.Array) -> jax.Array:
         return param - cast_like(cast_like(rate, grad) * grad, param)
 
     return _checked_prox(prox, jax.tree.map(descend, params, grads), rate)
 
 
-def _checked_prox(prox: Prox, params: Any, rate: Any) -> optax.Params:
+def _checked_prox(prox: Prox, params: optax.Params, rate: StepSize) -> optax.Params:
     result = prox(params, jax.tree.map(lambda r: cast(r, at_least_float32(r)), rate))
     try:
         chex.assert_trees_all_equal_shapes(result, params)
@@ -77,7 +81,7 @@ def needs_one_step_size(prox: Prox, name: str) -> Prox:
     return prox
 
 
-def check_entrywise(prox: Any) -> None:
+def check_entrywise(prox: Prox) -> None:
     check_prox(prox)
     if name := getattr(prox, "ties_entries", None):
         raise ValueError(
@@ -86,7 +90,7 @@ def check_entrywise(prox: Any) -> None:
         )
 
 
-def check_prox(prox: Any) -> None:
+def check_prox(prox: Prox) -> None:
     check_function("prox", prox)
     # Such a function would run, and take the step size for its radius.
     if getattr(getattr(prox, "func", prox), "__module__", "").startswith("optax.projections"):

@@ -1,11 +1,13 @@
 """Every random choice of a run, derived from the user's one key."""
 
 import enum
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
+
+from smg_jax._base.types import PRNGKey
 
 
 class Stream(enum.IntEnum):
@@ -18,7 +20,7 @@ class Stream(enum.IntEnum):
     EVALUATION = 2**32 - 5
 
 
-def as_key(key: Any) -> jax.Array:
+def as_key(key: PRNGKey) -> PRNGKey:
     """Accepts `jax.random.key` and `jax.random.PRNGKey` alike."""
     dtype = getattr(key, "dtype", None)
     if dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key) and key.shape == ():
@@ -28,5 +30,5 @@ def as_key(key: Any) -> jax.Array:
     raise ValueError(f"key must be one JAX random key such as jax.random.key(0), got {key!r}.")
 
 
-def stream_key(key: jax.Array, stream: Stream, index: Any = 0) -> jax.Array:
+def stream_key(key: PRNGKey, stream: Stream, index: ArrayLike = 0) -> PRNGKey:
     return jax.random.fold_in(jax.random.fold_in(key, np.uint32(stream)), index)

@@ -1,7 +1,7 @@
 """The order in which an epoch visits the examples."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 
 from smg_jax._base.checks import INT32_MAX, check_choice, is_traced, positive_integer
 from smg_jax._base.choices import ORDERS, OrderName
+from smg_jax._base.types import Array, PRNGKey, PyTree
 from smg_jax._xla.control import map_in_turn
 from smg_jax.shuffling.keys import as_key
 from smg_jax.shuffling.permutations import fisher_yates, random_permutation
@@ -18,7 +19,7 @@ Order = str | jax.Array | np.ndarray
 
 
 def epoch_order(
-    key: jax.Array, epoch: ArrayLike, num_examples: int, order: OrderName = "reshuffle"
+    key: PRNGKey, epoch: ArrayLike, num_examples: int, order: OrderName = "reshuffle"
 ) -> jax.Array:
     """The permutation that `fit` uses in one epoch, for loaders that want to reproduce it.
 
@@ -46,14 +47,14 @@ def epoch_order(
 
 
 @functools.partial(jax.jit, static_argnums=(2, 3))
-def _named_order(key: jax.Array, epoch: ArrayLike, size: int, order: str) -> jax.Array:
+def _named_order(key: PRNGKey, epoch: ArrayLike, size: int, order: str) -> jax.Array:
     if order == "incremental":
         return jnp.arange(size, dtype=jnp.int32)
     key = jax.random.fold_in(key, 0 if order == "shuffle_once" else epoch)
     return (fisher_yates if order == "fisher_yates" else random_permutation)(key, size)
 
 
-def checked_order(order: Any, epochs: int, size: int) -> Order:
+def checked_order(order: PyTree, epochs: int, size: int) -> Order:
     if isinstance(order, str):
         check_choice("order", order, ORDERS)
         return order
@@ -79,12 +80,12 @@ def checked_order(order: Any, epochs: int, size: int) -> Order:
 class Shuffle(NamedTuple):
     """What decides a run's orders. Configs that share it share their gathered rows."""
 
-    key: jax.Array
-    first_epoch: Any
-    fixed: Any  # The order, if it is the same in every epoch.
+    key: PRNGKey
+    first_epoch: Array
+    fixed: jax.Array | None  # The order, if it is the same in every epoch.
 
     @classmethod
-    def of(cls, order: Order, key: jax.Array, first_epoch: Any, size: int) -> "Shuffle":
+    def of(cls, order: Order, key: PRNGKey, first_epoch: Array, size: int) -> "Shuffle":
         """`key` may have an axis of seeds, which the fixed order then has too."""
         if isinstance(order, str):
             fixed = _shuffled_once(key, size) if order == "shuffle_once" else None
@@ -92,25 +93,27 @@ class Shuffle(NamedTuple):
             fixed = jnp.broadcast_to(order, (*key.shape, size)) if order.ndim == 1 else None
         return cls(key, first_epoch, fixed)
 
-    def order(self, name: str | None, row: Any, index: jax.Array, size: int) -> jax.Array:
+    def order(self, name: str | None, row: Array | None, index: jax.Array, size: int) -> jax.Array:
         """The permutation for epoch `index` of this call. `row` is its row of a table of orders."""
-        if self.fixed is not None or name is None:
-            return row if self.fixed is None else self.fixed
+        if self.fixed is not None:
+            return self.fixed
+        if name is None:
+            return jnp.asarray(row)
         return _named_order(self.key, epoch_number(self.first_epoch, index), size, name)
 
 
-def name_and_table(order: Order) -> tuple[str | None, Any]:
+def name_and_table(order: Order) -> tuple[str | None, Array | None]:
     """The order's name if it has one, and its rows if it has one for each epoch."""
     return (order, None) if isinstance(order, str) else (None, order if order.ndim == 2 else None)
 
 
 @functools.partial(jax.jit, static_argnums=1)
-def _shuffled_once(key: jax.Array, size: int) -> jax.Array:
+def _shuffled_once(key: PRNGKey, size: int) -> jax.Array:
     if key.ndim:
         return map_in_turn(functools.partial(_shuffled_once, size=size), key)
     return _named_order(key, 0, size, "shuffle_once")
 
 
-def epoch_number(first_epoch: Any, index: Any) -> jax.Array:
+def epoch_number(first_epoch: ArrayLike, index: ArrayLike) -> jax.Array:
     """The sum of the two, which saturates instead of wrapping."""
-    return first_epoch + jnp.minimum(index, INT32_MAX - first_epoch)
+    return jnp.minimum(index, INT32_MAX - first_epoch) + first_epoch

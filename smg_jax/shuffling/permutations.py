@@ -1,7 +1,5 @@
 """Random permutations in O(n) on a CPU."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -28,7 +26,7 @@ def fisher_yates(key: jax.Array, size: int) -> jax.Array:
 
 
 def _insert_each(targets: jax.Array) -> jax.Array:
-    def insert(order: jax.Array, item: Any) -> tuple[jax.Array, None]:
+    def insert(order: jax.Array, item: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, None]:
         position, target = item
         return write(write(order, position, read(order, target)), target, position), None
 

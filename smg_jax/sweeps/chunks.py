@@ -1,13 +1,28 @@
 """Splits a group's configs into chunks of one shape, which all run the same program."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 from jax.sharding import Mesh
 
-from smg_jax._base.checks import is_transformed
+from smg_jax._base.checks import check_positive, is_transformed, positive_integer
 from smg_jax._driver.hooks import Hooks
 from smg_jax._driver.host_run import HostRun
-from smg_jax._driver.jobs import Job
+from smg_jax._driver.jobs import EpochJob
+
+
+class Chunking(NamedTuple):
+    """The most configs to run at once, and the most bytes a device for that, if any."""
+
+    size: int
+    memory_limit: int | None
+
+    @classmethod
+    def of(cls, chunk_size: int | None, memory_limit: int | None, configs: int) -> "Chunking":
+        size = configs if chunk_size is None else positive_integer("chunk_size", chunk_size)
+        if memory_limit is not None:
+            check_positive("memory_limit", memory_limit)
+        return cls(size, memory_limit)
 
 
 def chunks_of(count: int, size: int, mesh: Mesh | None) -> list[list[int]]:
@@ -17,9 +32,12 @@ def chunks_of(count: int, size: int, mesh: Mesh | None) -> list[list[int]]:
 
 
 def largest_chunk(
-    count: int, size: int, mesh: Mesh | None, limit: int, make_job: Callable[[list[int]], Job]
+    count: int, chunking: Chunking, mesh: Mesh | None, make_job: Callable[[list[int]], EpochJob]
 ) -> int:
-    """Shrinks `size` until the compiled program's temporaries and results fit in `limit` bytes."""
+    """Shrinks the size until the compiled program's temporaries and results fit in the limit."""
+    size, limit = chunking
+    if limit is None:
+        return size
     while True:
         size = _whole_size(count, size, mesh)
         job = make_job(chunks_of(count, size, mesh)[0])
@@ -44,7 +62,9 @@ def _whole_size(count: int, size: int, mesh: Mesh | None) -> int:
     return max(size - size % multiple, multiple)
 
 
-def _working_memory(job: Job) -> int:
+def _working_memory(job: EpochJob) -> int:
     """The bytes a device that XLA plans for the job's temporaries and results."""
-    plan = HostRun(job, Hooks(None, None, False)).compile().memory_analysis()
+    plan = HostRun(job, Hooks()).compile().memory_analysis()
+    if plan is None:
+        raise ValueError("This backend cannot measure memory_limit; use chunk_size.")
     return plan.temp_size_in_bytes + plan.output_size_in_bytes

@@ -11,10 +11,12 @@ import numpy as np
 from smg_jax._base.checks import is_traced
 
 Config = dict[str, Any]
+"""One value for each name of a grid. A static one may be anything."""
+
 Grid = Mapping[str, Sequence[Any] | np.ndarray | jax.Array] | Sequence[Mapping[str, Any]]
 
 
-def expand_grid(grid: Any) -> list[Config]:
+def expand_grid(grid: Grid) -> list[Config]:
     """A dict of lists gives their product, and an empty grid one config without values."""
     if is_traced(dict(grid) if isinstance(grid, Mapping) else grid):
         raise ValueError("grid holds traced values. For those, use jax.vmap over fit.")
@@ -52,12 +54,12 @@ def groups_of(configs: list[Config], static: Collection[str]) -> list[list[int]]
     """The numbers of the configs that have the same keys and the same static values."""
     groups: dict[Hashable, list[int]] = {}
     for number, config in enumerate(configs):
-        values = [(name, identity(config[name]) if name in static else None) for name in config]
+        values = [(name, _identity(config[name]) if name in static else None) for name in config]
         groups.setdefault(frozenset(values), []).append(number)
     return list(groups.values())
 
 
-def identity(value: Any) -> Any:
+def _identity(value: object) -> Hashable:
     try:
         hash(value)
     except TypeError:

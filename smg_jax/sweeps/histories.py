@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from smg_jax._base.checks import is_traced
-from smg_jax._base.types import Array, Metrics, PyTree
+from smg_jax._base.types import Array, Metrics, PyTree, Shapes
 from smg_jax.sweeps.results import ByConfig
 
 _EPOCH_AXIS = 2
@@ -29,6 +29,20 @@ def joined_histories(histories: list[Metrics], positions: np.ndarray) -> Metrics
         return jax.tree.map(lambda *arrays: _stacked(arrays, epochs)[positions], *parts)
 
     return {name: joined_metric(name) for name in names}
+
+
+def history_of(joined: Metrics, configs: list[int], record: Shapes, epochs: int) -> Metrics:
+    """Takes some configs' history out again, for a job with this `record` and so many `epochs`."""
+
+    def rows(metric: PyTree) -> PyTree:
+        if isinstance(metric, ByConfig):
+            return jax.tree.map(lambda *x: np.stack(x), *(metric[config] for config in configs))
+        return jax.tree.map(lambda x: np.asarray(x)[configs], metric)
+
+    def unpadded(array: np.ndarray, own: jax.ShapeDtypeStruct) -> np.ndarray:
+        return array[:, :, :epochs, *map(slice, own.shape)]
+
+    return jax.tree.map(unpadded, {name: rows(joined[name]) for name in record}, record)
 
 
 def rows_apart(parts: list[PyTree], sizes: list[int], positions: np.ndarray) -> ByConfig:

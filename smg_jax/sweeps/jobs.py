@@ -1,127 +1,157 @@
-"""From a sweep's groups to the driver's jobs, and back to a result."""
+"""From a sweep's groups to the driver's jobs."""
 
 import dataclasses
 import functools
-from typing import Any
+from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
 from smg_jax._base.checks import is_traced
+from smg_jax._base.types import Array, Dataset, PRNGKey
 from smg_jax._driver.devices import DataLayout
-from smg_jax._driver.jobs import Job, Loop, Outcome, blank_record
+from smg_jax._driver.jobs import EpochJob, EpochRule, Members, Status, blank_record
 from smg_jax._xla.programs import call_compiled
 from smg_jax.shuffling.orders import Shuffle
-from smg_jax.sweeps.chunks import chunks_of, largest_chunk
+from smg_jax.sweeps.chunks import Chunking, chunks_of, largest_chunk
+from smg_jax.sweeps.grid import Config
+from smg_jax.sweeps.groups import Group
+from smg_jax.sweeps.histories import history_of
 from smg_jax.sweeps.joining import saved_rows, take_rows
-from smg_jax.sweeps.members import SideBySide, drawn_params, first_states
-from smg_jax.sweeps.results import ByConfig, SweepResult
-from smg_jax.sweeps.routing import Group
-from smg_jax.training.probes import Beginning
+from smg_jax.sweeps.members import Origin, SideBySide
+from smg_jax.sweeps.results import SweepResult
+from smg_jax.training.loss import Variables
+from smg_jax.training.results import MonitoredState, State
+from smg_jax.training.tracing import Problem
+
+
+class SweepSetup(NamedTuple):
+    """What all groups of a sweep share.
+
+    `keys` has one for each seed. `given_data` is the caller's own, before any rounding to float32.
+    """
+
+    problem: Problem
+    configs: list[Config]
+    keys: PRNGKey
+    mesh: Mesh | None
+    chunking: Chunking
+    given_data: Dataset
+
+
+class Chunk(NamedTuple):
+    """A job, and the numbers of the configs in its rows. Any further rows are padding."""
+
+    configs: list[int]
+    job: EpochJob
 
 
 @dataclasses.dataclass(frozen=True)
 class GroupJobs:
-    """Makes one group's jobs. `state` is the whole sweep's from an earlier call, or None."""
+    """Makes one group's jobs. A *position* counts the configs within the group."""
 
     group: Group
-    axes: tuple[int, int]
-    keys: jax.Array
-    model: tuple[Any, Any]
-    state: Any
-    mesh: Mesh | None
-    chunk_size: int
-    memory_limit: int | None
+    setup: SweepSetup
 
-    def make(self, end: int | None, so_far: SweepResult | None) -> list[tuple[list[int], Job]]:
-        """Jobs that run up to epoch `end`, each with the numbers of its configs."""
-        rows, epochs = self.group.rows, self.group.plan.epochs
-        going = [i for i, row in enumerate(rows) if so_far is None or row not in so_far.dropped]
+    def chunks(self, end: int | None, so_far: SweepResult | None) -> list[Chunk]:
+        """They run the configs that are left up to epoch `end`, or else to their last."""
+        rows, epochs = self.group.rows, self.group.run.epochs
+        dropped = () if so_far is None else so_far.dropped
+        going = [position for position, row in enumerate(rows) if row not in dropped]
         if not going:
             return []
-        made, reached = [], None if so_far is None else self._own_part(so_far.state)
-        for positions in chunks_of(len(going), self._fitting, self.mesh):
-            chunk = [going[position] for position in positions]
-            configs, job = [rows[i] for i in chunk], self._job(chunk, reached)
-            past = None if so_far is None else self._past(so_far, configs)
-            job = job._replace(epochs=min(end or epochs, epochs), past=past)
-            made.append((list(dict.fromkeys(configs)), job))
-        return made
+        reached = None if so_far is None else self._own_part(so_far.state)
+        chunks = []
+        for places in chunks_of(len(going), self._chunk_size, self.setup.mesh):
+            positions = [going[place] for place in places]
+            configs = [rows[position] for position in positions]
+            job = self._job(positions, reached)._replace(epochs=min(end or epochs, epochs))
+            if so_far is not None:
+                job = self._going_on(job, so_far, configs)
+            chunks.append(Chunk(list(dict.fromkeys(configs)), job))
+        return chunks
 
-    def beginning(self, key: jax.Array) -> Beginning:
-        """The first member's stands for all."""
-        (params, model_state), group = self.model, self.group
-        if group.init_params is not None:
-            params = call_compiled(
-                drawn_params, group.init_params, key, like=group.init_params.shapes
-            )
-        numbers = {name: column[0] for name, column in group.numbers.items()}
-        return Beginning.of(group.plan, numbers, (params, model_state), key, keep=True)
+    def first_variables(self) -> Variables:
+        """Those of the first seed."""
+        origin, key = self._origin, self.setup.problem.key
+        if origin.init_params is None:
+            return origin.variables
+        like = origin.variables._replace(params=origin.init_params.shapes)
+        return call_compiled(Origin.variables_of, origin, key, like=like)
+
+    @property
+    def _origin(self) -> Origin:
+        variables = self.setup.problem.variables
+        if self.group.init_params is not None:
+            variables = variables._replace(params=None)
+        return Origin(self.group.run.first_state, variables, self.group.init_params)
 
     @functools.cached_property
-    def _saved(self) -> Any:
-        return None if self.state is None else self._own_part(self.state)
+    def _saved(self) -> State | None:
+        """The group's part of the state from an earlier call."""
+        state = self.setup.problem.state
+        return None if state is None else self._own_part(state)
 
     @functools.cached_property
-    def _fitting(self) -> int:
-        if self.memory_limit is None:
-            return self.chunk_size
-        count = len(self.group.rows)
-        return largest_chunk(count, self.chunk_size, self.mesh, self.memory_limit, self._job)
+    def _chunk_size(self) -> int:
+        return largest_chunk(len(self.group.rows), self.setup.chunking, self.setup.mesh, self._job)
 
-    def _own_part(self, state: Any) -> Any:
-        return saved_rows(state, self.group.rows, self.group.plan.state_shapes, self.axes)
+    def _own_part(self, state: State) -> State:
+        axes = len(self.setup.configs), len(self.setup.keys)
+        return saved_rows(state, self.group.rows, self.group.run.state_shapes, axes)
 
-    def _job(self, chunk: list[int], reached: Any = None) -> Job:
-        plan, mesh, saved = self.group.plan, self.mesh, self._saved
-        numbers = {name: column[chunk] for name, column in self.group.numbers.items()}
-        if reached is None and saved is None:
-            origin = self.keys, self.model, self.group.init_params
+    def _job(self, positions: list[int], reached: State | None = None) -> EpochJob:
+        run, keys, mesh = self.group.run, self.setup.keys, self.setup.mesh
+        axes = len(positions), len(keys)
+        numbers = self.group.numbers(positions)
+        source = self._saved if reached is None else reached
+        if source is None:
             state = call_compiled(
-                first_states, plan.start, numbers, len(chunk), *origin, mesh, like=plan.state_shapes
+                Origin.states,
+                self._origin,
+                numbers,
+                len(positions),
+                keys,
+                mesh,
+                like=run.state_shapes,
             )
         else:
-            state = take_rows(saved if reached is None else reached, chunk, mesh)
-        fresh = np.zeros(len(self.keys), np.int32)
-        first_epoch = fresh if saved is None else _first_epochs(saved.epoch, chunk)
-        shuffle = Shuffle.of(plan.order, self.keys, first_epoch, plan.training.size)
-        blank = blank_record(plan.record_shapes, (len(chunk), len(self.keys)))
-        loop = Loop(SideBySide(plan.training, numbers, shuffle, mesh), blank, DataLayout(mesh))
-        monitor = plan.training.monitor
-        stopped = (
-            False if saved is None or monitor is None else _out_of_patience(monitor, saved, chunk)
-        )
-        return Job(loop, state, plan.inputs, plan.epochs, first_epoch, stopped=stopped)
+            state = take_rows(source, positions, mesh)
+        first_epoch = self._first_epochs(positions)
+        shuffle = Shuffle.of(run.order, keys, first_epoch, run.epoch.data.size)
+        method = SideBySide(run.epoch, numbers, shuffle, mesh)
+        rule = EpochRule(method, blank_record(run.record_shapes, axes), DataLayout(mesh))
+        members = Members(state, self._first_status(positions))
+        return EpochJob(rule, members, run.inputs, run.epochs, first_epoch)
 
-    def _past(self, so_far: SweepResult, configs: list[int]) -> Outcome:
-        plan = self.group.plan
+    def _first_epochs(self, positions: list[int]) -> Array:
+        """By seed, and by config too if those ended in different epochs and so differ in order."""
+        if self._saved is None:
+            return np.zeros(len(self.setup.keys), np.int32)
+        if is_traced(self._saved.epoch):
+            return self._saved.epoch[np.asarray(positions)].T
+        counts = np.asarray(self._saved.epoch)
+        return counts[0] if (counts == counts[0]).all() else counts[positions].T
 
-        def of_metric(name: str) -> Any:
-            metric = so_far.history[name]
-            if isinstance(metric, ByConfig):
-                return jax.tree.map(lambda *x: np.stack(x), *(metric[c] for c in configs))
-            return jax.tree.map(lambda x: np.asarray(x)[configs], metric)
+    def _first_status(self, positions: list[int]) -> Status:
+        """A member that patience stopped in an earlier call stays so, unless that was raised."""
+        status = Status.fresh((len(positions), len(self.setup.keys)))
+        monitor = self.group.run.epoch.monitor
+        if (
+            monitor is None
+            or monitor.patience is None
+            or not isinstance(self._saved, MonitoredState)
+        ):
+            return status
+        stopped = jnp.asarray(monitor.is_out_of_patience(self._saved))
+        return status._replace(stopped=stopped[np.asarray(positions)])
 
-        def unpadded(x: np.ndarray, shape: Any) -> np.ndarray:
-            return x[:, :, : plan.epochs, *map(slice, shape.shape)]
-
-        history = {name: of_metric(name) for name in plan.record_shapes}
-        history = jax.tree.map(unpadded, history, plan.record_shapes)
-        flags = so_far.diverged, so_far.stopped, so_far.epochs_run
-        return Outcome(None, history, *(np.asarray(flag)[configs] for flag in flags))
-
-
-def _out_of_patience(monitor: Any, saved: Any, chunk: list[int]) -> Any:
-    """The members that patience stopped in an earlier call, and would still stop."""
-    if monitor.patience is None:
-        return False
-    return monitor.is_out_of_patience(saved)[np.asarray(chunk)]
-
-
-def _first_epochs(epochs: jax.Array, chunk: list[int]) -> Any:
-    """By seed, and by config too if configs ended in different epochs and so differ in order."""
-    if is_traced(epochs):
-        return epochs[np.asarray(chunk)].T
-    counts = np.asarray(epochs)
-    return counts[0] if (counts == counts[0]).all() else counts[chunk].T
+    def _going_on(self, job: EpochJob, so_far: SweepResult, configs: list[int]) -> EpochJob:
+        """Takes up where the last round of halving left these configs."""
+        status = Status(so_far.diverged, so_far.stopped, so_far.epochs_run)
+        status = jax.tree.map(lambda flags: np.asarray(flags)[configs], status)
+        run = self.group.run
+        history = history_of(so_far.history, configs, run.record_shapes, run.epochs)
+        return job._replace(members=job.members._replace(status=status), history=history)

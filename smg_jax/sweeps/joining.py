@@ -1,21 +1,23 @@
 """Takes a sweep's state apart for its jobs, and joins their results in the order of the configs."""
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 from jax.sharding import Mesh
 
+from smg_jax._base.types import PRNGKey, PyTree, Shapes, Tree
 from smg_jax._driver.jobs import Outcome
 from smg_jax._xla.programs import call_compiled
 from smg_jax._xla.staging import shapes_of
 from smg_jax.sweeps.grid import Config
 from smg_jax.sweeps.histories import array_library, joined_histories, rows_apart
 from smg_jax.sweeps.mesh import replicate, spread
-from smg_jax.sweeps.results import ByConfig, Configs, SweepResult
-from smg_jax.training.results import MonitoredState, RunState, as_result
+from smg_jax.sweeps.results import Configs, SweepResult
+from smg_jax.training.results import MonitoredState, RunState, State, as_result
 from smg_jax.training.resuming import checked_state
 
 
@@ -24,66 +26,92 @@ class Piece(NamedTuple):
 
     configs: list[int]
     outcome: Outcome
-    params: Any
+    params: optax.Params
 
 
-def saved_rows(state: Any, rows: list[int], shapes: Any, axes: tuple[int, int]) -> Any:
+def saved_rows(state: PyTree, rows: list[int], shapes: State, axes: tuple[int, int]) -> State:
     """Some configs' part of a whole sweep's `state`. `shapes` are those of one member."""
+    configs, seeds = axes
     if isinstance(state, RunState | MonitoredState) or not isinstance(state, tuple | list):
-        state = checked_state(state, with_member_axes(shapes, axes))
-        return state if rows == list(range(axes[0])) else take_rows(state, rows, None)
-    if len(state) != axes[0]:
-        raise ValueError(f"state holds {len(state)} configs, but the grid has {axes[0]}.")
-    parts = [checked_state(state[row], with_member_axes(shapes, axes[1:])) for row in rows]
-    return jax.tree.map(lambda *leaves: jnp.stack(leaves), *parts)
+        state = checked_state(state, _with_axes(shapes, axes))
+        return state if rows == list(range(configs)) else take_rows(state, rows, None)
+    if len(state) != configs:
+        raise ValueError(f"state holds {len(state)} configs, but the grid has {configs}.")
+    parts = [checked_state(state[row], _with_axes(shapes, (seeds,))) for row in rows]
+    with jax.debug_nans(False):  # A state holds NaN until it has a best epoch.
+        return jax.tree.map(lambda *leaves: jnp.stack(leaves), *parts)
 
 
-def take_rows(tree: Any, rows: Sequence[int], mesh: Mesh | None) -> Any:
+def take_rows(tree: Tree, rows: Sequence[int], mesh: Mesh | None) -> Tree:
     return call_compiled(_take, tree, np.asarray(rows), mesh, like=tree)
 
 
-@jax.debug_nans(False)
+@jax.debug_nans(False)  # A history holds NaN for epochs that did not run.
 def join(
-    pieces: list[Piece], keys: jax.Array, configs: list[Config], mesh: Mesh | None
+    pieces: list[Piece], keys: PRNGKey, configs: list[Config], mesh: Mesh | None
 ) -> SweepResult:
     """Of several pieces that hold a config, the last counts."""
-    sizes = [len(piece.outcome.diverged) for piece in pieces]
-    positions = np.empty(len(configs), np.int32)
-    for piece, first in zip(pieces, np.cumsum([0, *sizes]), strict=False):
-        positions[piece.configs] = first + np.arange(len(piece.configs))
+    rows = _Rows.of(pieces, len(configs), mesh)
+    outcomes = [piece.outcome for piece in pieces]
+    history, status = outcomes[0].history, outcomes[0].status
+    if not rows.is_one_piece:
+        history = joined_histories([outcome.history for outcome in outcomes], rows.positions)
+        status = jax.tree.map(
+            lambda *flags: array_library(flags).concatenate(flags)[rows.positions],
+            *(outcome.status for outcome in outcomes),
+        )
 
-    def stacked(parts: list[Any]) -> Any:
-        if sizes == [len(configs)] and mesh is None:
-            return parts[0]
-        forms = [jax.tree.flatten(shapes_of(part, without_axes=1)) for part in parts]
-        if all(form == forms[0] for form in forms):
-            return call_compiled(_concatenate, parts, positions, mesh, like=parts[0])
-        return apart(parts)
-
-    def apart(parts: list[Any]) -> ByConfig:
-        return rows_apart(parts, sizes, positions)
-
-    def result(join_large: Any) -> SweepResult:
-        state = join_large([piece.outcome.state for piece in pieces])
-        whole = as_result(outcome, join_large([piece.params for piece in pieces]), state)
+    def result(join_parts: Callable[[list[PyTree]], PyTree]) -> SweepResult:
+        state = join_parts([outcome.state for outcome in outcomes])
+        params = join_parts([piece.params for piece in pieces])
+        whole = as_result(Outcome(state, history, status), params)
         return SweepResult(**vars(whole), keys=keys, configs=Configs(configs))
 
-    flags = [piece.outcome._replace(state=None, history=None) for piece in pieces]
-    outcome = jax.tree.map(lambda *x: array_library(x).concatenate(x)[positions], *flags)
-    history = joined_histories([piece.outcome.history for piece in pieces], positions)
-    outcome = outcome._replace(history=history)
     try:
-        return result(stacked)
+        return result(rows.stacked)
     except Exception as error:  # Such as too little memory for one array of all members.
-        vars(error)["result"] = result(apart)
+        vars(error)["result"] = result(rows.apart)
         raise
 
 
-def _take(tree: Any, rows: jax.Array, mesh: Mesh | None) -> Any:
+class _Rows(NamedTuple):
+    """Each piece's number of rows, and where among all of those each config's row lies."""
+
+    sizes: list[int]
+    positions: np.ndarray
+    mesh: Mesh | None
+
+    @classmethod
+    def of(cls, pieces: list[Piece], configs: int, mesh: Mesh | None) -> "_Rows":
+        sizes = [len(piece.outcome.status.diverged) for piece in pieces]
+        positions = np.empty(configs, np.int32)
+        for piece, first in zip(pieces, np.cumsum([0, *sizes]), strict=False):
+            positions[piece.configs] = first + np.arange(len(piece.configs))
+        return cls(sizes, positions, mesh)
+
+    @property
+    def is_one_piece(self) -> bool:
+        """Whether one job held all configs, without padding."""
+        return self.sizes == [len(self.positions)]
+
+    def stacked(self, parts: list[PyTree]) -> PyTree:
+        """With a config axis, if the parts have one form."""
+        if self.is_one_piece and self.mesh is None:
+            return parts[0]
+        forms = [jax.tree.flatten(shapes_of(part, without_axes=1)) for part in parts]
+        if not all(form == forms[0] for form in forms):
+            return self.apart(parts)
+        return call_compiled(_concatenate, parts, self.positions, self.mesh, like=parts[0])
+
+    def apart(self, parts: list[PyTree]) -> PyTree:
+        return rows_apart(parts, self.sizes, self.positions)
+
+
+def _take(tree: Tree, rows: jax.Array, mesh: Mesh | None) -> Tree:
     return spread(jax.tree.map(lambda x: x[rows], tree), mesh)
 
 
-def _concatenate(parts: list[Any], positions: jax.Array, mesh: Mesh | None) -> Any:
+def _concatenate(parts: list[PyTree], positions: jax.Array, mesh: Mesh | None) -> PyTree:
     # XLA's partitioner fails to cut a concatenation along a sharded axis.
     parts = spread(parts, mesh, over_configs=False)
     whole = jax.tree.map(lambda *leaves: jnp.concatenate(leaves)[positions], *parts)
@@ -96,5 +124,5 @@ def _concatenate(parts: list[Any], positions: jax.Array, mesh: Mesh | None) -> A
     return whole
 
 
-def with_member_axes(shapes: Any, axes: tuple[int, ...]) -> Any:
+def _with_axes(shapes: Shapes, axes: tuple[int, ...]) -> Shapes:
     return jax.tree.map(lambda x: jax.ShapeDtypeStruct((*axes, *x.shape), x.dtype), shapes)

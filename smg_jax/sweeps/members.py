@@ -1,93 +1,109 @@
 """Runs a sweep's members side by side, on one device or spread over a mesh."""
 
-from typing import Any, NamedTuple
+import functools
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import optax
 from jax.sharding import Mesh
 from jax.sharding import PartitionSpec as P
 
-from smg_jax._driver.jobs import Attempt
+from smg_jax._base.types import Array, Numbers, PRNGKey, Tree
+from smg_jax._driver.jobs import EpochEnd
 from smg_jax._xla.control import map_with_keys
 from smg_jax._xla.programs import split_arrays
 from smg_jax._xla.staging import Staged
 from smg_jax.shuffling.keys import Stream, stream_key
 from smg_jax.shuffling.orders import Shuffle
 from smg_jax.sweeps.mesh import MEMBER_AXES, spread
-from smg_jax.training.epoch import Inputs, Training
+from smg_jax.training.epoch import EpochInputs, TracedEpoch
+from smg_jax.training.loss import Variables
 from smg_jax.training.results import State
-from smg_jax.training.tracing import Start
+from smg_jax.training.tracing import FirstState
 
 
 class SideBySide(NamedTuple):
-    """The method of a sweep. `numbers` has a config axis, and `shuffle` a seed axis.
+    """The driver's method for a sweep. `numbers` has a config axis, and `shuffle` a seed axis.
 
     If configs ended in different epochs, and so differ in order, `shuffle.first_epoch` has a
     config axis behind that.
     """
 
-    training: Training
-    numbers: dict[str, Any]
+    traced: TracedEpoch
+    numbers: Numbers
     shuffle: Shuffle
     mesh: Mesh | None
 
-    def epoch(self, state: State, inputs: Inputs, number: jax.Array) -> Attempt:
-        arrays, merge = split_arrays((self.training, inputs, number))
-        own_orders = self.shuffle.first_epoch.ndim == 2
-
-        def all_members(arrays: Any, numbers: Any, shuffle: Shuffle, state: State) -> Attempt:
-            training, inputs, number = merge(arrays)
-
-            def one_seed(shuffle: Shuffle, state: State) -> Attempt:
-                def one(
-                    numbers: Any, state: State, first_epoch: Any = shuffle.first_epoch
-                ) -> Attempt:
-                    own = shuffle._replace(first_epoch=first_epoch)
-                    return training.attempt(numbers, own, state, inputs, number)
-
-                if own_orders:
-                    return map_with_keys(one, shuffle.key, numbers, state, shuffle.first_epoch)
-                return jax.vmap(one)(numbers, state)
-
-            return _swap_axes(map_with_keys(one_seed, shuffle.key, shuffle, _swap_axes(state)))
-
-        arguments = arrays, self.numbers, self.shuffle, state
+    def epoch(self, state: State, inputs: EpochInputs, number: jax.Array) -> EpochEnd:
+        shared = _SharedEpoch(self.traced, inputs, number)
         if self.mesh is None:
-            return all_members(*arguments)
-        seeds = Shuffle._make(
-            [P("seed"), P("seed", "config") if own_orders else P("seed"), P("seed")]
+            return shared.all_members(self.numbers, self.shuffle, state)
+        # shard_map takes arrays alone.
+        arrays, merge = split_arrays(shared)
+        has_own_orders = self.shuffle.first_epoch.ndim == 2
+        of_epochs = P("seed", "config") if has_own_orders else P("seed")
+        by_seed = jax.tree.map(lambda _: P("seed"), self.shuffle)._replace(first_epoch=of_epochs)
+        on_each_device = jax.shard_map(
+            lambda arrays, *own: merge(arrays).all_members(*own),
+            mesh=self.mesh,
+            in_specs=(P(), P("config"), by_seed, MEMBER_AXES),
+            out_specs=MEMBER_AXES,
+            check_vma=False,
         )
-        specs = P(), P("config"), seeds, MEMBER_AXES
-        return jax.shard_map(
-            all_members, mesh=self.mesh, in_specs=specs, out_specs=MEMBER_AXES, check_vma=False
-        )(*arguments)
+        return on_each_device(arrays, self.numbers, self.shuffle, state)
 
 
-def first_states(
-    start: Start,
-    numbers: dict[str, Any],
-    configs: int,
-    keys: jax.Array,
-    model: tuple[Any, Any],
-    init_params: Staged | None,
-    mesh: Mesh | None,
-) -> State:
-    def one_seed(key: jax.Array) -> State:
-        params = model[0] if init_params is None else drawn_params(init_params, key)
-        return jax.vmap(lambda own: start.state(own, params, model[1]), axis_size=configs)(numbers)
+class _SharedEpoch(NamedTuple):
+    """What is the same for all members in one epoch."""
 
-    return spread(_swap_axes(map_with_keys(one_seed, keys, keys)), mesh)
+    traced: TracedEpoch
+    inputs: EpochInputs
+    number: jax.Array
+
+    def all_members(self, numbers: Numbers, shuffle: Shuffle, state: State) -> EpochEnd:
+        one_seed = functools.partial(self._all_configs, numbers)
+        return _swap_axes(map_with_keys(one_seed, shuffle.key, shuffle, _swap_axes(state)))
+
+    def _all_configs(self, numbers: Numbers, shuffle: Shuffle, state: State) -> EpochEnd:
+        """Configs that share their order also share the rows that they gather."""
+
+        def one(numbers: Numbers, state: State, first_epoch: Array) -> EpochEnd:
+            own = shuffle._replace(first_epoch=first_epoch)
+            return self.traced.run(numbers, own, state, self.inputs, self.number)
+
+        if shuffle.first_epoch.ndim:
+            return map_with_keys(one, shuffle.key, numbers, state, shuffle.first_epoch)
+        return jax.vmap(one, in_axes=(0, 0, None))(numbers, state, shuffle.first_epoch)
 
 
-def drawn_params(init_params: Staged, key: jax.Array) -> Any:
-    return init_params(stream_key(key, Stream.INITIAL_PARAMS))
+class Origin(NamedTuple):
+    """Where a group's members begin: at `variables`, or at parameters that each seed draws."""
+
+    first_state: FirstState
+    variables: Variables
+    init_params: Staged[optax.Params] | None
+
+    def variables_of(self, key: PRNGKey) -> Variables:
+        if self.init_params is None:
+            return self.variables
+        params = self.init_params(stream_key(key, Stream.INITIAL_PARAMS))
+        return self.variables._replace(params=params)
+
+    def states(self, numbers: Numbers, configs: int, keys: PRNGKey, mesh: Mesh | None) -> State:
+        def one_seed(key: PRNGKey) -> State:
+            variables = self.variables_of(key)
+            each = jax.vmap(lambda own: self.first_state.of(own, variables), axis_size=configs)
+            return each(numbers)
+
+        return spread(_swap_axes(map_with_keys(one_seed, keys, keys)), mesh)
 
 
-def _swap_axes(tree: Any) -> Any:
-    return jax.tree.map(lambda x: jnp.swapaxes(x, 0, 1), tree)
-
-
-def seed_keys(key: jax.Array, seeds: int) -> jax.Array:
+def seed_keys(key: PRNGKey, seeds: int) -> PRNGKey:
     """One key a seed. The first is `key`, so that a sweep with one seed repeats `fit`."""
     others = jax.vmap(lambda seed: stream_key(key, Stream.SEEDS, seed))(jnp.arange(seeds))
     return others.at[0].set(key)
+
+
+def _swap_axes(tree: Tree) -> Tree:
+    return jax.tree.map(lambda x: jnp.swapaxes(x, 0, 1), tree)

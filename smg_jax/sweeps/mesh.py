@@ -2,13 +2,13 @@
 
 import contextlib
 import math
-from typing import Any
 
 import jax
 from jax.sharding import Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
 
 from smg_jax._base.checks import is_traced
+from smg_jax._base.types import Tree
 from smg_jax._driver.devices import check_mesh
 
 MEMBER_AXES = P("config", "seed")
@@ -22,23 +22,23 @@ def member_mesh(mesh: Mesh | None, seeds: int) -> Mesh | None:
     return Mesh(mesh.devices.reshape(-1, math.gcd(mesh.size, seeds)), ("config", "seed"))
 
 
-def as_ambient(mesh: Mesh | None) -> Any:
+def as_ambient(mesh: Mesh | None) -> contextlib.AbstractContextManager[object]:
     """A context that replaces the caller's ambient mesh, if any, which has other axes."""
     needed = mesh is not None and not jax.sharding.get_abstract_mesh().empty
     return jax.set_mesh(mesh) if needed else contextlib.nullcontext()
 
 
-def member_tracing(mesh: Mesh | None) -> Any:
+def member_tracing(mesh: Mesh | None) -> contextlib.AbstractContextManager[object]:
     """A context without a mesh, so that a member's trace can later run under `shard_map`."""
     if mesh is None:
         return contextlib.nullcontext()
     return jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ()))
 
 
-def adopt(tree: Any, mesh: Mesh | None) -> Any:
+def adopt(tree: Tree, mesh: Mesh | None) -> Tree:
     """Moves arrays that lie on another mesh to this one."""
 
-    def move(leaf: Any) -> Any:
+    def move(leaf: jax.Array) -> jax.Array:
         sharding = None if is_traced(leaf) else getattr(leaf, "sharding", None)
         foreign = isinstance(sharding, NamedSharding) and sharding.mesh != mesh
         return jax.device_put(leaf, NamedSharding(mesh, P())) if mesh and foreign else leaf
@@ -46,7 +46,7 @@ def adopt(tree: Any, mesh: Mesh | None) -> Any:
     return jax.tree.map(move, tree)
 
 
-def spread(tree: Any, mesh: Mesh | None, *, over_configs: bool = True) -> Any:
+def spread(tree: Tree, mesh: Mesh | None, *, over_configs: bool = True) -> Tree:
     """Under jit, shards arrays with axes (config, seed), over configs only if they divide."""
     if mesh is None:
         return tree
@@ -55,7 +55,7 @@ def spread(tree: Any, mesh: Mesh | None, *, over_configs: bool = True) -> Any:
     return jax.lax.with_sharding_constraint(tree, NamedSharding(mesh, spec))
 
 
-def replicate(tree: Any, mesh: Mesh | None) -> Any:
+def replicate(tree: Tree, mesh: Mesh | None) -> Tree:
     """Under jit, gives every device all of each array."""
     if mesh is None:
         return tree

@@ -1,59 +1,49 @@
 """Shuffled training of a whole hyperparameter grid at once."""
 
-import dataclasses
-from collections.abc import Callable, Collection
-from typing import Any, Unpack
+from collections.abc import Collection
+from typing import Unpack
 
 import jax
 import optax
 
-from smg_jax._base.checks import (
-    check_function,
-    check_inexact,
-    check_positive,
-    is_transformed,
-    positive_integer,
-)
-from smg_jax._base.dtypes import strongly_typed
-from smg_jax._base.examples import check_integers_fit, count_examples
+from smg_jax._base.checks import check_function, is_transformed, positive_integer
+from smg_jax._base.examples import count_examples
+from smg_jax._base.types import Dataset, LossFn, PRNGKey
 from smg_jax._base.warnings import each_topic_once
 from smg_jax._driver.devices import DataLayout
-from smg_jax._driver.drive import drive
 from smg_jax._driver.hooks import Hooks
-from smg_jax._driver.jobs import Outcome
 from smg_jax._xla.releasing import releases_traces
-from smg_jax._xla.staging import stage
 from smg_jax.shuffling.keys import as_key
-from smg_jax.sweeps.diagnosis import review_monitor, review_sweep
+from smg_jax.sweeps.chunks import Chunking
 from smg_jax.sweeps.grid import Grid, check_given_once, checked_names, expand_grid, with_defaults
-from smg_jax.sweeps.halving import criterion, cuts_of, in_rounds, shared_objective, with_dropped
-from smg_jax.sweeps.jobs import GroupJobs
-from smg_jax.sweeps.joining import Piece, join
+from smg_jax.sweeps.groups import GroupTracer
+from smg_jax.sweeps.halving import Halving
+from smg_jax.sweeps.jobs import SweepSetup
 from smg_jax.sweeps.members import seed_keys
-from smg_jax.sweeps.mesh import adopt, as_ambient, member_mesh, member_tracing
+from smg_jax.sweeps.mesh import adopt, as_ambient, member_mesh
 from smg_jax.sweeps.results import SweepResult
-from smg_jax.sweeps.routing import FIT_OPTIONS, Router
+from smg_jax.sweeps.rounds import Rounds
+from smg_jax.sweeps.routing import FIT_OPTIONS, InitParams, MakeOptimizer, Router
 from smg_jax.training.fit import fit
-from smg_jax.training.options import FitOptions
-from smg_jax.training.outputs import output_params
-from smg_jax.training.probes import Beginning
-from smg_jax.training.tracing import Build, make_plan
+from smg_jax.training.loss import Variables
+from smg_jax.training.options import FitOptions, RunSettings
+from smg_jax.training.tracing import Problem
 
 
 @releases_traces
 def sweep(
-    loss_fn: Callable[..., Any],
-    params: optax.Params,
-    data: Any,
-    make_optimizer: Callable[..., optax.GradientTransformation],
+    loss_fn: LossFn,
+    params: optax.Params | None,
+    data: Dataset,
+    make_optimizer: MakeOptimizer,
     grid: Grid,
     *,
     epochs: int | None = None,
-    key: jax.Array,
+    key: PRNGKey,
     seeds: int = 1,
     loss_options: Collection[str] = (),
     static: Collection[str] = (),
-    init_params: Callable[..., optax.Params] | None = None,
+    init_params: InitParams | None = None,
     mesh: jax.sharding.Mesh | None = None,
     chunk_size: int | None = None,
     memory_limit: int | None = None,
@@ -101,71 +91,38 @@ def sweep(
         >>> result.configs[result.best()], result.diverged[:, 0].tolist()
         ({'learning_rate': 0.05}, [False, False, True])
     """
-    options = with_defaults(fit_options, FitOptions, fit) | {"epochs": epochs}
-    seeds, configs, hooks = positive_integer("seeds", seeds), expand_grid(grid), Hooks.of(options)
-    size = len(configs) if chunk_size is None else positive_integer("chunk_size", chunk_size)
-    if memory_limit is not None:
-        check_positive("memory_limit", memory_limit)
-    names = (
-        checked_names("loss_options", loss_options, configs),
-        checked_names("static", static, configs),
-    )
+    options = with_defaults(fit_options, FitOptions, fit)
+    options["epochs"] = epochs
+    settings = RunSettings._make(options[name] for name in RunSettings._fields)
+    hooks = Hooks.of(options)
+    seeds = positive_integer("seeds", seeds)
+    configs = expand_grid(grid)
+    chunking = Chunking.of(chunk_size, memory_limit, len(configs))
     if init_params is not None:
         check_function("init_params", init_params)
-    router, mesh = Router(configs, make_optimizer, *names, init_params), member_mesh(mesh, seeds)
-    check_given_once(configs, FIT_OPTIONS & names[1] & fit_options.keys())
-    check_inexact(params)
-    check_integers_fit(options["model_state"], "model_state")
+    router = Router(
+        configs,
+        make_optimizer,
+        init_params,
+        loss_options=checked_names("loss_options", loss_options, configs),
+        static=checked_names("static", static, configs),
+    )
+    check_given_once(configs, FIT_OPTIONS & router.static & fit_options.keys())
+    mesh = member_mesh(mesh, seeds)
+    variables = Variables(params, options["model_state"])
+    variables.check()
     with each_topic_once(), as_ambient(mesh):
         router.check()
-        key, state, *model = adopt((key, options["state"], params, options["model_state"]), mesh)
-        key, (params, options["model_state"]) = as_key(key), strongly_typed(model)
-        keys = seed_keys(key, seeds)
-        count_examples(data)
-        placed = data if is_transformed(data) else DataLayout(mesh).put(data)
+        problem = _placed(Problem(loss_fn, variables, data, key, options["state"]), mesh)
+        groups = GroupTracer(router, problem, settings, mesh).all_groups()
+        setup = SweepSetup(problem, configs, seed_keys(problem.key, seeds), mesh, chunking, data)
+        return Rounds(groups, setup, hooks).train(Halving.of(halving, first_cut, groups))
 
-        def planner(build: Build, numbers: Any, own: Any, keywords: Any) -> tuple[Any, ...]:
-            shapes, draw, given = params, None, options | own
-            if init_params is not None:
-                draw = stage(lambda key: strongly_typed(init_params(key, **keywords)), key)
-                check_inexact(shapes := draw.shapes)
-            with member_tracing(mesh):
-                inputs = shapes, placed, key, DataLayout(), given["epochs"], given
-                return make_plan(loss_fn, build, numbers, *inputs), given, draw
 
-        groups = router.groups(planner)
-        cuts = cuts_of(halving, first_cut, max(group.plan.epochs for group in groups))
-        common = (len(configs), seeds), keys, (params, options["model_state"]), state, mesh
-        makers = [GroupJobs(group, *common, size, memory_limit) for group in groups]
-        transformed = is_transformed((groups, keys, params, state))
-        if cuts and transformed:
-            raise ValueError(
-                "halving narrows the batch in Python between epochs, which jit, vmap and grad rule "
-                "out. Call sweep directly, as it compiles itself, or leave halving out."
-            )
-        beginning = Beginning() if transformed else makers[0].beginning(key)
-        pieces: list[Piece] = []
-        objective = shared_objective(groups)
-
-        def train(end: int | None, so_far: SweepResult | None) -> SweepResult:
-            rows, jobs = zip(*(job for m in makers for job in m.make(end, so_far)), strict=True)
-            earlier = pieces.copy()
-
-            def finish(outcomes: list[Outcome]) -> SweepResult:
-                outputs = [output_params(outcome.state, outcome.diverged) for outcome in outcomes]
-                pieces[:] = *earlier, *map(Piece, rows, outcomes, outputs)
-                dropped = () if so_far is None else so_far.dropped
-                result = dataclasses.replace(join(pieces, keys, configs, mesh), **objective)
-                return with_dropped(result, dropped)
-
-            def review(result: SweepResult) -> None:
-                if end is None:
-                    review_sweep(result, beginning, data)
-                    if state is not None:  # Only a resumed sweep can inherit a best epoch.
-                        review_monitor(result, groups[0], key)
-
-            return drive(jobs, hooks, finish, review)
-
-        if halving is None:
-            return train(None, None)
-        return in_rounds(train, cuts, halving, criterion(groups))
+def _placed(problem: Problem, mesh: jax.sharding.Mesh | None) -> Problem:
+    """Puts its arrays on the device or the mesh, once for all groups."""
+    key, state, variables = adopt((problem.key, problem.state, problem.variables), mesh)
+    key = as_key(key)
+    count_examples(problem.data)
+    data = problem.data if is_transformed(problem.data) else DataLayout(mesh).put(problem.data)
+    return Problem(problem.loss_fn, variables.on_device(), data, key, state)

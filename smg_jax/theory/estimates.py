@@ -1,7 +1,6 @@
 """σ² and L for any loss function, at one point."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,25 +10,26 @@ import optax
 from smg_jax._base.checks import check_inexact, positive_integer
 from smg_jax._base.dtypes import cast_like, strongly_typed, tree_norm
 from smg_jax._base.examples import count_examples
+from smg_jax._base.types import Dataset, LossFn, PRNGKey, PyTree
 from smg_jax.shuffling.keys import as_key
-from smg_jax.training.loss import Objective
+from smg_jax.training.loss import Objective, Variables
 
 # Examples are taken in groups whose gradients hold about this many numbers together.
 _GROUP_ELEMENTS = 1 << 22
 
 
-def gradient_variance(loss_fn: Callable[..., Any], params: optax.Params, data: Any) -> float:
+def gradient_variance(loss_fn: LossFn, params: optax.Params, data: Dataset) -> float:
     """The mean of ‖∇f_i(params)‖² over single examples. At a minimiser this is σ²."""
     norms = _for_each_example(loss_fn, params, data, lambda gradient, at: tree_norm(gradient(at)))
     return float(np.mean(norms**2))
 
 
 def estimate_smoothness(
-    loss_fn: Callable[..., Any],
+    loss_fn: LossFn,
     params: optax.Params,
-    data: Any,
+    data: Dataset,
     *,
-    key: jax.Array,
+    key: PRNGKey,
     iterations: int = 30,
 ) -> float:
     """An *estimate* of L: the largest norm of one example's Hessian at `params`.
@@ -40,10 +40,12 @@ def estimate_smoothness(
     """
     key, iterations = as_key(key), positive_integer("iterations", iterations)
 
-    def hessian_norm(gradient: Callable[[Any], Any], at: Any) -> jax.Array:
+    def hessian_norm(
+        gradient: Callable[[optax.Params], optax.Updates], at: optax.Params
+    ) -> jax.Array:
         _, hessian_times = jax.linearize(gradient, at)
 
-        def iterate(_: Any, vector: Any) -> Any:
+        def iterate(_: jax.Array, vector: optax.Updates) -> optax.Updates:
             norm = tree_norm(vector)
             scale = jnp.where(norm > 0, 1 / norm, 0)
             return hessian_times(jax.tree.map(lambda x: cast_like(scale, x) * x, vector))
@@ -54,15 +56,17 @@ def estimate_smoothness(
 
 
 def _for_each_example(
-    loss_fn: Callable[..., Any], params: Any, data: Any, measure: Callable[..., jax.Array]
+    loss_fn: LossFn, params: optax.Params, data: Dataset, measure: Callable[..., jax.Array]
 ) -> np.ndarray:
     check_inexact(params)
     size, params = count_examples(data), strongly_typed(params)
-    objective = Objective(loss_fn, None, has_aux=False, with_key=False)
+    objective = Objective(loss_fn)
 
-    def one(example: Any) -> jax.Array:
+    def one(example: PyTree) -> jax.Array:
         batch = jax.tree.map(lambda x: x[None], example)
-        return measure(lambda at: objective.gradient(at, None, batch, None)[0], params)
+        return measure(
+            lambda at: objective.gradient(Variables(at, None), batch, None).grads, params
+        )
 
     group = min(size, max(_GROUP_ELEMENTS // max(optax.tree.size(params), 1), 1))
     return np.asarray(jax.lax.map(one, data, batch_size=group), np.float64)

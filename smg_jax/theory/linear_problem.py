@@ -1,11 +1,10 @@
 """A `Problem` from the data of a linear model."""
 
-from typing import Any
-
 import numpy as np
 import scipy.optimize
 import scipy.sparse
 
+from smg_jax.linear.inputs import Labels, MatrixLike
 from smg_jax.linear.objective import LinearObjective
 from smg_jax.theory.problem import Problem
 
@@ -16,7 +15,12 @@ _GRAM_WIDTH = 2_000
 
 
 def linear_problem(
-    X: Any, y: Any, *, loss: str = "logistic", l2: float = 0.0, fit_intercept: bool = False
+    X: MatrixLike,
+    y: Labels,
+    *,
+    loss: str = "logistic",
+    l2: float = 0.0,
+    fit_intercept: bool = False,
 ) -> Problem:
     """The constants of the problem that `linear.fit` solves with these arguments, from zero.
 

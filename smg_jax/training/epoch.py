@@ -1,13 +1,14 @@
 """One epoch of `fit`: a scan over a permutation, and what follows it."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from smg_jax._base.dtypes import cast_like
+from smg_jax._base.types import Array, Batch, Dataset, Metrics, Numbers, PRNGKey, PyTree
 from smg_jax._driver.devices import DataLayout
-from smg_jax._driver.jobs import Attempt, Metrics
+from smg_jax._driver.jobs import EpochEnd
 from smg_jax._xla.gathering import scan_batches
 from smg_jax._xla.staging import Staged
 from smg_jax.shuffling.keys import Stream, stream_key
@@ -18,102 +19,159 @@ from smg_jax.training.step import Carry, Step
 from smg_jax.training.stopping import Monitor
 
 
-class Inputs(NamedTuple):
-    """What the caller gives for each epoch."""
+class EpochInputs(NamedTuple):
+    """What the caller gives for each epoch. `order` is None unless each has its own."""
 
-    output_weight: Any
-    order: Any
+    output_weight: Array
+    order: Array | None
 
 
-class Training(NamedTuple):
-    """What all members share. Each function takes a member's traced numbers first."""
+class TrainingData(NamedTuple):
+    """The examples, and how they are batched. On a mesh, `arrays` may be longer than `size`."""
+
+    arrays: Dataset
+    size: int
+    batch_size: int
+    layout: DataLayout
+
+    @property
+    def batches(self) -> int:
+        """With a short last one."""
+        return -(-self.size // self.batch_size)
+
+    def rows(self, indices: jax.Array) -> Batch:
+        return self.layout.gather(self.arrays, indices)
+
+
+class TracedEpoch(NamedTuple):
+    """An epoch, as all members of a run share it. Each function takes a member's numbers first.
+
+    Attributes:
+        step: Every step but the last.
+        last_step: The last, which may have a short batch.
+        evaluate: Adds the metrics to a record, if there are any.
+        stop: The user's stopping rule.
+        monitor: How epochs are compared, if the run looks for its best one.
+        data: The training data.
+        eval_arrays: The arrays of `eval_data`, if that was given.
+        order: The order's name, or None if the caller gives permutations.
+        with_key: Whether the loss takes a key.
+        differentiable: Whether a caller's transformation may differentiate the epoch.
+    """
 
     step: Step
     last_step: Step
-    evaluate: Staged | None
-    stop: Staged | None
+    evaluate: Staged[Metrics] | None
+    stop: Staged[jax.Array] | None
     monitor: Monitor | None
-    data: Any
-    eval_arrays: list[Any] | None
-    size: int
-    batch_size: int
+    data: TrainingData
+    eval_arrays: list[Array] | None
     order: str | None
     with_key: bool
-    layout: DataLayout
     differentiable: bool
 
-    def attempt(
-        self, numbers: Any, shuffle: Shuffle, before: Any, inputs: Inputs, number: jax.Array
-    ) -> Attempt:
+    def run(
+        self,
+        numbers: Numbers,
+        shuffle: Shuffle,
+        before: State,
+        inputs: EpochInputs,
+        number: jax.Array,
+    ) -> EpochEnd:
         """Takes one member through the call's epoch `number`."""
 
-        def key_for(stream: Stream) -> Any:
-            wanted = before.sampled is not None if stream is Stream.OUTPUT else self.with_key
+        def key_for(stream: Stream, is_needed: bool) -> PRNGKey | None:
             epoch = epoch_number(shuffle.first_epoch, number)
-            return stream_key(shuffle.key, stream, epoch) if wanted else None
+            return stream_key(shuffle.key, stream, epoch) if is_needed else None
 
-        order = shuffle.order(self.order, inputs.order, number, self.size)
-        carry, record = self._visit_all(numbers, Carry(*before[:3]), order, key_for(Stream.STEPS))
-        finite = _is_finite((carry.params, carry.model_state, record["loss"]))
-        state = before._replace(**carry._asdict())
-        state = finish_epoch(before, state, inputs.output_weight, key_for(Stream.OUTPUT))
+        order = shuffle.order(self.order, inputs.order, number, self.data.size)
+        carry = Carry(before.params, before.opt_state, before.model_state)
+        carry, record = self._visit_all(numbers, carry, order, key_for(Stream.STEPS, self.with_key))
+        is_finite = _is_finite((carry.variables, record["loss"]))
+
+        output_key = key_for(Stream.OUTPUT, before.sampled is not None)
+        state = finish_epoch(
+            before, before._replace(**carry._asdict()), inputs.output_weight, output_key
+        )
         if self.evaluate is not None:
-            model = carry.params, carry.model_state
-            record = self.evaluated(numbers, record, *model, key_for(Stream.EVALUATION))
-        done: Any = jnp.bool_(False)
-        if self.monitor is not None and isinstance(state, MonitoredState):
-            state, out_of_patience = self.monitor.update(state, record)
-            done |= out_of_patience
-        if self.stop is not None:
-            done |= self.stop(record, state)
-        return Attempt(state, record, finite, done)
+            key = key_for(Stream.EVALUATION, self.with_key)
+            record = self.evaluate(numbers, record, carry.variables, self.evaluation_arrays(), key)
 
-    def evaluated(self, numbers: Any, record: Metrics, params: Any, state: Any, key: Any) -> Any:
-        arrays = self.eval_arrays
-        if arrays is None:  # Without a mesh's padding.
-            arrays = [x[: self.size] for x in jax.tree.leaves(self.data)]
-        return self.evaluate and self.evaluate(numbers, record, params, state, arrays, key)
+        should_stop = jnp.bool_(False)
+        if self.monitor is not None and isinstance(state, MonitoredState):
+            state = self.monitor.update(state, record)
+            should_stop |= self.monitor.is_out_of_patience(state)
+        if self.stop is not None:
+            should_stop |= self.stop(record, state)
+        return EpochEnd(state, record, is_finite, should_stop)
+
+    def evaluation_arrays(self) -> list[Array]:
+        if self.eval_arrays is not None:
+            return self.eval_arrays
+        return [x[: self.data.size] for x in jax.tree.leaves(self.data.arrays)]
 
     def _visit_all(
-        self, numbers: Any, carry: Carry, order: jax.Array, key: jax.Array | None
+        self, numbers: Numbers, carry: Carry, order: jax.Array, key: PRNGKey | None
     ) -> tuple[Carry, Metrics]:
         """Visits every example once. Returns too the means of the batches' records."""
+        data = self.data
 
-        def step(carry: Carry, batch: Any, position: Any, take: Step = self.step) -> Any:
+        def visit(
+            carry: Carry, batch: Batch, position: jax.Array | int, step: Step = self.step
+        ) -> tuple[Carry, _Tally]:
             step_key = None if key is None else jax.random.fold_in(key, position)
-            carry, (record, counts) = take(numbers, carry, self.layout.split(batch), step_key)
-            if counts is None:
-                return carry, (record, None)
-            record = jax.tree.map(lambda x: jnp.where(counts, x, 0), record)
-            return carry, (record, counts.astype(jnp.int32))
+            carry, record, counts = step(numbers, carry, data.layout.split(batch), step_key)
+            return carry, _Tally.of(record, counts)
 
         # The last step stands apart: it may be short, and the optimizer learns while tracing that
         # it ends the epoch, so no other step selects an anchor.
-        steps, gather = (self.size - 1) // self.batch_size, self.layout.gather
-        batches = order[: steps * self.batch_size].reshape(steps, self.batch_size)
-        counter = jnp.int32(0) if self.step.may_skip else None
-        shapes = self.step.gradient.shapes[2], counter
-        carry, sums = scan_batches(
-            step, carry, shapes, self.data, batches, gather, self.differentiable
+        steps = data.batches - 1
+        whole_batches = order[: steps * data.batch_size].reshape(steps, data.batch_size)
+        last_batch = order[steps * data.batch_size :]
+        shapes = _Tally(
+            self.step.gradient.shapes.record, jnp.int32(0) if self.step.may_skip else None
         )
-        last_batch = gather(self.data, order[steps * self.batch_size :])
-        carry, last = step(carry, last_batch, steps, self.last_step)
-        total, counted = jax.tree.map(jnp.add, sums, last)
-        count = steps + 1 if counted is None else counted
-        return carry, jax.tree.map(lambda x: x / cast_like(count, x), total)
+        carry, earlier = scan_batches(
+            visit,
+            carry,
+            shapes,
+            data.arrays,
+            whole_batches,
+            data.layout.gather,
+            self.differentiable,
+        )
+        carry, last = visit(carry, data.rows(last_batch), steps, self.last_step)
+        total = jax.tree.map(jnp.add, earlier, last)
+        count = data.batches if total.batches is None else total.batches
+        return carry, jax.tree.map(lambda x: x / cast_like(count, x), total.record)
 
 
-class Single(NamedTuple):
-    """The method of one run."""
+class _Tally(NamedTuple):
+    """A sum of records, and the number of batches in it, or None if every batch counts."""
 
-    training: Training
-    numbers: Any
+    record: Metrics
+    batches: jax.Array | None
+
+    @classmethod
+    def of(cls, record: Metrics, counts: jax.Array | None) -> "_Tally":
+        if counts is None:
+            return cls(record, None)
+        return cls(
+            jax.tree.map(lambda x: jnp.where(counts, x, 0), record), counts.astype(jnp.int32)
+        )
+
+
+class OneMember(NamedTuple):
+    """The driver's method for `fit`."""
+
+    traced: TracedEpoch
+    numbers: Numbers
     shuffle: Shuffle
 
-    def epoch(self, state: State, inputs: Inputs, number: jax.Array) -> Attempt:
-        return self.training.attempt(self.numbers, self.shuffle, state, inputs, number)
+    def epoch(self, state: State, inputs: EpochInputs, number: jax.Array) -> EpochEnd:
+        return self.traced.run(self.numbers, self.shuffle, state, inputs, number)
 
 
-def _is_finite(tree: Any) -> jax.Array:
+def _is_finite(tree: PyTree) -> jax.Array:
     leaves = [x for x in jax.tree.leaves(tree) if jnp.issubdtype(x.dtype, jnp.inexact)]
     return jnp.all(jnp.array([jnp.isfinite(x).all() for x in leaves], bool))

@@ -1,57 +1,62 @@
 """Shuffled training of one model."""
 
 import functools
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable
 
 import jax
 import numpy as np
 import optax
 from jax.typing import ArrayLike
 
-from smg_jax._base.checks import check_inexact, is_traced, is_transformed, positive_integer
+from smg_jax._base.checks import is_traced, is_transformed, positive_integer
 from smg_jax._base.choices import INT32_MAX, OutputName
-from smg_jax._base.dtypes import strongly_typed
-from smg_jax._base.examples import check_integers_fit
+from smg_jax._base.types import (
+    Array,
+    Dataset,
+    LossFn,
+    MetricsFn,
+    ModelState,
+    Numbers,
+    PRNGKey,
+    StoppingRule,
+)
 from smg_jax._base.warnings import each_topic_once
 from smg_jax._driver.devices import DataLayout, find_layout
 from smg_jax._driver.drive import drive
 from smg_jax._driver.hooks import Callback, Hooks
-from smg_jax._driver.jobs import Job, Loop, Outcome, blank_record
+from smg_jax._driver.jobs import EpochJob, EpochRule, Members, Outcome, Status, blank_record
 from smg_jax._xla.programs import call_compiled
 from smg_jax._xla.releasing import releases_traces
 from smg_jax.shuffling.keys import as_key
 from smg_jax.shuffling.orders import Shuffle, epoch_number
-from smg_jax.training.best_epoch import review_best
-from smg_jax.training.diagnosis import counted_epochs, review_epochs, review_run
-from smg_jax.training.epoch import Single
-from smg_jax.training.options import FitOptions, OrderOption
+from smg_jax.training.diagnosis import RunFacts, counted_epochs, diagnose
+from smg_jax.training.epoch import OneMember
+from smg_jax.training.loss import Variables
+from smg_jax.training.options import OrderOption, OutputWeights, RunSettings
 from smg_jax.training.outputs import output_params
-from smg_jax.training.probes import Beginning, with_trial
+from smg_jax.training.probes import Probe, StartLoss
 from smg_jax.training.results import Result, State, as_result
 from smg_jax.training.resuming import check_same_model, checked_state, own_copy
-from smg_jax.training.stopping import StoppingRule
-from smg_jax.training.tracing import Start, make_plan
+from smg_jax.training.tracing import FirstState, Problem, TracedRun, trace_run
 from smg_jax.transforms.auto import auto_smg
-from smg_jax.transforms.recipe import recipe_of
-from smg_jax.transforms.stalling import review_stall
+from smg_jax.transforms.recipe import Recipe, recipe_of
 
 
 @releases_traces
 def fit(
-    loss_fn: Callable[..., Any],
+    loss_fn: LossFn,
     params: optax.Params,
-    data: Any,
+    data: Dataset,
     optimizer: optax.GradientTransformation | None = None,
     *,
     epochs: int,
-    key: jax.Array,
+    key: PRNGKey,
     batch_size: int = 1,
     order: OrderOption = "reshuffle",
     output: OutputName = "last",
-    output_weights: ArrayLike | Sequence[float] | None = None,
-    metrics: Callable[..., dict[str, Any]] | None = None,
-    eval_data: Any = None,
+    output_weights: OutputWeights = None,
+    metrics: MetricsFn | None = None,
+    eval_data: Dataset = None,
     monitor: str | None = None,
     maximize: bool | None = None,
     patience: int | None = None,
@@ -59,9 +64,9 @@ def fit(
     state: State | None = None,
     has_aux: bool = False,
     with_key: bool = False,
-    model_state: Any = None,
+    model_state: ModelState = None,
     stop: StoppingRule | None = None,
-    on_epoch: Callable[[Result], Any] | None = None,
+    on_epoch: Callable[[Result], object] | None = None,
     callback: Callback | None = None,
     progress: bool = False,
     mesh: jax.sharding.Mesh | None = None,
@@ -125,10 +130,8 @@ def fit(
         >>> print(f"{result.params:.1f}")
         3.0
     """
-    check_inexact(params)
-    check_integers_fit(model_state, "model_state")
-    model = params, model_state = strongly_typed((params, model_state))
-    options = FitOptions(
+    settings = RunSettings(
+        epochs=epochs,
         batch_size=batch_size,
         order=order,
         output=output,
@@ -139,78 +142,97 @@ def fit(
         maximize=maximize,
         patience=patience,
         min_delta=min_delta,
-        state=state,
         has_aux=has_aux,
         with_key=with_key,
-        model_state=model_state,
         stop=stop,
     )
     hooks = Hooks(on_epoch, callback, progress).checked()
-    key, layout = as_key(key), find_layout(mesh, data, params)
-    check_same_model(state, params)
-    if optimizer is None:
-        optimizer = auto_smg(_last_epoch(epochs, state))
-    factory, fixed, numbers = recipe = recipe_of(optimizer)
-
-    def build(numbers: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
-        return factory(**fixed, **numbers), {}
-
+    problem = _checked(Problem(loss_fn, Variables(params, model_state), data, key, state))
+    layout = find_layout(mesh, data, problem.variables.params)
+    recipe = recipe_of(_default_optimizer(epochs, state) if optimizer is None else optimizer)
     with each_topic_once():
-        plan = make_plan(loss_fn, build, numbers, params, data, key, layout, epochs, options)
-        transformed = is_transformed((plan, numbers, model, key, state))
-        donate = bool(donate) and not transformed
-        training, beginning = plan.training, Beginning()
-        if not transformed:
-            training = training._replace(data=layout.put(training.data))
-            beginning = Beginning.of(
-                plan._replace(training=training),
-                numbers,
-                model,
-                key,
-                not donate,
-                fixed.get("prox") is not None,
-            )
-        if state is None:
-            first_epoch: Any = np.int32(0)
-            placed = (numbers, *model) if transformed else layout.put((numbers, *model))
-            like = plan.state_shapes._replace(params=None, model_state=None)
-            state = call_compiled(_first_state, plan.start, layout, *placed, like=like)
-            params, model_state = own_copy(model, donate, plan)
-            state = state._replace(params=params, model_state=model_state)
-        else:
-            state = checked_state(state, plan.state_shapes)
-            first_epoch, state = own_copy(state.epoch), own_copy(state, donate, plan)
-        method = Single(training, numbers, Shuffle.of(plan.order, key, first_epoch, training.size))
-        loop = Loop(method, blank_record(plan.record_shapes), layout, rollback=not donate)
-        counted = [] if transformed else counted_epochs(state)
-
-        def review(result: Result) -> None:
-            review_run(result, first_epoch, beginning, data)
-            end = result.state.params, result.state.model_state
-            probe = functools.partial(with_trial, training, numbers, end, key)
-            batches = training.size // training.batch_size
-            if model_state is None and not with_key:  # A trial would learn one dropout mask.
-                review_stall(recipe, result, batches, beginning.estimate, probe)
-            review_epochs(result, counted)
-            review_best(result, first_epoch, training, numbers, key)
-
-        job = Job(loop, state, plan.inputs, plan.epochs, first_epoch)
-        return drive([job], hooks, _finish, review)
+        run = trace_run(problem, recipe, settings, layout)
+        if is_transformed((run, recipe.numbers, problem)):
+            job = _job(run, recipe.numbers, problem, donate=False)
+            return drive([job], hooks, _finish, diagnose=None)
+        run = _with_data_in_place(run)
+        facts = _facts(run, recipe, problem, bool(donate))
+        job = _job(run, recipe.numbers, problem, bool(donate))
+        facts = facts._replace(
+            first_epoch=int(job.first_epoch), counted_epochs=counted_epochs(job.members.state)
+        )
+        return drive([job], hooks, _finish, functools.partial(diagnose, facts))
 
 
-def _last_epoch(epochs: int, state: Any) -> Any:
-    """Counted over all calls, so that a resumed run takes up its schedule where it was."""
-    epochs, done = positive_integer("epochs", epochs), getattr(state, "epoch", 0)
+def _checked(problem: Problem) -> Problem:
+    problem.variables.check()
+    problem = problem._replace(variables=problem.variables.on_device(), key=as_key(problem.key))
+    check_same_model(problem.state, problem.variables.params)
+    return problem
+
+
+def _default_optimizer(epochs: int, state: State | None) -> optax.GradientTransformation:
+    """Its epochs count over all calls, so that a resumed run takes up its schedule where it was."""
+    epochs = positive_integer("epochs", epochs)
+    done = getattr(state, "epoch", 0)
     if is_traced(done):
-        return epoch_number(done, np.int32(epochs))
-    return np.int32(min(int(np.max(done)) + epochs, INT32_MAX))
+        return auto_smg(epoch_number(done, np.int32(epochs)))
+    return auto_smg(np.int32(min(int(np.max(done)) + epochs, INT32_MAX)))
 
 
-def _first_state(start: Start, layout: DataLayout, *arguments: Any) -> State:
-    """Without the model, which may be donated and so must not be copied."""
-    return layout.run(Start.state, start, *arguments)._replace(params=None, model_state=None)
+def _with_data_in_place(run: TracedRun) -> TracedRun:
+    """Moves the data to the device once, for the run and the probes alike."""
+    data = run.epoch.data
+    placed = data._replace(arrays=data.layout.put(data.arrays))
+    return run._replace(epoch=run.epoch._replace(data=placed))
+
+
+def _facts(run: TracedRun, recipe: Recipe, problem: Problem, donate: bool) -> RunFacts:
+    """This comes before the run, which may consume the parameters."""
+    probe = Probe(run, recipe.numbers, problem.key)
+    if donate:
+        start_loss = StartLoss.of_donated(probe, problem.variables, recipe.has_prox)
+    else:
+        start_loss = StartLoss.of(probe, problem.variables)
+    return RunFacts(start_loss, data=problem.data, probe=probe, recipe=recipe)
+
+
+def _job(run: TracedRun, numbers: Numbers, problem: Problem, donate: bool) -> EpochJob:
+    if problem.state is None:
+        first_epoch: Array = np.zeros((), np.int32)
+        state = _fresh_state(run, numbers, problem.variables, donate)
+    else:
+        saved = checked_state(problem.state, run.state_shapes)
+        first_epoch = own_copy(saved.epoch)
+        state = own_copy(saved, donate, read=run)
+    data = run.epoch.data
+    shuffle = Shuffle.of(run.order, problem.key, first_epoch, data.size)
+    method = OneMember(run.epoch, numbers, shuffle)
+    rule = EpochRule(method, blank_record(run.record_shapes), data.layout, rollback=not donate)
+    return EpochJob(rule, Members(state, Status.fresh(())), run.inputs, run.epochs, first_epoch)
+
+
+def _fresh_state(run: TracedRun, numbers: Numbers, variables: Variables, donate: bool) -> State:
+    """The model stays out of the program's results, since a donated one must not be copied."""
+    layout = run.epoch.data.layout
+    inputs = numbers, variables
+    if not is_transformed((run, inputs)):
+        inputs = layout.put(inputs)
+    like = _without_model(run.state_shapes)
+    state = call_compiled(_state_without_model, layout, run.first_state, *inputs, like=like)
+    return state._replace(**own_copy(variables, donate, read=run)._asdict())
+
+
+def _state_without_model(
+    layout: DataLayout, first_state: FirstState, numbers: Numbers, variables: Variables
+) -> State:
+    return _without_model(layout.run(FirstState.of, first_state, numbers, variables))
+
+
+def _without_model(state: State) -> State:
+    return state._replace(params=None, model_state=None)
 
 
 def _finish(outcomes: list[Outcome]) -> Result:
     (outcome,) = outcomes
-    return as_result(outcome, output_params(outcome.state, outcome.diverged), outcome.state)
+    return as_result(outcome, output_params(outcome.state, outcome.status.diverged))

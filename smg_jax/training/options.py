@@ -1,38 +1,75 @@
 """The options of a run. Their defaults stand in `fit`'s signature alone."""
 
-from collections.abc import Callable, Sequence
-from typing import Any, TypedDict
+from collections.abc import Sequence
+from typing import NamedTuple, TypeAlias, TypedDict
 
 from jax.typing import ArrayLike
 
-from smg_jax._base.choices import OrderName, OutputName
-from smg_jax._driver.hooks import Callback
-from smg_jax.training.stopping import StoppingRule
+from smg_jax._base.checks import check_choice, check_function
+from smg_jax._base.choices import OUTPUTS, OrderName, OutputName
+from smg_jax._base.examples import check_integers_fit, count_examples
+from smg_jax._base.types import Dataset, Metrics, MetricsFn, ModelState, PyTree, StoppingRule
+from smg_jax._driver.hooks import Callback, OnEpoch
 
-OrderOption = OrderName | ArrayLike | Sequence[int] | Sequence[Sequence[int]]
+OrderOption: TypeAlias = OrderName | ArrayLike | Sequence[int] | Sequence[Sequence[int]]
+OutputWeights: TypeAlias = ArrayLike | Sequence[float] | None
 
 
 class LoopOptions(TypedDict, total=False):
-    """What every kind of run takes."""
+    """The keywords that every kind of sweep passes on."""
 
     order: OrderOption
-    state: Any
-    on_epoch: Callable[[Any], Any] | None
+    state: PyTree
+    on_epoch: OnEpoch | None
     callback: Callback | None
     progress: bool
 
 
 class FitOptions(LoopOptions, total=False):
+    """The keywords that `sweep` passes on."""
+
     batch_size: int
     output: OutputName
-    output_weights: ArrayLike | Sequence[float] | None
-    metrics: Callable[..., dict[str, Any]] | None
-    eval_data: Any
+    output_weights: OutputWeights
+    metrics: MetricsFn | None
+    eval_data: Dataset
     monitor: str | None
     maximize: bool | None
     patience: int | None
     min_delta: ArrayLike
     has_aux: bool
     with_key: bool
-    model_state: Any
+    model_state: ModelState
     stop: StoppingRule | None
+
+
+class RunSettings(NamedTuple):
+    """The options that shape a run's program, as given. A sweep's grid may vary any of them."""
+
+    epochs: int
+    batch_size: int
+    order: OrderOption
+    output: OutputName
+    output_weights: OutputWeights
+    metrics: MetricsFn | None
+    eval_data: Dataset
+    monitor: str | None
+    maximize: bool | None
+    patience: int | None
+    min_delta: ArrayLike
+    has_aux: bool
+    with_key: bool
+    stop: StoppingRule | None
+
+    def check(self) -> None:
+        """What can be checked without the data or a trace."""
+        for name, function in {"metrics": self.metrics, "stop": self.stop}.items():
+            if function is not None:
+                check_function(name, function)
+        check_choice("output", self.output, OUTPUTS)
+        if self.eval_data is not None and self.metrics is None:
+            count_examples(self.eval_data, "eval_data")
+        check_integers_fit(self.eval_data, "eval_data")
+
+    def monitor_in(self, record: Metrics) -> str:
+        return self.monitor or ("eval_loss" if "eval_loss" in record else "loss")

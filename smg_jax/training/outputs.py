@@ -1,18 +1,20 @@
 """The outputs, each kept up to date with at most one extra copy of the parameters."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import optax
 
 from smg_jax._base.dtypes import at_least_float32, cast, cast_like
+from smg_jax._base.types import Array, Metrics, ModelState, PRNGKey
 from smg_jax._driver.jobs import on_leading_axes
 from smg_jax._xla.control import choose
+from smg_jax._xla.programs import call_compiled
 from smg_jax.training.results import Best, MonitoredState, RunState, State
 
 
-def initial_state(params: Any, opt_state: Any, model_state: Any, output: str) -> RunState:
+def initial_state(
+    params: optax.Params, opt_state: optax.OptState, model_state: ModelState, output: str
+) -> RunState:
     widened = jax.tree.map(lambda p: cast(p, at_least_float32(p)), params)
     return RunState(
         params=params,
@@ -25,22 +27,27 @@ def initial_state(params: Any, opt_state: Any, model_state: Any, output: str) ->
     )
 
 
-def with_best(state: State, blank: Any, keep_params: bool) -> MonitoredState:
+def with_best(state: State, blank: Metrics, keep_params: bool) -> MonitoredState:
     """Starts to look for the best epoch. `blank` is a record of NaN."""
-    kept = (state.params, state.model_state) if keep_params else (None, None)
-    return MonitoredState(*without_best(state), best=Best(state.epoch, blank, *kept))
+    best = Best(state.epoch, blank, params=None, model_state=None)
+    if keep_params:
+        best = best._replace(params=state.params, model_state=state.model_state)
+    return MonitoredState(**without_best(state)._asdict(), best=best)
 
 
 def without_best(state: State) -> RunState:
     return RunState._make(state[: len(RunState._fields)])
 
 
-def finish_epoch(before: State, after: State, weight: jax.Array, key: jax.Array) -> State:
-    """Counts the epoch that led from `before` to `after`, and adds it to the output."""
+def finish_epoch(before: State, after: State, weight: Array, key: PRNGKey | None) -> State:
+    """Counts the epoch that led from `before` to `after`, and adds it to the output.
+
+    The `key` is given if the output is sampled.
+    """
     total = before.output_weight + weight
     share = weight / jnp.maximum(total, jnp.finfo(total.dtype).tiny)
     sampled, average = before.sampled, before.average
-    if sampled is not None:
+    if key is not None:
         # Reservoir sampling: each epoch's start survives with probability weight / final total.
         sampled = choose(jax.random.uniform(key, (), share.dtype) < share, before.params, sampled)
     if average is not None:
@@ -54,16 +61,17 @@ def finish_epoch(before: State, after: State, weight: jax.Array, key: jax.Array)
     return after._replace(epoch=epoch, sampled=sampled, average=average, output_weight=total)
 
 
-def output_params(state: State, diverged: Any) -> Any:
+def output_params(state: State, diverged: Array) -> optax.Params:
     """`state` and `diverged` may have the axes of a sweep's members."""
     if isinstance(state, MonitoredState) and state.best.params is not None:
         return state.best.params
     kept = state.average if state.sampled is None else state.sampled
-    return state.params if kept is None else _unless_diverged(kept, state.params, diverged)
+    if kept is None:
+        return state.params
+    return call_compiled(_unless_diverged, kept, state.params, diverged, like=kept)
 
 
-@jax.jit
-def _unless_diverged(kept: Any, last: Any, diverged: jax.Array) -> Any:
+def _unless_diverged(kept: optax.Params, last: optax.Params, diverged: jax.Array) -> optax.Params:
     def pick(kept: jax.Array, last: jax.Array) -> jax.Array:
         return jnp.where(on_leading_axes(diverged, last), last, cast_like(kept, last))
 

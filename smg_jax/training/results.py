@@ -7,8 +7,10 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+import optax
 
 from smg_jax._base.checks import is_traced
+from smg_jax._base.types import ModelState, PyTree
 from smg_jax._driver.jobs import Outcome
 
 
@@ -25,12 +27,12 @@ class RunState(NamedTuple):
         output_weight: The sum of the finished epochs' output weights.
     """
 
-    params: Any
-    opt_state: Any
-    model_state: Any
+    params: optax.Params
+    opt_state: optax.OptState
+    model_state: ModelState
     epoch: jax.Array
-    sampled: Any
-    average: Any
+    sampled: optax.Params | None
+    average: optax.Params | None
     output_weight: jax.Array
 
 
@@ -46,19 +48,19 @@ class Best(NamedTuple):
 
     epoch: jax.Array
     metrics: dict[str, jax.Array]
-    params: Any
-    model_state: Any
+    params: optax.Params
+    model_state: ModelState
 
 
 class MonitoredState(NamedTuple):
     """The state of a run with `patience` or `output="best"`: a `RunState`'s fields, and `best`."""
 
-    params: Any
-    opt_state: Any
-    model_state: Any
+    params: optax.Params
+    opt_state: optax.OptState
+    model_state: ModelState
     epoch: jax.Array
-    sampled: Any
-    average: Any
+    sampled: optax.Params | None
+    average: optax.Params | None
     output_weight: jax.Array
     best: Best
 
@@ -81,12 +83,12 @@ class Result:
         state: Pass it as `state=` to go on.
     """
 
-    params: Any
+    params: optax.Params
     history: dict[str, jax.Array]
     diverged: jax.Array
     stopped: jax.Array
     epochs_run: jax.Array
-    state: Any
+    state: PyTree
 
     def __repr__(self) -> str:
         if not is_concrete(self.epochs_run) or np.ndim(self.epochs_run):
@@ -101,10 +103,12 @@ class Result:
         return "diverged" if self.diverged else "stopped" if self.stopped else "finished"
 
 
-def as_result(outcome: Outcome, params: Any, state: Any) -> Result:
-    small = outcome._replace(state=None)
-    small = jax.tree.map(lambda x: x if isinstance(x, jax.Array) else jax.device_put(x), small)
-    return Result(params=params, **small._replace(state=state)._asdict())
+def as_result(outcome: Outcome, params: optax.Params) -> Result:
+    history, status = jax.tree.map(
+        lambda x: x if isinstance(x, jax.Array) else jax.device_put(x),
+        (outcome.history, outcome.status),
+    )
+    return Result(params=params, history=history, state=outcome.state, **status._asdict())
 
 
 def final_values(result: Result, metric: str) -> np.ndarray:
@@ -119,12 +123,12 @@ def scalar_names(result: Result) -> list[str]:
     return [name for name, values in result.history.items() if getattr(values, "ndim", 0) == rank]
 
 
-def is_concrete(value: Any) -> bool:
+def is_concrete(value: object) -> bool:
     return isinstance(value, jax.Array | np.ndarray | np.generic) and not is_traced(value)
 
 
 def listed(values: dict[str, Any]) -> str:
-    def short(value: Any) -> str:
+    def short(value: object) -> str:
         if isinstance(value, float | np.ndarray) and np.ndim(value) == 0:
             return f"{value:.6g}"
         return getattr(value, "__name__", None) or reprlib.repr(value)
@@ -132,13 +136,21 @@ def listed(values: dict[str, Any]) -> str:
     return ", ".join(f"{name}={short(value)}" for name, value in values.items())
 
 
-def _size(params: Any) -> str:
+def _size(params: optax.Params) -> str:
     sizes = [np.size(leaf) for leaf in jax.tree.leaves(params)]
     return f"{sum(sizes):,} numbers in {len(sizes)} array{'s' * (len(sizes) != 1)}"
 
 
-def __getattr__(name: str) -> Any:
-    """Released pickles look for these classes here."""
-    if name not in ("SweepResult", "Configs", "ByConfig"):
+# A pickle names each class by the module that held it when it was written. These classes were here
+# in formats 1 and 2. They load on demand, since their present module imports this one.
+_MOVED_CLASSES = {
+    "SweepResult": "smg_jax.sweeps.results",
+    "Configs": "smg_jax.sweeps.results",
+    "ByConfig": "smg_jax.sweeps.results",
+}
+
+
+def __getattr__(name: str) -> type:
+    if name not in _MOVED_CLASSES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(importlib.import_module("smg_jax.sweeps.results"), name)
+    return getattr(importlib.import_module(_MOVED_CLASSES[name]), name)

@@ -1,22 +1,22 @@
 """Going on from a saved state."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
+import optax
 
 from smg_jax._base.checks import is_traced
 from smg_jax._base.dtypes import strongly_typed
+from smg_jax._base.types import PyTree, Shapes, Tree
 from smg_jax._driver.jobs import blank_record
 from smg_jax.training.outputs import with_best, without_best
 from smg_jax.training.results import MonitoredState, RunState, State
 
 
-def own_copy(state: Any, donated: bool = False, read: Any = None) -> Any:
+def own_copy(state: Tree, donated: bool = False, read: PyTree = None) -> Tree:
     """A state that the driver may consume. Of a donated one, only what is also `read` is copied."""
     taken = _buffers(read) if donated else set()
 
-    def own(leaf: Any) -> Any:
+    def own(leaf: jax.Array) -> jax.Array:
         if donated and taken.isdisjoint(buffers := _buffers(leaf)):
             taken.update(buffers)
             return leaf
@@ -25,13 +25,13 @@ def own_copy(state: Any, donated: bool = False, read: Any = None) -> Any:
     return jax.tree.map(own, state)
 
 
-def _buffers(tree: Any) -> set[int]:
+def _buffers(tree: PyTree) -> set[int]:
     arrays = [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array)]
     return {part.data.unsafe_buffer_pointer() for x in arrays for part in x.addressable_shards}
 
 
 @jax.debug_nans(False)  # A state holds NaN until it has a best epoch.
-def checked_state(state: Any, expected: State) -> Any:
+def checked_state(state: object, expected: State) -> State:
     """Refuses a saved state that this run could not have produced."""
     if not isinstance(state, RunState | MonitoredState):
         raise ValueError(
@@ -41,20 +41,20 @@ def checked_state(state: Any, expected: State) -> Any:
     if not isinstance(expected, MonitoredState):
         state = without_best(state)
     elif getattr(state, "best", None) is None:  # The search for the best epoch starts here.
-        blank, keeps_params = blank_record(expected.best.metrics), expected.best.params is not None
-        state = with_best(state, blank, keeps_params)
+        blank = blank_record(expected.best.metrics)
+        state = with_best(state, blank, keep_params=expected.best.params is not None)
     for field, given, wanted in zip(expected._fields, state, expected, strict=True):
         _check_field(field, given, wanted)
     return strongly_typed(state)
 
 
-def check_same_model(state: Any, params: Any) -> None:
+def check_same_model(state: object, params: optax.Params) -> None:
     """Comes before the loss is traced, which would fail less clearly."""
     if isinstance(state, RunState | MonitoredState):
         _check_field("params", state.params, params)
 
 
-def _check_field(field: str, given: Any, wanted: Any) -> None:
+def _check_field(field: str, given: PyTree, wanted: Shapes) -> None:
     remedy = "Resume with the model, optimizer, output and grid that made it, or omit state."
     found: object = jax.tree.structure(given)
     if found != jax.tree.structure(wanted):

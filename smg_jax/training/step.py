@@ -2,73 +2,118 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, Protocol
 
-import chex
 import jax
 import jax.numpy as jnp
 import optax
 
 from smg_jax._base.dtypes import cast_like
+from smg_jax._base.types import Batch, Metrics, ModelState, Numbers, PRNGKey
 from smg_jax._xla.staging import Staged
-from smg_jax.training.loss import Objective
+from smg_jax.training.loss import Gradient, Objective, Variables
 from smg_jax.transforms.wrappers import batch_counts, with_accepted
 
 
 class Carry(NamedTuple):
-    params: Any
-    opt_state: Any
-    model_state: Any
+    """What one step hands to the next."""
+
+    params: optax.Params
+    opt_state: optax.OptState
+    model_state: ModelState
+
+    @property
+    def variables(self) -> Variables:
+        return Variables(self.params, self.model_state)
+
+
+class StepInputs(NamedTuple):
+    """What the optimizer gets at a step. One such as SAM takes a second gradient on `batch`."""
+
+    grads: optax.Updates
+    loss: jax.Array
+    batch: Batch
+    key: PRNGKey | None
+
+
+class Position(NamedTuple):
+    """Where in the epoch a step is. The fields are extra arguments of the optimizer's `update`."""
+
+    end_of_epoch: bool
+    epoch_batches: tuple[int, int]
+
+
+class Update(Protocol):
+    def __call__(self, numbers: Numbers, carry: Carry, inputs: StepInputs, /) -> Carry:
+        """Moves the parameters and the optimizer's state."""
 
 
 class Step(NamedTuple):
-    """A step on a batch of one size. Both parts take a member's traced numbers first."""
+    """A step on a batch of one size.
 
-    gradient: Staged
-    update: Any
+    Attributes:
+        gradient: From a member's numbers, its variables, a batch and a key, to a `Gradient`.
+        update: The optimizer's part.
+        may_skip: Whether the optimizer may guard against a broken batch, as ours never do.
+    """
+
+    gradient: Staged[Gradient]
+    update: Update
     may_skip: bool
 
-    def __call__(self, numbers: Any, carry: Carry, batch: Any, key: Any) -> tuple[Carry, Any]:
+    def __call__(
+        self, numbers: Numbers, carry: Carry, batch: Batch, key: PRNGKey | None
+    ) -> tuple[Carry, Metrics, jax.Array | None]:
         """Returns too the batch's record, and whether it counts, or None if every batch does."""
-        grads, model_state, record = self.gradient(
-            numbers, carry.params, carry.model_state, batch, key
+        grads, model_state, record = self.gradient(numbers, carry.variables, batch, key)
+        moved = self.update(numbers, carry, StepInputs(grads, record["loss"], batch, key))
+        counts = batch_counts(record["loss"], grads, moved.opt_state) if self.may_skip else None
+        return moved._replace(model_state=model_state), record, counts
+
+
+class OwnUpdate(NamedTuple):
+    """The update of one of our optimizers that is nothing but its numbers.
+
+    Our own code cannot change between calls, so only those `arguments` are traced each time.
+    """
+
+    factory: Callable[..., optax.GradientTransformationExtraArgs]
+    arguments: Staged[Numbers]
+    position: Position
+
+    def __call__(self, numbers: Numbers, carry: Carry, inputs: StepInputs) -> Carry:
+        return apply_optimizer(
+            self.factory(**self.arguments(numbers)), carry, inputs, self.position
         )
-        params, opt_state = self.update(numbers, carry, batch, key, grads, record["loss"])
-        counts = batch_counts(record["loss"], grads, opt_state) if self.may_skip else None
-        return Carry(params, opt_state, model_state), (record, counts)
-
-
-class Rebuilt(NamedTuple):
-    """One of our optimizers that is nothing but its numbers. Our own code needs no staging."""
-
-    factory: Callable[..., Any]
-    arguments: Staged
-
-    def update(self, numbers: Any, *args: Any, **position: Any) -> tuple[Any, Any]:
-        return apply_optimizer(None, self.factory(**self.arguments(numbers)), *args, **position)
 
 
 def apply_optimizer(
-    objective: Objective | None,
     optimizer: optax.GradientTransformationExtraArgs,
     carry: Carry,
-    batch: Any,
-    key: jax.Array | None,
-    grads: Any,
-    value: jax.Array,
-    **extras: Any,
-) -> tuple[Any, Any]:
-    extras |= {"batch_weight": len(jax.tree.leaves(batch)[0]), "value": value}
+    inputs: StepInputs,
+    position: Position,
+    objective: Objective | None = None,
+) -> Carry:
+    """With the `objective`, the optimizer is also offered a `grad_fn`."""
+    rows = len(jax.tree.leaves(inputs.batch)[0])
+    extras = position._asdict() | {"batch_weight": rows, "value": inputs.loss}
     if objective is not None:
-        extras["grad_fn"] = lambda w, _: objective.gradient(w, carry.model_state, batch, key)[0]
-    update = functools.partial(optimizer.update, grads, carry.opt_state, carry.params)
+
+        def grad_fn(params: optax.Params, _: object) -> optax.Updates:
+            variables = Variables(params, carry.model_state)
+            return objective.gradient(variables, inputs.batch, inputs.key).grads
+
+        extras["grad_fn"] = grad_fn
+    update = functools.partial(optimizer.update, inputs.grads, carry.opt_state, carry.params)
     updates, opt_state = with_accepted(update, extras)
-    params = jax.tree.map_with_path(_apply, carry.params, updates)
-    # A traced hyperparameter widens some optimizers' states, which a loop cannot allow.
-    return params, jax.tree.map(cast_like, opt_state, carry.opt_state)
+    return carry._replace(
+        params=jax.tree.map_with_path(_apply, carry.params, updates),
+        # A traced hyperparameter widens some optimizers' states, which a loop cannot allow.
+        opt_state=jax.tree.map(cast_like, opt_state, carry.opt_state),
+    )
 
 
-def _apply(path: Any, param: jax.Array, update: jax.Array) -> jax.Array:
+def _apply(path: jax.tree_util.KeyPath, param: jax.Array, update: jax.Array) -> jax.Array:
     if jnp.shape(update) != param.shape:
         raise ValueError(
             f"The optimizer's update of params{jax.tree_util.keystr(path)} has shape "
@@ -76,11 +121,3 @@ def _apply(path: Any, param: jax.Array, update: jax.Array) -> jax.Array:
             "such as optax.contrib.dpsgd, needs a loop of your own."
         )
     return param + cast_like(update, param)
-
-
-def check_model_state(old: Any, new: Any) -> None:
-    try:
-        if old is not None:
-            chex.assert_trees_all_equal_shapes_and_dtypes(old, new)
-    except AssertionError as error:
-        raise TypeError(f"loss_fn must return a model_state like the one it got. {error}") from None

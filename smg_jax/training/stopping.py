@@ -1,8 +1,7 @@
 """When a run ends early: rules, and patience."""
 
 import re
-from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,15 +11,14 @@ from jax.typing import ArrayLike
 
 from smg_jax._base.checks import check_non_negative, check_positive, positive_integer
 from smg_jax._base.dtypes import cast, cast_like, tree_norm
+from smg_jax._base.types import Metrics, StoppingRule
 from smg_jax._base.warnings import warn
-from smg_jax._driver.jobs import Metrics
 from smg_jax._xla.control import choose
 from smg_jax.prox.step import Prox, check_prox, prox_gradient_step
-from smg_jax.training.results import Best, MonitoredState, RunState
+from smg_jax.training.options import RunSettings
+from smg_jax.training.results import Best, MonitoredState, RunState, State
 from smg_jax.transforms.smg import SMGState
 from smg_jax.transforms.states import find_states
-
-StoppingRule = Callable[[Metrics, Any], Any]
 
 _SCORES = re.compile(r"accura|auc|precision|recall|score|reward|(\b|_)(acc|f1|r2|iou|map)(\b|_)")
 
@@ -71,14 +69,13 @@ def stop_on_prox_residual(
             raise ValueError("stop_on_prox_residual needs one smg or auto_smg for all parameters.")
         target = prox_gradient_step(prox, state.params, found[0].anchor, step_size)
         norm = tree_norm(optax.tree.sub(state.params, target))
-        return (found[0].epoch > 0) & (
-            norm <= cast_like(tolerance, norm) * cast_like(step_size, norm)
-        )
+        allowed = cast_like(tolerance, norm) * cast_like(step_size, norm)
+        return (found[0].epoch > 0) & (norm <= allowed)
 
     return residual_is_small
 
 
-def verdict(stop: StoppingRule, record: Metrics, state: Any) -> jax.Array:
+def verdict(stop: StoppingRule, record: Metrics, state: State) -> jax.Array:
     done = cast(stop(record, state), bool)
     if done.shape:
         raise ValueError(f"stop must return one bool, got shape {done.shape}.")
@@ -93,38 +90,52 @@ class Monitor(NamedTuple):
     patience: np.int32 | None
     min_delta: jax.Array
 
-    def update(self, state: MonitoredState, record: Metrics) -> tuple[MonitoredState, Any]:
-        """Notes the epoch that has just ended. Returns too whether patience has run out."""
-        best, sign = state.best, -1 if self.maximize else 1
-        new, old = sign * record[self.name], sign * best.metrics[self.name]
-        kept = (None, None) if best.params is None else (state.params, state.model_state)
-        better = (new < old - cast_like(self.min_delta, old)) | (jnp.isnan(old) & ~jnp.isnan(new))
-        best = choose(better, Best(state.epoch, record, *kept), best)
-        state = state._replace(best=best)
-        return state, self.is_out_of_patience(state)
+    @property
+    def sign(self) -> int:
+        """Times this, lower is better."""
+        return -1 if self.maximize else 1
 
-    def is_out_of_patience(self, state: MonitoredState) -> Any:
+    def update(self, state: MonitoredState, record: Metrics) -> MonitoredState:
+        """Notes the epoch that has just ended."""
+        best = state.best
+        new = self.sign * record[self.name]
+        old = self.sign * best.metrics[self.name]
+        is_first = jnp.isnan(old) & ~jnp.isnan(new)
+        is_better = new < old - cast_like(self.min_delta, old)
+        candidate = Best(state.epoch, record, state.params, state.model_state)
+        if best.params is None:
+            candidate = candidate._replace(params=None, model_state=None)
+        return state._replace(best=choose(is_first | is_better, candidate, best))
+
+    def is_out_of_patience(self, state: MonitoredState) -> jax.Array | bool:
         return self.patience is not None and state.epoch - state.best.epoch >= self.patience
 
 
-def default_monitor(record: Metrics) -> str:
-    return "eval_loss" if "eval_loss" in record else "loss"
+def monitor_of(settings: RunSettings, record: Metrics) -> Monitor | None:
+    """None if the run does not look for its best epoch."""
+    check_non_negative("min_delta", settings.min_delta)
+    if settings.patience is None and settings.output != "best":
+        if settings.monitor is not None:
+            _check_monitored(settings.monitor, record)
+        return None
+    patience = None
+    if settings.patience is not None:
+        patience = np.int32(positive_integer("patience", settings.patience))
+    name = monitored_name(settings, record)
+    return Monitor(name, bool(settings.maximize), patience, cast(settings.min_delta, float))
 
 
-def monitored_name(options: Mapping[str, Any], record: Metrics) -> str:
+def monitored_name(settings: RunSettings, record: Metrics) -> str:
     """The key of `record` by which to compare. It warns where the options leave that in doubt."""
-    name = options["monitor"] or default_monitor(record)
-    if name not in record:
-        raise ValueError(f"monitor must be a key of the history, {sorted(record)}, got {name!r}.")
-    if getattr(record[name], "shape", None) != ():
-        raise ValueError(f"monitor needs a scalar, but {name!r} is {record[name]}. Take its mean.")
-    if name == "loss" and options["monitor"] is None and options["eval_data"] is not None:
+    name = settings.monitor_in(record)
+    _check_monitored(name, record)
+    if name == "loss" and settings.monitor is None and settings.eval_data is not None:
         warn(
             "Epochs are compared by the training loss, although eval_data is given. Pass monitor= "
             f"with one of {sorted(record)}.",
             topic="monitor",
         )
-    check_direction(name, options["maximize"])
+    check_direction(name, settings.maximize)
     return name
 
 
@@ -137,13 +148,8 @@ def check_direction(name: str, maximize: bool | None) -> None:
         )
 
 
-def monitor_of(options: Mapping[str, Any], record: Metrics) -> Monitor | None:
-    patience, min_delta = options["patience"], options["min_delta"]
-    check_non_negative("min_delta", min_delta)
-    if patience is None and options["output"] != "best":
-        if options["monitor"] is not None:
-            monitored_name({**options, "maximize": False}, record)
-        return None
-    waiting = None if patience is None else np.int32(positive_integer("patience", patience))
-    maximize = bool(options["maximize"])
-    return Monitor(monitored_name(options, record), maximize, waiting, cast(min_delta, float))
+def _check_monitored(name: str, record: Metrics) -> None:
+    if name not in record:
+        raise ValueError(f"monitor must be a key of the history, {sorted(record)}, got {name!r}.")
+    if getattr(record[name], "shape", None) != ():
+        raise ValueError(f"monitor needs a scalar, but {name!r} is {record[name]}. Take its mean.")

@@ -2,168 +2,258 @@
 
 import functools
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jax.tree_util import Partial
 
 from smg_jax._base import checks
-from smg_jax._base.choices import OUTPUTS
 from smg_jax._base.dtypes import strongly_typed
-from smg_jax._base.examples import check_integers_fit, count_examples
+from smg_jax._base.examples import count_examples
+from smg_jax._base.types import Array, Batch, Dataset, LossFn, Metrics, Numbers, PRNGKey, Shapes
 from smg_jax._driver.devices import DataLayout
-from smg_jax._driver.jobs import Metrics, blank_record
+from smg_jax._driver.jobs import blank_record
 from smg_jax._xla.programs import split_arrays
 from smg_jax._xla.staging import Staged, shapes_of, stage
 from smg_jax.shuffling.orders import Order, checked_order, name_and_table
-from smg_jax.training.epoch import Inputs, Training
-from smg_jax.training.loss import Objective
-from smg_jax.training.options import FitOptions
+from smg_jax.training.epoch import EpochInputs, TracedEpoch, TrainingData
+from smg_jax.training.loss import Gradient, Objective, Variables
+from smg_jax.training.options import OutputWeights, RunSettings
 from smg_jax.training.outputs import initial_state, with_best
 from smg_jax.training.results import State
-from smg_jax.training.step import Carry, Rebuilt, Step, apply_optimizer, check_model_state
+from smg_jax.training.step import Carry, OwnUpdate, Position, Step, StepInputs, apply_optimizer
 from smg_jax.training.stopping import monitor_of, verdict
 from smg_jax.transforms.recipe import recipe_of
 from smg_jax.transforms.wrappers import with_extras
 
-Build = Callable[[dict[str, Any]], tuple[optax.GradientTransformation, dict[str, Any]]]
-"""From a member's traced numbers to its optimizer and the keywords of its loss."""
+
+class Problem(NamedTuple):
+    """What to train. `state` is from an earlier call, or None."""
+
+    loss_fn: LossFn
+    variables: Variables
+    data: Dataset
+    key: PRNGKey
+    state: State | None
 
 
-class Start(NamedTuple):
+class Hyperparameters(Protocol):
+    """How a member's numbers, which are traced, reach its optimizer and its loss."""
+
+    @property
+    def numbers(self) -> Numbers:
+        """One member's. Only their shapes count."""
+
+    def optimizer(self, numbers: Numbers) -> optax.GradientTransformation: ...
+
+    def loss_keywords(self, numbers: Numbers) -> Mapping[str, Any]: ...
+
+
+class FirstState(NamedTuple):
     """How a member's state begins. `blank` is set if the run looks for its best epoch."""
 
-    init: Staged
+    init: Staged[optax.OptState]
     output: str
     blank: Metrics | None
 
-    def state(self, numbers: Any, params: Any, model_state: Any) -> State:
-        return self.around(params, self.init(numbers, params), model_state)
+    def of(self, numbers: Numbers, variables: Variables) -> State:
+        opt_state = self.init(numbers, variables.params)
+        return self.around(Carry(variables.params, opt_state, variables.model_state))
 
-    def around(self, params: Any, opt_state: Any, model_state: Any) -> State:
-        state = initial_state(params, opt_state, model_state, self.output)
+    def around(self, carry: Carry) -> State:
+        state = initial_state(carry.params, carry.opt_state, carry.model_state, self.output)
         return state if self.blank is None else with_best(state, self.blank, self.output == "best")
 
 
-class Plan(NamedTuple):
-    training: Training
-    start: Start
+class TracedRun(NamedTuple):
+    """All that members with the same program need in order to run. The shapes are one member's."""
+
+    epoch: TracedEpoch
+    first_state: FirstState
     state_shapes: State
     record_shapes: Metrics
     order: Order
-    inputs: Inputs
+    inputs: EpochInputs
     epochs: int
 
 
-def make_plan(
-    loss_fn: Callable[..., Any],
-    build: Build,
-    numbers: dict[str, Any],
-    params: Any,
-    data: Any,
-    key: jax.Array,
-    layout: DataLayout,
-    epochs: Any,
-    options: FitOptions,
-) -> Plan:
-    """Of `numbers`, `params` and `key`, only the shapes count: those of one member."""
-    _check(loss_fn, options)
-    epochs, size = checks.positive_integer("epochs", epochs), count_examples(data)
-    batch_size = min(checks.positive_integer("batch_size", options["batch_size"]), size)
-    order = checked_order(options["order"], epochs, size)
-    weights = _output_weights(options["output_weights"], epochs, options["state"] is not None)
-    batches, with_key = -(-size // batch_size), bool(options["with_key"])
-    eval_data, metrics = options["eval_data"], options["metrics"]
-    eval_arrays, merge = split_arrays(data if eval_data is None else eval_data)
-    model_state, kind = options["model_state"], dict[str, Any]()
+def trace_run(
+    problem: Problem, hyper: Hyperparameters, settings: RunSettings, layout: DataLayout
+) -> TracedRun:
+    """Checks the settings against the data, and traces each of the user's functions."""
+    checks.check_function("loss_fn", problem.loss_fn)
+    settings.check()
+    epochs = checks.positive_integer("epochs", settings.epochs)
+    size = count_examples(problem.data)
+    batch_size = min(checks.positive_integer("batch_size", settings.batch_size), size)
+    order = checked_order(settings.order, epochs, size)
+    weights = _output_weights(settings.output_weights, epochs, problem.state is not None)
+    data = TrainingData(problem.data, size, batch_size, layout)
 
-    def arguments(numbers: Any) -> Any:
-        recipe = recipe_of(build(numbers)[0])
-        kind.update(factory=recipe.factory if recipe.is_plain else None, is_ours=recipe.is_ours)
-        return recipe.numbers
-
-    def learner(numbers: dict[str, Any]) -> tuple[Objective, Any]:
-        optimizer, keywords = build(numbers)
-        objective = Objective(loss_fn, metrics, bool(options["has_aux"]), with_key, keywords)
-        return objective, with_extras(optimizer)
-
-    def gradient(numbers: Any, *args: Any) -> Any:
-        return learner(numbers)[0].gradient(*args)
-
-    def update(numbers: Any, *args: Any, **position: Any) -> Any:
-        return apply_optimizer(*learner(numbers), *args, **position)
-
-    def evaluate(numbers: Any, record: Any, params: Any, state: Any, arrays: Any, key: Any) -> Any:
-        return learner(numbers)[0].evaluate(record, params, state, merge(arrays), key)
-
-    def stage_step(rows: int, last: bool, traced: Staged | None = None) -> Step:
-        batch = jax.tree.map(lambda x: jax.ShapeDtypeStruct((rows, *x.shape[1:]), x.dtype), data)
-        traced = traced or stage(gradient, numbers, params, model_state, batch, step_key)
-        grads, new_state, record = traced.shapes
-        check_model_state(carry.model_state, new_state)
-        position = {"end_of_epoch": last, "epoch_batches": (size // batch_size, batches)}
-        if kind["factory"] is not None:
-            rebuilt = Rebuilt(kind["factory"], settings)
-            return Step(traced, Partial(Rebuilt.update, rebuilt, **position), False)
-        examples = numbers, carry, batch, step_key, grads, record["loss"]
-        move = stage(functools.partial(update, **position), *examples)
-        return Step(traced, move, may_skip=not kind["is_ours"])
-
-    step_key, evaluation, stop = key if with_key else None, None, None
     with layout.tracing():
-        init = stage(lambda n, p: strongly_typed(learner(n)[1].init(p)), numbers, params)
-        settings = stage(arguments, numbers)
-        carry = Carry(*shapes_of((params, init.shapes, model_state)))
-        step, rest = stage_step(batch_size, False), size % batch_size
-        last_step = stage_step(rest, True) if rest else stage_step(batch_size, True, step.gradient)
-        record = step.gradient.shapes[2]
-        if metrics is not None or eval_data is not None:
-            model = carry.params, carry.model_state
-            evaluation = stage(evaluate, numbers, record, *model, eval_arrays, step_key)
-            record = evaluation.shapes
-        monitor = monitor_of(options, record)
-        start = Start(init, options["output"], monitor and blank_record(record))
-        state = shapes_of(jax.eval_shape(lambda carry: start.around(*carry), carry))
-        if options["stop"] is not None:
-            stop = stage(functools.partial(verdict, options["stop"]), record, state)
-    inputs = data, numbers, params, key, init, step, evaluation, stop, list(options.values())
-    order_name, table = name_and_table(order)
-    training = Training(
+        tracer = _Tracer(problem, hyper, settings, data)
+        step, last_step = tracer.steps()
+        evaluate = tracer.evaluation(step.gradient.shapes.record)
+        record = step.gradient.shapes.record if evaluate is None else evaluate.shapes
+        monitor = monitor_of(settings, record)
+        first_state = FirstState(tracer.init, settings.output, monitor and blank_record(record))
+        state = shapes_of(jax.eval_shape(lambda carry: first_state.around(carry), tracer.carry))
+        stop = None
+        if settings.stop is not None:
+            stop = stage(functools.partial(verdict, settings.stop), record, state)
+
+    order_name, order_table = name_and_table(order)
+    everything = problem, hyper.numbers, settings, tracer.init, step, evaluate, stop
+    epoch = TracedEpoch(
         step=step,
         last_step=last_step,
-        evaluate=evaluation,
+        evaluate=evaluate,
         stop=stop,
         monitor=monitor,
-        data=layout.place(data, size),
-        eval_arrays=None if eval_data is None else eval_arrays,
-        size=size,
-        batch_size=batch_size,
+        data=data._replace(arrays=layout.place(problem.data, size)),
+        eval_arrays=None if settings.eval_data is None else split_arrays(settings.eval_data)[0],
         order=order_name,
-        with_key=with_key,
-        layout=layout,
-        differentiable=checks.is_transformed(inputs),
+        with_key=bool(settings.with_key),
+        differentiable=checks.is_transformed(everything),
     )
-    return Plan(training, start, state, record, order, Inputs(weights, table), epochs)
+    inputs = EpochInputs(weights, order_table)
+    return TracedRun(epoch, first_state, state, record, order, inputs, epochs)
 
 
-def _check(loss_fn: Any, options: Mapping[str, Any]) -> None:
-    checks.check_function("loss_fn", loss_fn)
-    for name in ("metrics", "stop"):
-        if options[name] is not None:
-            checks.check_function(name, options[name])
-    checks.check_choice("output", options["output"], OUTPUTS)
-    if options["eval_data"] is not None and options["metrics"] is None:
-        count_examples(options["eval_data"], "eval_data")
-    check_integers_fit(options["eval_data"], "eval_data")
+class _UserFunctions(NamedTuple):
+    """The user's code, as functions whose first argument is a member's numbers."""
+
+    loss_fn: LossFn
+    hyper: Hyperparameters
+    settings: RunSettings
+
+    def init(self, numbers: Numbers, params: optax.Params) -> optax.OptState:
+        return strongly_typed(with_extras(self.hyper.optimizer(numbers)).init(params))
+
+    def gradient(
+        self, numbers: Numbers, variables: Variables, batch: Batch, key: PRNGKey | None
+    ) -> Gradient:
+        return self.objective(numbers).gradient(variables, batch, key)
+
+    def update(
+        self, position: Position, numbers: Numbers, carry: Carry, inputs: StepInputs
+    ) -> Carry:
+        optimizer = with_extras(self.hyper.optimizer(numbers))
+        return apply_optimizer(optimizer, carry, inputs, position, self.objective(numbers))
+
+    def objective(self, numbers: Numbers) -> Objective:
+        return Objective(
+            self.loss_fn,
+            self.settings.metrics,
+            has_aux=bool(self.settings.has_aux),
+            with_key=bool(self.settings.with_key),
+            keywords=self.hyper.loss_keywords(numbers),
+        )
 
 
-def _output_weights(weights: Any, epochs: int, resuming: bool) -> Any:
-    if weights is None:
-        weights = np.ones(epochs)
+class _OptimizerKind(NamedTuple):
+    """`factory` is set for one of ours that is nothing but its numbers, which `arguments` gives."""
+
+    arguments: Staged[Numbers]
+    factory: Callable[..., optax.GradientTransformation] | None
+    is_ours: bool
+
+    @classmethod
+    def of(cls, hyper: Hyperparameters) -> "_OptimizerKind":
+        seen = []  # The recipe itself holds tracers, and must not outlive the trace.
+
+        def arguments(numbers: Numbers) -> Numbers:
+            recipe = recipe_of(hyper.optimizer(numbers))
+            seen.append((recipe.factory if recipe.is_plain else None, recipe.is_ours))
+            return recipe.numbers
+
+        staged = stage(arguments, hyper.numbers)
+        factory, is_ours = seen[0]
+        return cls(staged, factory, is_ours)
+
+
+class _Tracer:
+    """Traces the user's functions for the shapes of one member.
+
+    No trace refers back to it. In a cycle, traces would outlive the call; see `_xla/programs`.
+    """
+
+    def __init__(
+        self, problem: Problem, hyper: Hyperparameters, settings: RunSettings, data: TrainingData
+    ) -> None:
+        self._functions = _UserFunctions(problem.loss_fn, hyper, settings)
+        self._numbers = hyper.numbers
+        self._data = data
+        self._key = problem.key if settings.with_key else None
+        params, model_state = problem.variables
+        self.init = stage(self._functions.init, hyper.numbers, params)
+        self.carry = shapes_of(Carry(params, self.init.shapes, model_state))
+        self._kind = _OptimizerKind.of(hyper)
+
+    def steps(self) -> tuple[Step, Step]:
+        """An ordinary step, and an epoch's last."""
+        batch = self._batch_shapes(self._data.batch_size)
+        gradient = self._gradient(batch)
+        step = self._step(gradient, batch, end_of_epoch=False)
+        if rest := self._data.size % self._data.batch_size:
+            batch = self._batch_shapes(rest)
+            gradient = self._gradient(batch)
+        return step, self._step(gradient, batch, end_of_epoch=True)
+
+    def evaluation(self, record: Metrics) -> Staged[Metrics] | None:
+        functions = self._functions
+        eval_data = functions.settings.eval_data
+        if functions.settings.metrics is None and eval_data is None:
+            return None
+        arrays, merge = split_arrays(self._data.arrays if eval_data is None else eval_data)
+
+        def evaluate(
+            numbers: Numbers,
+            record: Metrics,
+            variables: Variables,
+            arrays: list[Array],
+            key: PRNGKey | None,
+        ) -> Metrics:
+            return functions.objective(numbers).evaluate(record, variables, merge(arrays), key)
+
+        return stage(evaluate, self._numbers, record, self.carry.variables, arrays, self._key)
+
+    def _batch_shapes(self, rows: int) -> Shapes:
+        return jax.tree.map(
+            lambda x: jax.ShapeDtypeStruct((rows, *x.shape[1:]), x.dtype), self._data.arrays
+        )
+
+    def _gradient(self, batch: Shapes) -> Staged[Gradient]:
+        variables = self.carry.variables
+        gradient = stage(self._functions.gradient, self._numbers, variables, batch, self._key)
+        _check_model_state(variables.model_state, gradient.shapes.model_state)
+        return gradient
+
+    def _step(self, gradient: Staged[Gradient], batch: Shapes, end_of_epoch: bool) -> Step:
+        data, kind = self._data, self._kind
+        position = Position(end_of_epoch, (data.size // data.batch_size, data.batches))
+        if kind.factory is not None:
+            return Step(gradient, OwnUpdate(kind.factory, kind.arguments, position), may_skip=False)
+        inputs = StepInputs(gradient.shapes.grads, gradient.shapes.record["loss"], batch, self._key)
+        update = functools.partial(self._functions.update, position)
+        staged = stage(update, self._numbers, self.carry, inputs)
+        return Step(gradient, staged, may_skip=not kind.is_ours)
+
+
+def _check_model_state(old: Shapes, new: Shapes) -> None:
+    try:
+        if old is not None:
+            chex.assert_trees_all_equal_shapes_and_dtypes(old, new)
+    except AssertionError as error:
+        raise TypeError(f"loss_fn must return a model_state like the one it got. {error}") from None
+
+
+def _output_weights(given: OutputWeights, epochs: int, is_resuming: bool) -> Array:
+    weights = np.ones(epochs) if given is None else given
     checks.check_non_negative_vector("output_weights", weights, epochs)
-    if not resuming and not checks.is_traced(weights) and not np.any(weights):
+    if not is_resuming and not checks.is_traced(weights) and not np.any(weights):
         raise ValueError("output_weights are all 0; at least one epoch must have a weight above 0.")
     return (jnp if checks.is_traced(weights) else np).asarray(weights, jnp.result_type(float))

@@ -9,7 +9,7 @@ import optax
 from jax.typing import ArrayLike
 
 from smg_jax._base.checks import check_non_negative, check_step_count, is_zero
-from smg_jax._base.dtypes import at_least_float32, cast, cast_like
+from smg_jax._base.dtypes import cast_like
 from smg_jax._base.trees import inexact_params, trained_params
 from smg_jax._xla.control import choose, only_if
 from smg_jax.prox.step import Mask, Prox, check_entrywise, proximal_updates
@@ -18,13 +18,19 @@ from smg_jax.transforms.recipe import with_recipe
 from smg_jax.transforms.shards import ModelSums
 from smg_jax.transforms.smg import SMGState, extend_mean, scale_by_smg
 
-_BETA = 0.4
-_MOMENTUM = 0.85
+# The anchor's share of the direction. From 0.5 on, some fits overshoot onto a plateau.
+BETA = 0.3
+# Lower than Adam's, which overshoots in short runs.
+_MOMENTUM = 0.75
 # Squares are averaged over an epoch, so that all examples are scaled alike, but over no less.
 _SQUARE_STEPS = 10
+# The first guess of the distance. Fine-tuning often ends before it has grown, so it suits that.
 _FIRST_DISTANCE = 1e-4
-_WARM_UP = 40.0
-_LEAST_GROWTH = 0.03
+# The warm-up: a step raises the distance's logarithm by at most _GROWTH / steps, or by _PACE.
+_GROWTH = 40.0
+# Also the share of its way so far by which an entry may always move. Unscaled columns need that.
+_PACE = 0.03
+# The estimate's sums fade by e^−_FORGETTING over the run, or old noise would hold it down.
 _FORGETTING = 20.0
 # ε, as a share of the root mean square of all entries. It stills a gradient that is only rounding.
 _EPSILON = 1e-5
@@ -46,11 +52,11 @@ class AdaptiveState(NamedTuple):
         momentum: A short average of SMG's direction.
         mean_square: A long average of its square.
         start: The parameters at the first update.
-        gradient_sum: The sum of all gradients, weighted by the schedule and the squared distance.
+        gradient_sum: A fading sum of the gradients, weighted by `damping` and the squared distance.
         descent: The sum of ⟨gradient, start − parameters⟩ with the same weights.
         fade: The factor that brings both sums to units of the next weight, and so keeps them small.
-        distance: The largest descent / ‖gradient_sum‖₁ so far.
-        damping: The last update's rate as a share of that distance.
+        distance: The largest descent / ‖gradient_sum‖₁ so far, within a limit on its growth.
+        damping: The schedule times `rate_factor`, at the last update.
         beta: The anchor's share of the last update's direction.
     """
 
@@ -68,7 +74,10 @@ class AdaptiveState(NamedTuple):
 
     @property
     def rate(self) -> jax.Array:
-        """The rate of the last update, comparable to the learning rate of `optax.adamw`."""
+        """The rate of the last update, comparable to the learning rate of `optax.adamw`.
+
+        An entry that has come over 33 times as far as `distance` gets a higher one.
+        """
         return self.damping * self.distance
 
 
@@ -118,7 +127,7 @@ def adaptive_smg(
     if prox is not None:
         check_entrywise(prox)
     optimizer = with_beta(
-        _BETA,
+        BETA,
         epochs,
         steps_per_epoch,
         weight_decay=weight_decay,
@@ -185,7 +194,7 @@ def with_beta(
         clock = _Clock.of(state, epochs, steps_per_epoch, extra_args.get("epoch_batches"))
         damping = clock.schedule() * cast_like(_at(rate_factor, own.total_steps), own.damping)
 
-        # 1. The direction. The first epoch's mean is mostly the way from the start, so it is unused.
+        # 1. The direction. The first epoch's mean is mostly the way from the start, and is unused.
         beta = cast_like(jnp.where(smg.epoch >= 2, full_beta, 0.0), own.beta)
         next_smg = _with_gradient(smg, grads, beta, steps_per_epoch, extra_args)
         direction = _mixed(beta, next_smg.anchor, grads)
@@ -204,11 +213,11 @@ def with_beta(
         gradient_sum = _weighted(fade, own.gradient_sum, damping, grads)
         descent = fade * own.descent + damping * sums.dot(grads, way_back)
         estimate = descent * _inverse(sums.total(jnp.abs, gradient_sum))
-        growth = jnp.exp(jnp.maximum(_WARM_UP / clock.steps, _LEAST_GROWTH))
+        growth = jnp.exp(jnp.maximum(_GROWTH / clock.steps, _PACE))
         distance = jnp.clip(estimate, own.distance, growth * own.distance)
 
         # 4. The step.
-        rates = jax.tree.map(lambda w: _rate(w, damping, distance), given)
+        rates = jax.tree.map(lambda w, w0: _times(damping, _reach(w, w0, distance)), given, start)
         step_sizes = optax.tree.mul(rates, _scales(mean_square, sums))
         steps = jax.tree.map(lambda size, m: -_times(size, m), step_sizes, ahead)
         if not is_zero(weight_decay):
@@ -216,7 +225,7 @@ def with_beta(
             steps = optax.tree.sub(steps, _decay(params, rates, strength, mask))
         if prox is not None:
             # An entry without a gradient has a huge step size. Its first gradient may yet come.
-            is_early = clock.count <= jnp.minimum(window, clock.steps / 2)
+            is_early = clock.step <= jnp.minimum(window, clock.steps / 2)
             step_sizes = jax.tree.map(
                 lambda size, v: jnp.where(is_early & (v == 0), 0, size), step_sizes, mean_square
             )
@@ -246,9 +255,9 @@ def with_beta(
 
 
 class _Clock(NamedTuple):
-    """Where in the run an update is. All are floats, and `done` counts epochs."""
+    """Where in the run an update is, in floats. `step` counts from 1, and `done` is in epochs."""
 
-    count: jax.Array
+    step: jax.Array
     done: jax.Array
     epochs: jax.Array
     epoch_length: jax.Array
@@ -288,7 +297,7 @@ class _Clock(NamedTuple):
         self, means: optax.Updates, values: optax.Updates, window: ArrayLike
     ) -> optax.Updates:
         """A moving average over about `window` steps. Until then it is the plain mean."""
-        share = 1 / jnp.minimum(self.count, window)
+        share = 1 / jnp.minimum(self.step, window)
         return jax.tree.map(lambda mean, x: mean + _times(share, x - mean), means, values)
 
 
@@ -324,11 +333,13 @@ def _scales(mean_square: optax.Updates, sums: ModelSums) -> optax.Updates:
     return jax.tree.map(lambda v: 1 / (root(v) + cast_like(epsilon, v)), mean_square)
 
 
-def _rate(param: jax.Array, damping: jax.Array, distance: jax.Array) -> jax.Array:
-    """A step below the weight's resolution would be rounded away, and the distance never grow."""
-    size = cast(jnp.abs(param), at_least_float32(jnp.real(param)))
-    resolution = float(jnp.finfo(jnp.result_type(param)).eps) * size
-    return _times(damping, jnp.maximum(cast_like(distance, size), resolution))
+def _reach(param: jax.Array, start: jax.Array, distance: jax.Array) -> jax.Array:
+    """An entry's rate before the schedule. For most entries it is the distance."""
+    weight = cast_like(param, start)
+    way = jnp.abs(weight - start)
+    # A shorter step would be rounded away, as in half precision, and the distance never grow.
+    resolution = float(jnp.finfo(jnp.result_type(param)).eps) * jnp.abs(weight)
+    return jnp.maximum(cast_like(distance, way), jnp.maximum(_PACE * way, resolution))
 
 
 def _decay(

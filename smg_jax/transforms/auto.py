@@ -1,5 +1,6 @@
 """SMG that chooses its own rate. The paper and its theorems do not cover it."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -16,7 +17,7 @@ from smg_jax.transforms.recipe import with_recipe
 from smg_jax.transforms.shards import ModelSums
 from smg_jax.transforms.smg import SMGState, decayed, extend_mean, scale_by_smg
 
-BETA = 0.5
+_BETA = 0.5
 # After each epoch the base rate is multiplied by exp(_GAIN · (cosine + _BIAS)), and by
 # exp(−_SETBACK) if the loss rose by more than _NOISE of its scatter.
 _GAIN, _BIAS, _SETBACK, _NOISE = 0.7, -0.1, 0.7, 0.1
@@ -105,23 +106,32 @@ def auto_smg(
     check_step_count("epochs", epochs)
     if prox is not None:
         check_prox(prox)
-    optimizer = self_tuning(epochs, steps_per_epoch, prox, BETA)
+    optimizer = _self_tuning(epochs, steps_per_epoch, prox)
     fixed = {"steps_per_epoch": steps_per_epoch, "prox": prox}
     return with_recipe(optimizer, auto_smg, {"epochs": epochs}, **fixed)
 
 
-def self_tuning(
-    epochs: ArrayLike, steps_per_epoch: ArrayLike | None, prox: Prox | None, beta: float
+def _self_tuning(
+    epochs: ArrayLike, steps_per_epoch: ArrayLike | None, prox: Prox | None
 ) -> optax.GradientTransformationExtraArgs:
     # With a decay of β the anchor is the last epoch's mean direction.
-    momentum = scale_by_smg(steps_per_epoch, beta, anchor_decay=beta)
+    momentum = scale_by_smg(steps_per_epoch, _BETA, anchor_decay=_BETA)
 
     def init(params: optax.Params) -> tuple[SMGState, AutoState]:
         anchors = momentum.init(params)
-        dtype = anchors.weight.dtype
-        top = jnp.finfo(dtype).max
-        state = AutoState(0, 1, 1, Means(0, 0, 0), Means(0, 0, 0), top, 0, top, -top)  # type: ignore[arg-type]
-        return anchors, jax.tree.map(lambda value: jnp.full((), value, dtype), state)
+        scalar = functools.partial(jnp.full, (), dtype=anchors.weight.dtype)
+        top = jnp.finfo(anchors.weight.dtype).max
+        return anchors, AutoState(
+            learning_rate=scalar(0),
+            base_rate=scalar(1),
+            schedule=scalar(1),
+            running=Means(scalar(0), scalar(0), scalar(0)),
+            last=Means(scalar(0), scalar(0), scalar(0)),
+            record=scalar(top),
+            fall=scalar(0),
+            lowest=scalar(top),
+            highest=scalar(-top),
+        )
 
     def update(
         updates: optax.Updates,
@@ -132,20 +142,19 @@ def self_tuning(
         batch_weight: ArrayLike = 1,
         **extra_args: Any,
     ) -> tuple[optax.Updates, tuple[SMGState, AutoState]]:
-        _check_value(value)
+        value = _checked_value(value)
         before, auto = state
         directions, after = momentum.update(
             updates, before, batch_weight=batch_weight, **extra_args
         )
-        ended = count_step(before.step, before.epoch, steps_per_epoch, **extra_args)[2]
+        _, _, ended = count_step(before.step, before.epoch, steps_per_epoch, **extra_args)
         weight = cast_like(batch_weight, auto.schedule)
         share = jnp.where(weight > 0, weight / (before.weight + weight), 0)
         sums = ModelSums.like(auto.schedule, value)
         loss = cast_like(value, share)
         square = sums.dot(updates, updates)
-        auto = _choose_rate(
-            _observe(auto, loss, square, share), before, share, _ratio(loss, square, 0)
-        )
+        auto = _observe(auto, loss, square, share)
+        auto = _choose_rate(auto, before, share, batch_ratio=_ratio(loss, square, 0))
         rate = auto.learning_rate
         steps = jax.tree.map(lambda direction: _scaled(-rate, direction), directions)
         if prox is not None:
@@ -153,7 +162,7 @@ def self_tuning(
 
         def next_epoch() -> AutoState:
             mean, _ = extend_mean(before.average, before.weight, updates, batch_weight)
-            turn = _agreement(before.anchor, decayed(before.anchor, mean, beta, True), sums)
+            turn = _agreement(before.anchor, decayed(before.anchor, mean, _BETA, True), sums)
             return _next_epoch(auto, turn, after.epoch, epochs)
 
         return steps, (after, only_if(ended, next_epoch, auto))
@@ -161,7 +170,7 @@ def self_tuning(
     return optax.GradientTransformationExtraArgs(init, update)
 
 
-def _check_value(value: Any) -> None:
+def _checked_value(value: ArrayLike | None) -> ArrayLike:
     if value is None or jnp.shape(value):
         found = "no value" if value is None else f"a value of shape {jnp.shape(value)}"
         raise ValueError(
@@ -170,6 +179,7 @@ def _check_value(value: Any) -> None:
             "`optimizer.update(grads, state, params, value=loss)`. Wrappers that drop extra "
             "arguments, such as Flax's TrainState, cannot hold it."
         )
+    return value
 
 
 def _observe(auto: AutoState, loss: jax.Array, square: jax.Array, share: jax.Array) -> AutoState:
@@ -186,15 +196,18 @@ def _observe(auto: AutoState, loss: jax.Array, square: jax.Array, share: jax.Arr
     return auto._replace(running=running, lowest=lowest, highest=highest)
 
 
-def _choose_rate(auto: AutoState, smg: SMGState, share: jax.Array, own: jax.Array) -> AutoState:
-    steps, is_first = cast_like(smg.step, share) + 1, smg.epoch == 0
+def _choose_rate(
+    auto: AutoState, smg: SMGState, share: jax.Array, batch_ratio: jax.Array
+) -> AutoState:
+    steps = cast_like(smg.step, share) + 1
+    is_first = smg.epoch == 0
     # Until the loss has shown its scale, a step is at most 1 long.
     base_rate = jnp.where(is_first, _polyak(auto, safe_sqrt(auto.running.square)), auto.base_rate)
     allowed = _GUARD * auto.last.square * (steps + _PRIOR_STEPS)
     found = _PRIOR_STEPS * auto.last.square + steps * auto.running.square
     guard = jnp.minimum(_ratio(allowed, found, 1), 1)
     boost = jnp.clip(_BOOST * (auto.fall - _SLOW), 0, _MOST_BOOST)
-    boosted = jnp.minimum(boost * base_rate, _OWN * own)
+    boosted = jnp.minimum(boost * base_rate, _OWN * batch_ratio)
     # A short batch takes a short step, so that every example pulls alike.
     rate = jnp.maximum(base_rate * auto.schedule * guard, boosted) * jnp.minimum(share * steps, 1)
     return auto._replace(learning_rate=rate, base_rate=base_rate)
@@ -215,7 +228,9 @@ def _polyak(auto: AutoState, progress: jax.Array) -> jax.Array:
 
 
 def _next_epoch(auto: AutoState, turn: jax.Array, epoch: jax.Array, epochs: ArrayLike) -> AutoState:
-    means, done, total = auto.running, cast_like(epoch, turn), cast_like(epochs, turn)
+    means = auto.running
+    done = cast_like(epoch, turn)
+    total = cast_like(epochs, turn)
     unscheduled = _ratio(2 * jnp.abs(auto.last.loss - means.loss), auto.schedule, 0)
     progress = jnp.where(epoch == 1, safe_sqrt(means.square), unscheduled)
     change = _GAIN * turn
@@ -238,7 +253,7 @@ def _next_epoch(auto: AutoState, turn: jax.Array, epoch: jax.Array, epochs: Arra
     )
 
 
-def _ratio(top: jax.Array, bottom: jax.Array, otherwise: Any) -> jax.Array:
+def _ratio(top: jax.Array, bottom: jax.Array, otherwise: ArrayLike) -> jax.Array:
     """top / bottom where that is positive and finite. An epsilon would tie it to a scale."""
     usable = (top > 0) & (bottom > top / jnp.finfo(top.dtype).max)
     return jnp.where(usable, top / jnp.where(usable, bottom, 1), otherwise)

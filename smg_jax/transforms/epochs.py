@@ -58,7 +58,8 @@ def warn_of_other_epochs(disagreement: str) -> None:
     )
 
 
-def _beside_the_data(steps: Any, whole: int, batches: int) -> Any:
+def _beside_the_data(steps: ArrayLike, whole: int, batches: int) -> ArrayLike | None:
+    """The `steps_per_epoch` that is left to enforce, given how many batches the data has."""
     if is_traced((steps, whole)):
         steps = cast(steps, jnp.int32)
         return jnp.where(steps == whole, batches, steps)
@@ -68,7 +69,7 @@ def _beside_the_data(steps: Any, whole: int, batches: int) -> Any:
     return steps
 
 
-def _as_flag(end_of_epoch: Any) -> Flag:
+def _as_flag(end_of_epoch: ArrayLike | None) -> Flag:
     if end_of_epoch is None:
         return False
     if np.shape(end_of_epoch) != ():

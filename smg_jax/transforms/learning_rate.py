@@ -1,7 +1,5 @@
 """The learning-rate stage of our optimizers, and the proximal step that needs its rate."""
 
-from typing import Any
-
 import jax
 import optax
 
@@ -25,7 +23,9 @@ def with_prox(learning_rate: optax.ScalarOrSchedule, prox: Prox) -> optax.Gradie
     check_prox(prox)
     plain = scale_by_rate(learning_rate)
 
-    def update(directions: optax.Updates, state: Any, params: Any = None) -> tuple[Any, Any]:
+    def update(
+        directions: optax.Updates, state: optax.OptState, params: optax.Params | None = None
+    ) -> tuple[optax.Updates, optax.OptState]:
         rate = learning_rate(state.count) if callable(learning_rate) else learning_rate
         steps, state = plain.update(directions, state)
         return proximal_updates(prox, params, steps, rate), state

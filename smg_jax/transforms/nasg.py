@@ -96,7 +96,7 @@ def nasg(
     return with_recipe(optimizer, nasg, numbers, steps_per_epoch=steps_per_epoch)
 
 
-def _copy(param: Any) -> jax.Array:
+def _copy(param: jax.Array | jax.ShapeDtypeStruct) -> jax.Array:
     if isinstance(param, jax.ShapeDtypeStruct):
         return jnp.zeros_like(param, param.dtype)
     return jnp.copy(strongly_typed(param))

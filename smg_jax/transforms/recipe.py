@@ -7,6 +7,8 @@ import jax
 import numpy as np
 import optax
 
+from smg_jax._base.types import Numbers
+
 _ATTRIBUTE = "_smg_jax_recipe"
 
 
@@ -15,7 +17,17 @@ class Recipe(NamedTuple):
 
     factory: Callable[..., optax.GradientTransformation]
     fixed: dict[str, Any]
-    numbers: dict[str, Any]
+    numbers: Numbers
+
+    def optimizer(self, numbers: Numbers) -> optax.GradientTransformation:
+        return self.factory(**self.fixed, **numbers)
+
+    def loss_keywords(self, numbers: Numbers) -> dict[str, Any]:
+        return {}
+
+    @property
+    def has_prox(self) -> bool:
+        return self.fixed.get("prox") is not None
 
     @property
     def is_ours(self) -> bool:
@@ -30,7 +42,7 @@ class Recipe(NamedTuple):
 def with_recipe(
     optimizer: optax.GradientTransformationExtraArgs,
     factory: Callable[..., optax.GradientTransformation],
-    numbers: dict[str, Any],
+    numbers: dict[str, optax.ScalarOrSchedule],
     **fixed: Any,
 ) -> optax.GradientTransformationExtraArgs:
     """Notes on `optimizer` how it was built. A schedule among the numbers counts as fixed."""

@@ -174,7 +174,7 @@ def smg(
 def _zeros_like(params: optax.Params, dtype: DTypeLike | None) -> optax.Updates:
     def zeros(param: jax.Array) -> jax.Array:
         if dtype is None:
-            chosen = at_least_float32(getattr(param, "dtype", param))
+            chosen: DTypeLike = at_least_float32(getattr(param, "dtype", param))
         else:
             chosen = at_least_float32(dtype, 1j) if jnp.iscomplexobj(param) else dtype
         chosen = jax.dtypes.canonicalize_dtype(chosen)
@@ -204,7 +204,9 @@ def extend_mean(
     return jax.tree.map(extend, grads, means), total
 
 
-def decayed(anchors: optax.Updates, means: optax.Updates, decay: ArrayLike, ended: Flag) -> Any:
+def decayed(
+    anchors: optax.Updates, means: optax.Updates, decay: ArrayLike, ended: Flag
+) -> optax.Updates:
     def mix(anchor: jax.Array, mean: jax.Array) -> jax.Array:
         # A NaN would never decay.
         return jnp.where(ended & jnp.isfinite(anchor), _blend(decay, anchor, mean), mean)

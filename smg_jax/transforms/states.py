@@ -1,12 +1,14 @@
 """Finds a transformation's state inside chains and wrappers."""
 
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
+
+from smg_jax._base.types import PyTree
 
 State = TypeVar("State")
 
 
-def find_states(opt_state: Any, kind: type[State]) -> list[State]:
-    nodes = jax.tree.leaves(opt_state, is_leaf=lambda node: isinstance(node, kind))
+def find_states(tree: PyTree, kind: type[State]) -> list[State]:
+    nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, kind))
     return [node for node in nodes if isinstance(node, kind)]

@@ -11,10 +11,13 @@ import jax
 import jax.numpy as jnp
 import optax
 
+from smg_jax._base.types import Tree
 from smg_jax.transforms.states import find_states
 
 
-def with_extras(optimizer: Any) -> Any:
+def with_extras(
+    optimizer: optax.GradientTransformation | optax.MultiSteps,
+) -> optax.GradientTransformationExtraArgs:
     """`MultiSteps` gets the loss alone, since its steps and batches are not the data's."""
     if not isinstance(optimizer, optax.MultiSteps):
         return optax.with_extra_args_support(optimizer)
@@ -23,7 +26,7 @@ def with_extras(optimizer: Any) -> Any:
     )
 
 
-def skips_steps(opt_state: Any) -> bool:
+def skips_steps(opt_state: optax.OptState) -> bool:
     """Whether the optimizer may leave out whole steps, so that counters inside it fall behind."""
     multi_steps = find_states(opt_state, optax.MultiStepsState)
     return bool(find_states(opt_state, optax.ApplyIfFiniteState)) or any(
@@ -31,8 +34,11 @@ def skips_steps(opt_state: Any) -> bool:
     )
 
 
-def with_accepted(update: Callable[..., Any], extras: dict[str, Any]) -> Any:
-    """Some optimizers, such as optax's SAM, refuse extra arguments, also deep inside a chain."""
+def with_accepted(update: Callable[..., Tree], extras: dict[str, Any]) -> Tree:
+    """Some optimizers, such as optax's SAM, refuse extra arguments, also deep inside a chain.
+
+    This calls `update` with as many of the `extras` as it takes.
+    """
     try:
         return update(**extras)
     except TypeError:
@@ -40,14 +46,14 @@ def with_accepted(update: Callable[..., Any], extras: dict[str, Any]) -> Any:
             for fewer in map(dict, itertools.combinations(extras.items(), count)):
                 with contextlib.suppress(TypeError, ValueError):
                     result = update(**fewer)
-                    try:  # If any name will do, then a name was not the trouble.
+                    try:  # If it takes any name at all, the first error had another cause.
                         update(**fewer, unheard_of=None)
                     except TypeError:
                         return result
         raise
 
 
-def batch_counts(loss: jax.Array, grads: Any, opt_state: Any) -> jax.Array:
+def batch_counts(loss: jax.Array, grads: optax.Updates, opt_state: optax.OptState) -> jax.Array:
     """A batch whose loss and gradient are both broken is left out of the record.
 
     Either the optimizer guards against it, or the parameters turn non-finite and say so. One entry

@@ -3,8 +3,10 @@ import os
 import re
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
+from jax.experimental.compilation_cache import compilation_cache
 from sklearn.datasets import dump_svmlight_file
 from sklearn.utils.class_weight import compute_sample_weight
 
@@ -127,6 +129,17 @@ def test_a_csv_file_is_refused_with_lines_that_convert_it(command):
     assert command("predict", "model.npz", "data.svm")[0] == "7\n3\n"
 
 
+@pytest.fixture
+def _without_the_suites_cache():
+    """The command leaves a user's own cache alone, and then keeps none."""
+    folder = jax.config.jax_compilation_cache_dir
+    jax.config.update("jax_compilation_cache_dir", None)
+    yield
+    jax.config.update("jax_compilation_cache_dir", folder)
+    compilation_cache.reset_cache()
+
+
+@pytest.mark.usefixtures("_without_the_suites_cache")
 def test_the_program_cache_drops_its_oldest_entries(command, files):
     folder = Path("cache/programs")
     folder.mkdir(parents=True)

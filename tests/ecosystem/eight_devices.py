@@ -7,6 +7,7 @@ import re
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as Spec
@@ -172,6 +173,38 @@ def test_fit_inside_shard_map(together):
     if together:
         wanted = [expected(rows.transpose(1, 2, 0).reshape(2, -1), 16)] * 8
     assert_close(jax.jit(mapped)(problem.data, keys), np.array(wanted))
+
+
+@pytest.mark.parametrize("optimizer", [adaptive_smg(3, 2, weight_decay=0.1), auto_smg(3, 2)])
+def test_sums_over_parameters_that_shard_map_has_split(optimizer):
+    mesh = jax.make_mesh((8,), ("x",), (AxisType.Auto,))
+    start = {"split": jnp.arange(16.0), "whole": jnp.ones(3)}
+    specs = {"split": Spec("x"), "whole": Spec()}
+
+    def train(params):
+        def step(carry, _):
+            grads = jax.tree.map(lambda w: w * (w + 1), carry[0])
+            updates, state = optimizer.update(grads, carry[1], carry[0], value=100.0)
+            return (optax.apply_updates(carry[0], updates), state), None
+
+        end = jax.lax.scan(step, (params, optimizer.init(params)), length=6)[0]
+        return optax.tree.sub(end[0], params), end[1][1][-3]  # With a scalar of the state.
+
+    mapped = jax.shard_map(train, mesh=mesh, in_specs=(specs,), out_specs=(specs, Spec()))
+    assert_close(jax.jit(mapped)(start), jax.jit(train)(start), 1e-3)
+
+
+def test_separate_adaptive_runs_inside_shard_map_stay_separate():
+    problem, mesh = LeastSquares(8 * 6), jax.make_mesh((8,), ("x",), (AxisType.Auto,))
+    starts = jnp.arange(8.0)[:, None] * problem.start
+
+    def train(start, data):
+        options = {"epochs": 9, "key": key(), "batch_size": 2}
+        return fit(problem.loss, start[0], data, adaptive_smg(9), **options).params[None]
+
+    mapped = jax.shard_map(train, mesh=mesh, in_specs=Spec("x"), out_specs=Spec("x"))
+    parts = jax.tree.map(lambda x: x.reshape(8, -1, *x.shape[1:]), (starts, problem.data))
+    assert_close(jax.jit(mapped)(starts, problem.data), jax.vmap(train)(*parts)[:, 0], 1e-3)
 
 
 def test_the_how_to_page():

@@ -4,12 +4,13 @@ import signal
 
 import jax
 import numpy as np
+import optax
 import orbax.checkpoint as ocp
 import pytest
 from flax import serialization
 from sklearn.base import clone
 
-from smg_jax import auto_smg, fit, linear, nasg, smg
+from smg_jax import adaptive_smg, auto_smg, fit, linear, nasg, smg
 from tests import reference
 from tests.ecosystem.resumable import P, halfway, hand_loop, train, train_linear
 from tests.helpers import (
@@ -116,6 +117,42 @@ def test_results_states_and_estimators_of_format_2_open_whole_and_go_on():
         before = old[name].predict(P.X)
         assert_close(clone(old[name]).fit(P.X, y).predict(P.X), before, 1e-3)
         assert_close(old[name].fit(P.X, y).predict(P.X), before, 1e-3)
+
+
+@pytest.mark.filterwarnings("ignore:Trying to unpickle estimator")
+def test_results_of_format_3_open_whole():
+    old = pickle.loads((FIXTURES / "results-v3.pickle").read_bytes())
+    halved = jax.tree.map(lambda x: x, old["halved"])
+    assert (halved.dropped, halved.best(), halved.monitor) == ((0, 2, 3), 1, None)
+    assert [row["epochs_run"] for row in halved.table()] == [2, 2, 4, 4, 1, 1, 1, 1]
+    assert [row["best_epoch"] for row in halved.table()] == halved.state.best.epoch.ravel().tolist()
+    assert "lowest loss" in repr(halved)
+    assert [old["widths"].member(config).params.shape for config in (0, 1)] == [(1,), (3,)]
+    problem = {"loss": "softmax", "l2": 0.1, "fit_intercept": True}
+    again = linear.solve(P.X, np.arange(10) % 3, start=old["solve"].params, **problem)
+    assert_close(again.params, old["solve"].params, 1e-3)
+    before = old["regressor"].predict(P.X)
+    assert_close(old["regressor"].fit(P.X, np.c_[P.y, -P.y]).predict(P.X), before, 1e-3)
+
+
+def test_adaptive_runs_of_format_3_go_on_to_the_optimum():
+    optimizers = {
+        "plain": adaptive_smg(60),
+        "injected": optax.inject_hyperparams(adaptive_smg)(60, 5),
+    }
+
+    def run(name, state=None):
+        options = {"epochs": 40, "key": key(), "batch_size": 2, "state": state}
+        return fit(P.loss, P.start, P.data, optimizers[name], **options)
+
+    templates = {name: run(name).state for name in optimizers}
+    states = serialization.from_bytes(templates, (FIXTURES / "state-v3.msgpack").read_bytes())
+    pickled = pickle.loads((FIXTURES / "results-v3.pickle").read_bytes())["adaptive"].state
+    smg_state, own = pickled.opt_state
+    collapsed = pickled._replace(opt_state=(smg_state, own._replace(damping=0 * own.damping)))
+    lowest = P.loss(np.linalg.lstsq(*P.data)[0], P.data)
+    for name, state in [*states.items(), ("plain", pickled), ("plain", collapsed)]:
+        assert P.loss(run(name, state).params, P.data) == pytest.approx(lowest, rel=1e-3)
 
 
 def test_the_pages_checkpoint_manager_is_killed_and_resumed():

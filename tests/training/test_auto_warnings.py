@@ -34,6 +34,16 @@ def test_australian(real_data):
     assert loss(params, problem[2]) == pytest.approx(0.342, abs=0.01)
 
 
+def test_raw_german_credit(real_data):
+    X, y = datasets.load_libsvm(real_data("german.numer"))
+
+    def loss(params, batch):
+        return jax.nn.softplus(-batch[1] * (batch[0] @ params[0] + params[1])).mean()
+
+    with pytest.warns(ConvergenceWarning, match="stalled"):
+        fit(loss, (jnp.zeros(24), 0.0), (X.toarray(), y), epochs=50, key=key(), batch_size=16)
+
+
 def test_behind_clipping():
     optimizer = optax.chain(optax.clip_by_global_norm(1.0), auto_smg(20))
     with pytest.warns(ConvergenceWarning, match="adaptive_smg") as caught:

@@ -51,7 +51,7 @@ def test_a_real_nan_is_still_found():
         return P.loss(w, batch) + jnp.log(-jnp.abs(w[0]))
 
     with jax.debug_nans():
-        with pytest.raises(FloatingPointError, match="the loss.*disable_jit") as caught:
+        with pytest.raises(FloatingPointError, match=r"the loss.*disable_jit") as caught:
             train(smg(0.1), loss, **EARLY)
         with jax.disable_jit(), pytest.raises(FloatingPointError, match="encountered in log"):
             train(smg(0.1), loss, state=caught.value.result.state, **EARLY)

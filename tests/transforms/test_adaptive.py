@@ -37,13 +37,14 @@ def by_hand(step, carry, epochs=30):
     return carry
 
 
-def test_it_is_the_documented_rule():
+@pytest.mark.parametrize("factor", [1.0, 0.3])
+def test_it_is_the_documented_rule(factor):
     orders = orders_of(key(), 8, 60).reshape(8, 10, 6)
-    expected = reference.adaptive(P.gradient, P.start, orders)
+    expected = reference.adaptive(P.gradient, P.start, orders, factor)
     with jax.enable_x64():
-        result = train(adaptive_smg(8), start=np.float64(P.start), epochs=8)
+        result = train(adaptive_smg(8, rate_factor=factor), start=np.float64(P.start), epochs=8)
         assert result.state.opt_state[1].beta > 0.1
-        assert_close(result.params, expected, 1e-6)
+        assert_close((result.params, result.state.opt_state[1].rate), expected, 1e-6)
 
 
 @pytest.mark.parametrize("factor", [1e-6, 1e6])
@@ -205,6 +206,7 @@ def test_a_lasso_and_a_box():
         ({"prox": prox.group_l2(0.1, 0)}, "own step size, which group_l2 cannot use"),
         ({"prox": prox.projection(optax.projections.projection_simplex)}, "projection_simplex"),
         ({"weight_decay": -1}, "weight_decay must be finite and at least 0, got -1"),
+        ({"rate_factor": -1}, "rate_factor must be finite and at least 0, got -1"),
         ({"epochs": 1e-3}, "epochs must be a positive integer"),
     ],
 )

@@ -9,3 +9,4 @@ TASKS = {
     "fine-tuning": sentiment.fine_tuning,
     "LoRA": sentiment.lora,
 }
+QUICK = {"MLP on noise": fashion.tiny}

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from benchmarks.problems.files import data_file
+from benchmarks.problems.models import random_images
 from benchmarks.problems.real.task import Examples, Task
 
 _SOURCE = (
@@ -73,3 +74,10 @@ def mlp(key: jax.Array) -> Task:
 
 def cnn(key: jax.Array) -> Task:
     return _task(CNN(), key, images=30_000, epochs=4)
+
+
+def tiny(key: jax.Array) -> Task:
+    """Ten steps on random images, to find breakage without any data."""
+    noise = Examples(*random_images(16, 9))
+    variables = MLP().init(key, noise.inputs, training=False)
+    return Task(MLP(), variables, noise, noise, batch_size=8, epochs=5, adamw_rate=0.01, smg_rate=1)

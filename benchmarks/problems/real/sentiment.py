@@ -112,7 +112,9 @@ def task(
     config = json.loads(Path(_download(repository, "config.json")).read_text(encoding="utf-8"))
     model = Classifier(config["num_hidden_layers"], config["num_attention_heads"], rank)
     train = _sentences("train", repository).take(slice(1280))
-    pretrained = {"params" if rank is None else "frozen": {"encoder": _pretrained_arrays(repository)}}
+    pretrained = {
+        "params" if rank is None else "frozen": {"encoder": _pretrained_arrays(repository)}
+    }
     # With mutable collections, `apply` creates the parameters that are missing.
     _, variables = model.apply(pretrained, train.inputs[:1], False, rngs=key, mutable=True)
     return Task(

@@ -64,9 +64,7 @@ def _gradient(
     return jax.grad(loss, has_aux=True)(params)
 
 
-def _with_fresh_statistics(
-    task: Task, params: optax.Params, others: dict, key: jax.Array
-) -> dict:
+def _with_fresh_statistics(task: Task, params: optax.Params, others: dict, key: jax.Array) -> dict:
     """Schedule-free methods evaluate at another point than they train at, as batch norm must."""
     if "batch_stats" in others:
         for _, batch in zip(range(_BATCHES_FOR_STATISTICS), _batches(task, key), strict=False):

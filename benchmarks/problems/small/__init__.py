@@ -4,11 +4,11 @@ from collections.abc import Callable
 
 import jax.numpy as jnp
 
+from benchmarks.problems.models import cnn, mlp
 from benchmarks.problems.small import fits, networks, tables
 from benchmarks.problems.small.job import Job, Problem
 from benchmarks.problems.small.networks import classifier, regressor
 from benchmarks.problems.small.tables import linear, table
-from benchmarks.problems.models import cnn, mlp
 
 _STREAM_BATCH = 32
 
@@ -97,7 +97,9 @@ _ALL = [
     Job("Poisson, age in years", fits.poisson, 750, 150),
     # Streams.
     _stream("tanh MLP, ripples", networks.ripples, 4000, epoch=1),
-    _stream("logistic, correlated", lambda rows: tables.correlated("logistic", rows), 2000, epoch=4),
+    _stream(
+        "logistic, correlated", lambda rows: tables.correlated("logistic", rows), 2000, epoch=4
+    ),
     _stream("MLP, a teacher", networks.student, 3000, epoch=1),
     _stream("squared, correlated", lambda rows: tables.correlated("squared", rows), 1000, epoch=1),
     _stream("MLP, a teacher", networks.student, 2000, epoch=100),
@@ -110,7 +112,7 @@ _ALL = [
     _near(Job("Gaussian, uneven noise", fits.uneven_noise, 32, 5), distance=0.01),
     _near(Job("Weibull, age in years", fits.survival, 64, 10), distance=0.05),
 ]
-# Every third job was set aside before any constant of `adaptive_smg` was chosen.
+# Every third job is set aside: no constant of `adaptive_smg` was chosen by it.
 JOBS = {
     "design": [job for number, job in enumerate(_ALL) if number % 3 != 2],
     "set aside": _ALL[2::3],

@@ -1,7 +1,7 @@
 """Likelihoods and curves, on simulated data in its natural units."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -10,8 +10,10 @@ from jax.scipy.stats import norm
 
 from benchmarks.problems.small.job import Problem
 
+Vector: TypeAlias = Sequence[float] | np.ndarray
 
-def _from(start: Any, loss: Callable[..., jax.Array], *rows: np.ndarray) -> Problem:
+
+def _from(start: Vector, loss: Callable[..., jax.Array], *rows: np.ndarray) -> Problem:
     return Problem(lambda _: jnp.asarray(start, "f4"), lambda w, b: loss(w, *b).mean(), rows)
 
 
@@ -60,10 +62,12 @@ def mixture() -> Problem:
         parts = jax.nn.log_softmax(w[0]) + norm.logpdf(x[:, None], w[1], jnp.exp(w[2]))
         return -jax.nn.logsumexp(parts, axis=1)
 
-    return _from([[0, 0, 0], [-2, 0.5, 2], [0, 0, 0]], loss, x)
+    return _from(np.array([[0, 0, 0], [-2, 0.5, 2], [0, 0, 0]]), loss, x)
 
 
-def _curve(shape: Callable[..., Any], truth: Any, start: Any, span: float, noise: float) -> Problem:
+def _curve(
+    shape: Callable[..., jax.Array], truth: Vector, start: Vector, span: float, noise: float
+) -> Problem:
     rng = np.random.default_rng(7)
     t = rng.uniform(0, span, 600)
     y = np.asarray(shape(t, *truth), float) + rng.normal(0, noise, 600)
@@ -79,14 +83,14 @@ def saturation() -> Problem:
 
 
 def peak() -> Problem:
-    def shape(t: Any, height: Any, centre: Any, width: Any, slope: Any) -> Any:
+    def shape(t: jax.Array, height: float, centre: float, width: float, slope: float) -> jax.Array:
         return height * jnp.exp(-(((t - centre) / width) ** 2)) + slope * t
 
     return _curve(shape, (8, 6, 0.8, 0.2), (1, 5, 2, 0), 10, 0.2)
 
 
 def growth() -> Problem:
-    def shape(t: Any, top: Any, rate: Any, middle: Any) -> Any:
+    def shape(t: jax.Array, top: float, rate: float, middle: float) -> jax.Array:
         return top * jax.nn.sigmoid(rate * (t - middle))
 
     return _curve(shape, (40, 0.4, 14), (10, 0.1, 5), 30, 1)

@@ -7,10 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
+from benchmarks.problems.models import Network, mlp
 from benchmarks.problems.small.job import Problem
 from benchmarks.problems.small.tables import table, words
-from benchmarks.problems.models import Network, mlp
 from smg_jax import fit
+from smg_jax._base.types import Batch
 
 _cross_entropy = optax.softmax_cross_entropy_with_integer_labels
 
@@ -20,7 +21,7 @@ def classifier(network: Network, X: np.ndarray, y: np.ndarray) -> Problem:
 
 
 def regressor(network: Network, X: np.ndarray, y: np.ndarray) -> Problem:
-    def loss(params: Any, batch: Any) -> jax.Array:
+    def loss(params: optax.Params, batch: Batch) -> jax.Array:
         return jnp.mean((network.logits(params, batch[0]) - batch[1]) ** 2)
 
     return Problem(network.init, loss, (X, y.reshape(len(y), -1)), True)
@@ -76,7 +77,7 @@ def ratings() -> Problem:
     left, right = rng.normal(size=(400, 4)), rng.normal(size=(300, 4))
     stars = (left[users] * right[items]).sum(axis=1) / 2 + rng.normal(0, 0.1, 12_000)
 
-    def loss(p: Any, batch: Any) -> jax.Array:
+    def loss(p: optax.Params, batch: Batch) -> jax.Array:
         return jnp.mean(((p["users"][batch[0]] * p["items"][batch[1]]).sum(1) - batch[2]) ** 2)
 
     shapes = {"users": (0.1, (400, 6)), "items": (0.1, (300, 6))}
@@ -84,7 +85,7 @@ def ratings() -> Problem:
 
 
 def bag_of_words() -> Problem:
-    def loss(p: Any, batch: Any) -> jax.Array:
+    def loss(p: optax.Params, batch: Batch) -> jax.Array:
         hidden = (p["words"][batch[0] % 2000] * batch[1][..., None]).sum(axis=1)
         return _cross_entropy(jnp.tanh(hidden) @ p["out"], batch[2]).mean()
 
@@ -99,7 +100,7 @@ def transformer(task: str) -> Problem:
     shapes |= {"qkv": (0.25, (width, 3, 2, width // 2)), "mix": (0.25, (width, width))}
     shapes |= {"up": (0.25, (width, 32)), "down": (0.18, (32, width)), "out": (0.25, (width, 12))}
 
-    def loss(p: Any, batch: Any) -> jax.Array:
+    def loss(p: optax.Params, batch: Batch) -> jax.Array:
         x = p["tokens"][batch[0]] + p["places"]
         q, k, v = jnp.einsum("btd,dshe->sbthe", jax.nn.standardize(x), p["qkv"])
         x += jax.nn.dot_product_attention(q, k, v).reshape(x.shape) @ p["mix"]

@@ -1,7 +1,6 @@
 """Linear models on tables, with an intercept and l2 = 1/n."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,8 +9,9 @@ import optax
 from sklearn import datasets as bundled
 from sklearn.preprocessing import scale
 
-from benchmarks.problems.sparse_sets import read
 from benchmarks.problems.small.job import Problem
+from benchmarks.problems.sparse_sets import read
+from smg_jax._base.types import Batch
 
 _LOSSES: dict[str, Callable[..., jax.Array]] = {
     "logistic": lambda z, y: jax.nn.softplus((1 - 2 * y) * z),
@@ -40,7 +40,7 @@ def table(name: str, rows: int = 8000, scaled: bool = False) -> tuple[np.ndarray
 def linear(loss_name: str, X: np.ndarray, y: np.ndarray) -> Problem:
     outputs = (int(y.max()) + 1,) if loss_name == "softmax" else ()
 
-    def loss(params: Any, batch: Any) -> jax.Array:
+    def loss(params: optax.Params, batch: Batch) -> jax.Array:
         values = _LOSSES[loss_name](batch[0] @ params[0] + params[1], batch[1])
         return values.mean() + (params[0] ** 2).sum() / (1.5 * len(y))
 
@@ -85,7 +85,7 @@ def words(rows: int = 4000, length: int = 40) -> tuple[np.ndarray, np.ndarray, n
 def text() -> Problem:
     rows = words()
 
-    def loss(w: jax.Array, batch: Any) -> jax.Array:
+    def loss(w: jax.Array, batch: Batch) -> jax.Array:
         margins = (w[batch[0]] * batch[1]).sum(axis=1)
         return _LOSSES["logistic"](margins, batch[2]).mean() + w @ w / (1.5 * len(rows[2]))
 

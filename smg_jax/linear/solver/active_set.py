@@ -20,7 +20,8 @@ def working_columns(problem: Problem, point: np.ndarray, gradient: np.ndarray) -
     size, width = problem.table.shape
     in_use = np.count_nonzero(point[:, :-1], axis=0) > 0
     excess = np.where(in_use, 0, _excess(problem, gradient)[:, :-1].max(axis=0))
-    used, waiting = int(in_use.sum()), np.flatnonzero(excess > 0)
+    used = int(in_use.sum())
+    waiting = np.flatnonzero(excess > 0)
     room = max((size - used) // 4, used if problem.l2 else used // 8, _FEW_COLUMNS)
     if width <= min(used + room, 2 * (used + len(waiting)) + _FEW_COLUMNS):
         return np.arange(width)
@@ -32,9 +33,13 @@ def working_columns(problem: Problem, point: np.ndarray, gradient: np.ndarray) -
 def move_with_corners(
     hessian: Hessian, point: np.ndarray, gradient: np.ndarray, accuracy: float
 ) -> np.ndarray:
-    problem, move = hessian.problem, np.zeros_like(point)
-    signs, is_weight = np.sign(point), np.arange(point.shape[1]) < point.shape[1] - 1
-    signs[:, -1], is_minimum, solves, gain, earlier_gain = 0, True, 0, 0.0, -np.inf
+    problem = hessian.problem
+    move = np.zeros_like(point)
+    is_weight = np.arange(point.shape[1]) < point.shape[1] - 1
+    signs = np.sign(point) * is_weight
+    is_minimum = True
+    gain, earlier_gain = 0.0, -np.inf
+    solves = 0
 
     def is_too_far(step: np.ndarray) -> bool:
         return bool((signs * (point + move + step) < 0).any())
@@ -44,14 +49,18 @@ def move_with_corners(
             freed = (signs == 0) & is_weight & (_excess(problem, gradient) > 1e-12 * problem.l1)
             if solves and (not freed.any() or gain - earlier_gain <= accuracy**2 * gain):
                 break
-            signs[freed], earlier_gain = -np.sign(gradient[freed]), gain
+            signs[freed] = -np.sign(gradient[freed])
+            earlier_gain = gain
         free = (signs != 0) | (~is_weight & problem.fit_intercept)
         force = -(gradient + problem.l1 * signs)
-        step, solves = hessian.solve(free, force, accuracy, is_too_far), solves + 1
+        step = hessian.solve(free, force, accuracy, is_too_far)
+        solves += 1
         step, response, stopped = _until_zeros(hessian, point + move, signs, force, step)
-        move, gradient = np.where(stopped, -point, move + step), gradient + response
+        move = np.where(stopped, -point, move + step)
+        gradient = gradient + response
         gain += dot(step, force - response / 2)
-        signs[stopped], is_minimum = 0, not stopped.any()
+        signs[stopped] = 0
+        is_minimum = not stopped.any()
     return move
 
 
@@ -68,7 +77,8 @@ def _until_zeros(
     """
     reach = np.where(signs * step < 0, np.maximum(-point / step, 0), np.inf)
     lengths = np.append(np.unique(reach[reach < 1]), 1)
-    least_gain, last = lengths[0] * (1 - lengths[0] / 2) * dot(force, step), len(lengths) - 1
+    least_gain = lengths[0] * (1 - lengths[0] / 2) * dot(force, step)
+    last = len(lengths) - 1
     while True:
         stopped = reach <= lengths[last]
         taken = np.where(stopped, -point, lengths[last] * step)

@@ -24,7 +24,8 @@ def certify(
     """The objective, and a bound on the share of it that lies above the optimum."""
     margins = problem.table.times(point)
     losses = problem.loss.evaluate(margins)[0]
-    objective, weights = problem.objective(point, losses), point[:, :-1]
+    objective = problem.objective(point, losses)
+    weights = point[:, :-1]
     if not np.isfinite(objective) or (problem.positive and weights.min() < 0):
         return objective, np.inf
 
@@ -40,7 +41,8 @@ def certify(
         )
         return min([objective, *gaps])  # Duals of zero are always allowed, and NaN never wins.
 
-    gap, allowed = objective, _for_the_intercept(problem, problem.loss.in_domain(duals))
+    gap = objective
+    allowed = _for_the_intercept(problem, problem.loss.in_domain(duals))
     if allowed is not None:
         pull = -problem.table.transposed_times(problem.shares * allowed)[:, :-1]
         gap = gap_with(allowed, pull)
@@ -96,7 +98,8 @@ def penalty_gap(problem: Problem, weights: np.ndarray, pull: np.ndarray) -> floa
     gap, excess = 0.0, pull
     if problem.has_corners:
         resisted = np.clip(pull, -np.inf if problem.positive else -problem.l1, problem.l1)
-        gap, excess = (problem.l1 * np.abs(weights) - resisted * weights).sum(), pull - resisted
+        gap = (problem.l1 * np.abs(weights) - resisted * weights).sum()
+        excess = pull - resisted
     if problem.l2:
         excess = excess - problem.l2 * weights
         gap += dot(excess, excess) / (2 * problem.l2)

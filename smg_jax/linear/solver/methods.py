@@ -1,5 +1,6 @@
 """Which method runs when, and on which form of the problem."""
 
+import functools
 import itertools
 from collections.abc import Callable, Iterator
 
@@ -24,7 +25,8 @@ _TALL, _STRIDE = 200, 11
 def proposals(problem: Problem, start: np.ndarray, seed: Seed, tol: float) -> Iterator[Proposal]:
     """One for each epoch, without end."""
     form = centred(problem.table, problem.fit_intercept)
-    for proposal in _in_form(form, lambda *both: _in_turn(*both, seed, tol), problem, start):
+    method = functools.partial(_in_turn, seed=seed, tol=tol)
+    for proposal in _in_form(form, method, problem, start):
         yield proposal._replace(point=problem.canonical(proposal.point))
 
 

@@ -30,46 +30,78 @@ def newton(
     problem: Problem, point: np.ndarray, patience: float | None = None
 ) -> Generator[Proposal, None, np.ndarray]:
     """With a `patience`, it returns its point once a move needs more products than that."""
-    table, loss, accuracy = problem.table, problem.loss, _ROUGHEST
-    columns, hessian = np.arange(table.shape[1]), Hessian(problem, patience)
-    l2 = np.append(np.full(len(columns), problem.l2), 0.0)
-    here, is_stuck = _place(problem, point, table.times(point)), False
-    while patience is None or not hessian.is_slow:
-        point, slopes = here.point, here.slopes
+    table, loss = problem.table, problem.loss
+    work = _WorkingSet(np.arange(table.shape[1]), Hessian(problem, patience))
+    l2 = np.append(np.full(table.shape[1], problem.l2), 0.0)
+    here = _place(problem, point, table.times(point))
+    accuracy = _ROUGHEST
+    is_stuck = False
+    while patience is None or not work.hessian.is_slow:
+        slopes = here.slopes
         if is_stuck:  # A row that is fitted already can still block a column, by a huge entry.
             slopes = slopes * (np.abs(slopes).max(axis=0) > _FITTED)
-        gradient = table.transposed_times(problem.shares * slopes) + l2 * point
+        gradient = table.transposed_times(problem.shares * slopes) + l2 * here.point
+        curvature = loss.curvature(slopes, accuracy**2)
         if problem.has_corners:
-            wanted = working_columns(problem, point, gradient)
-            if len(wanted) < len(columns) // 2 or not np.isin(wanted, columns).all():
-                part = table if len(wanted) == table.shape[1] else table.columns(wanted)
-                columns, hessian = wanted, Hessian(problem._replace(table=part))
-        working, curvature = np.append(columns, -1), loss.curvature(slopes, accuracy**2)
-        own = point[:, working]
-        # A weight whose rows are all flat needs some curvature, or the L1 term moves it for ever.
-        extra = np.where((own != 0) & (working >= 0), 1e-13 * problem.l1 / abs(own), 0)
-        hessian.move_to(slopes, curvature, l2[working] + extra)
-        move = np.zeros_like(point)
-        try:
-            move[:, working] = _move(hessian, own, gradient[:, working], accuracy)
-        except OverflowError as error:
-            raise ValueError(
-                f"Column {columns[error.args[0]]} of X has entries whose squares are beyond the "
-                "range of float64. Scale it, or replace them if they stand for missing values."
-            ) from None
-        change = hessian.problem.table.times(move[:, working])
+            work = work.renewed(problem, here.point, gradient)
+        work.hessian.move_to(slopes, curvature, work.ridge(l2, here.point))
+        move, change = work.move(here.point, gradient, accuracy)
         length, descent = _line_search(problem, here, move, change)
         there = _step(problem, here, length * move)
+
         # The slopes that Newton's model expects at its minimum.
         duals = loss.in_domain(slopes + curvature.times(change))
         miss = np.abs(duals - there.slopes)
         gap = dot(problem.shares * miss, miss / (np.maximum(curvature.diagonal, miss) + 1e-300)) / 2
-        name = "Newton" if hessian.has_factorised else "Newton-CG"
+        name = "Newton" if work.hessian.has_factorised else "Newton-CG"
         yield Proposal(there.point, duals, there.objective, gap, name)
+
         accuracy = min(max(np.sqrt(descent / (here.objective or 1)), _FINEST), _ROUGHEST)
         is_stuck = not is_stuck and loss.name != "squared" and descent < _FITTED * here.objective
         here = there
     return here.point
+
+
+class _WorkingSet(NamedTuple):
+    """The columns that a move may change, and the Hessian of those and the intercept."""
+
+    columns: np.ndarray
+    hessian: Hessian
+
+    @property
+    def unknowns(self) -> np.ndarray:
+        return np.append(self.columns, -1)
+
+    def renewed(self, problem: Problem, point: np.ndarray, gradient: np.ndarray) -> "_WorkingSet":
+        """It stays as it is while it holds all columns that are wanted, and not far more."""
+        wanted = working_columns(problem, point, gradient)
+        if len(wanted) >= len(self.columns) // 2 and np.isin(wanted, self.columns).all():
+            return self
+        table = problem.table
+        part = table if len(wanted) == table.shape[1] else table.columns(wanted)
+        return _WorkingSet(wanted, Hessian(problem._replace(table=part)))
+
+    def ridge(self, l2: np.ndarray, point: np.ndarray) -> np.ndarray:
+        """A weight whose rows are all flat needs some curvature, or L1 would move it for ever."""
+        own = point[:, self.unknowns]
+        is_used = (own != 0) & (self.unknowns >= 0)
+        return l2[self.unknowns] + np.where(is_used, 1e-13 * self.hessian.problem.l1 / abs(own), 0)
+
+    def move(
+        self, point: np.ndarray, gradient: np.ndarray, accuracy: float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Newton's move, and the change of the margins that it makes."""
+        unknowns = self.unknowns
+        try:
+            own = _move(self.hessian, point[:, unknowns], gradient[:, unknowns], accuracy)
+        except OverflowError as error:
+            raise ValueError(
+                f"Column {self.columns[error.args[0]]} of X has entries whose squares are beyond "
+                "the range of float64. Scale it, or replace them if they stand for missing values."
+            ) from None
+        move = np.zeros_like(point)
+        move[:, unknowns] = own
+        return move, self.hessian.problem.table.times(own)
 
 
 def _place(problem: Problem, point: np.ndarray, margins: np.ndarray) -> _Place:
@@ -106,14 +138,18 @@ def _line_search(
 
     It follows the slope, which keeps its digits where differences of the objective have none left.
     """
-    weights, along, weighted = here.point[:, :-1], move[:, :-1], problem.shares * change
-    fixed, bend = problem.l2 * dot(weights, along), problem.l2 * dot(along, along)
+    weights, along = here.point[:, :-1], move[:, :-1]
+    weighted = problem.shares * change
+    # The penalty's slope at a length is fixed + length · bend.
+    fixed = problem.l2 * dot(weights, along)
+    bend = problem.l2 * dot(along, along)
     longest = _LONGEST
     if problem.has_corners:  # The L1 term lies on or below its chord, and on it until a zero.
         keeps_sign = weights * (weights + along) > 0
         rise = np.where(keeps_sign, np.sign(weights) * along, abs(weights + along) - abs(weights))
         zeros = (-weights / along)[weights * along < 0]
-        fixed, longest = fixed + problem.l1 * rise.sum(), max(zeros.min(initial=longest), 1.0)
+        fixed += problem.l1 * rise.sum()
+        longest = max(zeros.min(initial=longest), 1.0)
     descent = -(dot(weighted, here.slopes) + fixed)
     if not 0 < descent < np.inf:
         return 0.0, 0.0

@@ -33,11 +33,13 @@ def shuffled_epochs(
     problem: Problem, start: np.ndarray, seed: Seed, tol: float
 ) -> Generator[Proposal, None, np.ndarray]:
     """Returns the better of its last point and `start`."""
-    (size, width), rng = problem.table.shape, np.random.default_rng(seed)
-    data, state = _data(problem), _first_state(problem, start)
-    of_weights, of_anchors, *_ = parts_of(state.columns)
+    size, width = problem.table.shape
+    rng = np.random.default_rng(seed)
+    data = _data(problem)
+    state = _first_state(problem, start)
+    parts = parts_of(state.columns)
     order = np.zeros(len(data.weights), np.uint32)
-    # Only the matrix is rounded. Scalar loops are as quick in float64.
+    # The matrix is held in float32. The rest is float64, which costs a scalar loop nothing more.
     with on_the_cpu(None), jax.enable_x64():
         program = Program(run_epoch, data, like=(state, 0.0, 0.0))
         arrays, state = jax.device_put((program.arrays, state))
@@ -47,8 +49,10 @@ def shuffled_epochs(
         order[:size] = _strided_order(rng, size)
         with on_the_cpu(None), jax.enable_x64():
             state, loss, unrest = program(arrays, state, order)
-        new, anchor = (_gathered(state, part, width) for part in (of_weights, of_anchors))
-        objective, gap = float(loss) + problem.penalty(new), _UNREST_LEFT * float(unrest)
+        new = _gathered(state, parts.weights, width)
+        anchor = _gathered(state, parts.anchors, width)
+        objective = float(loss) + problem.penalty(new)
+        gap = _UNREST_LEFT * float(unrest)
         if problem.l2:
             gap += penalty_gap(problem, new[:, :-1], -anchor[:, :-1])
         if not np.isfinite(objective + gap):
@@ -89,7 +93,8 @@ def _data(problem: Problem) -> Data:
 
 
 def _first_state(problem: Problem, start: np.ndarray) -> State:
-    (size, width), outputs = problem.table.shape, len(start)
+    size, width = problem.table.shape
+    outputs = len(start)
     columns, slopes = (
         aligned_zeros(rounded_up(lines) * fields, np.dtype(np.float64)).reshape(-1, fields)
         for lines, fields in ((width, 2 * outputs + 2), (size, outputs))
@@ -101,7 +106,8 @@ def _first_state(problem: Problem, start: np.ndarray) -> State:
     counts = np.bincount(problem.table.matrix.indices, minlength=width)
     rates, bias_rate = _rates(problem, counts)
     columns[:width, :-2] = np.vstack([start[:, :-1] * (counts > 0), anchor[:, :-1]]).T
-    columns[:width, -2], columns[:width, -1] = rates, rates * size / np.maximum(counts, 1)
+    columns[:width, -2] = rates
+    columns[:width, -1] = rates * size / np.maximum(counts, 1)
     return State(columns, np.hstack([start[:, -1], anchor[:, -1], bias_rate, bias_rate]), slopes)
 
 
@@ -113,7 +119,8 @@ def _rates(problem: Problem, counts: np.ndarray) -> tuple[np.ndarray, float]:
     """
     matrix, size = problem.table.matrix, len(problem.shares)
     squares = problem.table.transposed_times(np.ones((1, size)), np.square)[0, :-1]
-    sizes, curvature = squares / np.maximum(counts, 1), LOSSES[problem.loss.name].curvature
+    sizes = squares / np.maximum(counts, 1)
+    curvature = LOSSES[problem.loss.name].curvature
     small = np.quantile(sizes[matrix.indices[:: matrix.nnz // 1000 + 1]], 0.1, method="lower")
     penalty = size * problem.l2
     if problem.l1:

@@ -10,7 +10,7 @@ epoch hands out the anchor and the penalty n times in all. δ vanishes at the op
 the noise.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,17 +18,19 @@ import jax.numpy as jnp
 from smg_jax._xla.one_kernel import count_up, read, read_part, write, write_part
 from smg_jax._xla.row_loops import Row, prefetch
 from smg_jax.linear.losses import LOSSES
-from smg_jax.linear.rows import Rows
+from smg_jax.linear.rows import DeviceArray, Rows
+
+_Pair = tuple[jax.Array, jax.Array]
 
 
 class Data(NamedTuple):
     """What an epoch reads. `size` counts the rows without padding, and `weights` have mean 1."""
 
     rows: Rows
-    weights: Any
-    size: Any
-    l2: Any
-    l1: Any
+    weights: DeviceArray
+    size: DeviceArray
+    l2: DeviceArray
+    l1: DeviceArray
     loss: str
 
 
@@ -41,78 +43,117 @@ class State(NamedTuple):
         slopes: For each row, one for each output.
     """
 
-    columns: Any
-    intercept: Any
-    slopes: Any
+    columns: DeviceArray
+    intercept: DeviceArray
+    slopes: DeviceArray
 
 
-def parts_of(line: Any) -> tuple[slice, ...]:
-    """Where the weights, the anchors, r and s lie."""
-    outputs = line.shape[-1] // 2 - 1
-    return slice(outputs), slice(outputs, -2), slice(-2, -1), slice(-1, None)
+class Parts(NamedTuple):
+    """Where in a column's line the weights, the anchors, r and s lie."""
+
+    weights: slice
+    anchors: slice
+    rate: slice
+    share: slice
+
+
+def parts_of(columns: jax.Array) -> Parts:
+    outputs = columns.shape[-1] // 2 - 1
+    return Parts(slice(outputs), slice(outputs, -2), slice(-2, -1), slice(-1, None))
+
+
+class _Visits(NamedTuple):
+    """What changes from visit to visit. `loss` and `unrest` are sums so far."""
+
+    columns: jax.Array
+    slopes: jax.Array
+    bias: jax.Array
+    bias_anchor: jax.Array
+    loss: jax.Array
+    unrest: jax.Array
+    prefetched: jax.Array
 
 
 @jax.numpy_rank_promotion("allow")
-def run_epoch(data: Data, state: State, order: jax.Array) -> Any:
+def run_epoch(data: Data, state: State, order: jax.Array) -> tuple[State, jax.Array, jax.Array]:
     """Returns the state, the mean loss met, and the rows' part of the gap as each was met."""
-    rows, size = data.rows, data.size.astype(state.slopes.dtype)
+    rows = data.rows
+    size = data.size.astype(state.slopes.dtype)
     firsts, lasts, labels, weights = (
         x.at[order].get(mode="clip")
         for x in (rows.bounds, rows.bounds[1:], rows.targets, data.weights)
     )
-    of_weights, of_anchors, of_rate, _ = parts = parts_of(state.columns)
+    parts = parts_of(state.columns)
     bias_rate = state.intercept[-1]
 
-    def visit(step: jax.Array, carry: Any) -> Any:
-        columns, slopes, bias, bias_anchor, mean_loss, unrest, sink = carry
-        sink = prefetch(rows.entries, firsts, lasts, step, sink)
-        row, number = Row(rows.entries, read(firsts, step), read(lasts, step)), read(order, step)
-        old, weight = read(slopes, number), read(weights, step)
+    def visit(step: jax.Array, before: _Visits) -> _Visits:
+        prefetched = prefetch(rows.entries, firsts, lasts, step, before.prefetched)
+        row = Row(rows.entries, read(firsts, step), read(lasts, step))
+        number = read(order, step)
+        old = read(before.slopes, number)
+        weight = read(weights, step)
 
-        def add(totals: Any, entry: jax.Array, x: jax.Array) -> Any:
-            w, rate = (read_part(columns, row.column(entry), p) for p in (of_weights, of_rate))
+        def add(totals: _Pair, entry: jax.Array, x: jax.Array) -> _Pair:
+            w = read_part(before.columns, row.column(entry), parts.weights)
+            rate = read_part(before.columns, row.column(entry), parts.rate)
             x = x.astype(w.dtype)
             return totals[0] + x * w, totals[1] + x * x * rate[0]
 
         # A change of the row's slope moves its own margins by `reach` times as much.
-        margins, reach = row.fold(add, (bias, bias_rate))
-        loss, new = LOSSES[data.loss].evaluate(jnp, margins[:, None], read(labels, step))
-        loss, new = loss[0], new[:, 0]
+        margins, reach = row.fold(add, (before.bias, bias_rate))
+        losses, slopes = LOSSES[data.loss].evaluate(jnp, margins[:, None], read(labels, step))
+        new = slopes[:, 0]
         curvature = _curvature_between(data.loss, old, new)
         # Damped, so that not even a huge row overshoots its own minimum.
         stiffness = weight * reach * curvature
         change = (new - old) / jnp.maximum(1 + stiffness / 2, stiffness)
-        unrest += weight * ((new - old) ** 2).sum() / (2 * curvature + 1e-300)
-        push, shift = weight * change, weight / size * change
+        push = weight * change
+        shift = weight / size * change
 
         def move(columns: jax.Array, entry: jax.Array, x: jax.Array) -> jax.Array:
-            column, x = row.column(entry), x.astype(size.dtype)
+            column = row.column(entry)
+            x = x.astype(size.dtype)
             w, anchor, rate, share = (read_part(columns, column, part) for part in parts)
             share = jnp.where(x == 0, 0, share)
             w = _soft_threshold(w - share * anchor - rate * x * push, share * data.l1)
-            columns = write_part(columns, column, of_weights, w * (1 / (1 + share * data.l2)))
+            columns = write_part(columns, column, parts.weights, w * (1 / (1 + share * data.l2)))
             # Read again, or XLA would keep a copy of the table from before the write.
-            anchor = read_part(columns, column, of_anchors)
-            return write_part(columns, column, of_anchors, anchor + x * shift)
+            anchor = read_part(columns, column, parts.anchors)
+            return write_part(columns, column, parts.anchors, anchor + x * shift)
 
-        bias -= bias_rate * (push + bias_anchor)
-        slopes, sums = write(slopes, number, old + change), (mean_loss + weight * loss, unrest)
-        return row.fold(move, columns), slopes, bias, bias_anchor + shift, *sums, sink
+        return _Visits(
+            columns=row.fold(move, before.columns),
+            slopes=write(before.slopes, number, old + change),
+            bias=before.bias - bias_rate * (push + before.bias_anchor),
+            bias_anchor=before.bias_anchor + shift,
+            loss=before.loss + weight * losses[0],
+            unrest=before.unrest + weight * ((new - old) ** 2).sum() / (2 * curvature + 1e-300),
+            prefetched=prefetched,
+        )
 
-    bias = state.intercept[of_weights], state.intercept[of_anchors]
-    start = state.columns, state.slopes, *bias, 0 * size, 0 * size, rows.entries.dtype.type(0)
-    columns, slopes, *bias, loss, unrest, sink = count_up(data.size, visit, start)
-    after = State(columns, jnp.concatenate([*bias, state.intercept[-2:]]), slopes)
-    return after, loss / size + 0 * sink.astype(size.dtype), unrest / size
+    start = _Visits(
+        columns=state.columns,
+        slopes=state.slopes,
+        bias=state.intercept[parts.weights],
+        bias_anchor=state.intercept[parts.anchors],
+        loss=0 * size,
+        unrest=0 * size,
+        prefetched=rows.entries.dtype.type(0),
+    )
+    end = count_up(data.size, visit, start)
+    intercept = jnp.concatenate([end.bias, end.bias_anchor, state.intercept[-2:]])
+    # The prefetched values must reach a result, or XLA would drop their loads.
+    loss = end.loss / size + 0 * end.prefetched.astype(size.dtype)
+    return State(end.columns, intercept, end.slopes), loss, end.unrest / size
 
 
-def _soft_threshold(w: jax.Array, by: Any) -> jax.Array:
+def _soft_threshold(w: jax.Array, by: jax.Array) -> jax.Array:
     """With selects, since a minimum or maximum would also test for NaN."""
     inside = jnp.where(w < by, w, by)
     return w - jnp.where(inside > -by, inside, -by)
 
 
-def _curvature_between(loss: str, old: jax.Array, new: jax.Array) -> Any:
+def _curvature_between(loss: str, old: jax.Array, new: jax.Array) -> jax.Array | float:
     """The loss's highest second derivative between two slopes."""
     if loss not in ("logistic", "softmax"):
         return LOSSES[loss].curvature

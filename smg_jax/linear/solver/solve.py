@@ -1,6 +1,6 @@
 """`linear.solve`."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -9,9 +9,10 @@ from numpy.typing import ArrayLike
 
 from smg_jax._base.checks import check_non_negative, is_transformed, positive_integer
 from smg_jax._base.choices import MAX_EPOCHS, TOLERANCE, LossName
-from smg_jax._base.types import PRNGKey
+from smg_jax._base.types import PRNGKey, PyTree
 from smg_jax._driver.hooks import Callback, Hooks, Reporter
 from smg_jax.linear.inputs import (
+    ColumnNames,
     Labels,
     Matrix,
     MatrixLike,
@@ -44,7 +45,7 @@ class Settings(NamedTuple):
     tol: float = TOLERANCE
     max_epochs: int = MAX_EPOCHS
     seed: Seed = 0
-    feature_names: tuple[Hashable, ...] | None = None
+    feature_names: ColumnNames | None = None
     hooks: Hooks = Hooks()
     wording: Wording = Wording()
 
@@ -226,7 +227,7 @@ def _run(rows: _Rows, targets: Targets, start: Model | None, settings: Settings)
                 run.advance(proposed, max_epochs)
             if reporter.is_watched and run.ending is not Ending.OVERFLOWED:
                 record = {"gap": run.gaps[-1], "loss": run.losses[-1]}
-                reporter.report(0, len(run.losses) - 1, record, True, run.ending is None)
+                reporter.report(len(run.losses) - 1, record, goes_on=run.ending is None)
         result = _result(run, shape, targets, settings)
         if run.ending is not Ending.CONVERGED:
             warn_not_converged(result, run.ending, tol, len(rows.shares), settings.wording)
@@ -241,12 +242,16 @@ def _result(run: Run, shape: tuple[int, ...], targets: Targets, settings: Settin
     point = run.point()
     weights = point[:, :-1].T.reshape(shape).copy()
     intercept = point[:, -1].reshape(shape[1:]).copy()
+    # The solver's arrays stay on the host, in float64.
+    arrays: dict[str, PyTree] = {
+        "history": {"gap": np.array(run.gaps), "loss": np.array(run.losses)},
+        "diverged": np.array(run.ending is Ending.OVERFLOWED),
+        "stopped": np.array(run.ending in (Ending.CONVERGED, Ending.STALLED)),
+        "epochs_run": np.array(len(run.losses), np.int32),
+    }
     return SolveResult(
         params=Model(weights, intercept, settings.loss, targets.classes, settings.feature_names),
-        history={"gap": np.array(run.gaps), "loss": np.array(run.losses)},
-        diverged=np.array(run.ending is Ending.OVERFLOWED),
-        stopped=np.array(run.ending in (Ending.CONVERGED, Ending.STALLED)),
-        epochs_run=np.array(len(run.losses), np.int32),
+        **arrays,
         state=None,
         converged=run.ending is Ending.CONVERGED,
         method=", then ".join(run.methods) or "none",

@@ -6,11 +6,13 @@ SciPy's BLAS: NumPy brings a second one, whose idle threads would compete with t
 
 import functools
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import scipy.sparse
 from scipy.linalg import blas
+
+from smg_jax.linear.inputs import Matrix
 
 # A dense matrix with more entries is never copied whole, but read in blocks that stay in cache.
 _COPIED_ENTRIES, _BLOCK_ENTRIES = 1 << 22, 1 << 17
@@ -19,6 +21,9 @@ _SMALL_ENTRIES, _FULL = 1 << 16, 0.3
 # Rough nanoseconds for a flop of BLAS, an entry of a dense pass, a stored entry of a sparse
 # product, a product of two such entries, and a call from Python.
 FLOP, _ENTRY, _STORED, _PAIR, CALL = 0.04, 0.5, 1.0, 6.0, 20_000
+
+Entrywise: TypeAlias = Callable[[np.ndarray], np.ndarray] | None
+_BothWays: TypeAlias = tuple[scipy.sparse.csr_matrix, scipy.sparse.csc_matrix]
 
 
 def dot(first: np.ndarray, second: np.ndarray) -> float:
@@ -34,8 +39,8 @@ def product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     return blas.dgemm(1.0, flipped, left.T, trans_a=is_flipped).T
 
 
-def table_of(matrix: Any) -> "Table":
-    if not scipy.sparse.issparse(matrix):
+def table_of(matrix: Matrix) -> "Table":
+    if isinstance(matrix, np.ndarray):
         return DenseTable(matrix)
     entries = matrix.shape[0] * matrix.shape[1]
     if entries <= _SMALL_ENTRIES or matrix.nnz >= _FULL * entries:
@@ -46,19 +51,19 @@ def table_of(matrix: Any) -> "Table":
 class Table:
     """`entrywise`, where a product takes it, is applied to each entry first, and keeps 0 and 1."""
 
-    matrix: Any
+    matrix: Any  # An array or a CSR matrix, by the kind of table.
 
     @property
     def shape(self) -> tuple[int, int]:
         return self.matrix.shape
 
-    def times(self, point: np.ndarray, entrywise: Any = None) -> np.ndarray:
+    def times(self, point: np.ndarray, entrywise: Entrywise = None) -> np.ndarray:
         weights = point[:, :-1]
         if not weights.any():
             return np.repeat(point[:, -1:], self.shape[0], axis=1)
         return self._times(weights, entrywise) + point[:, -1:]
 
-    def transposed_times(self, values: np.ndarray, entrywise: Any = None) -> np.ndarray:
+    def transposed_times(self, values: np.ndarray, entrywise: Entrywise = None) -> np.ndarray:
         sums = values.sum(axis=1, keepdims=True)
         return np.concatenate([self._transposed_times(values, entrywise), sums], axis=1)
 
@@ -107,10 +112,10 @@ class Table:
     def minus(self, centres: np.ndarray) -> "Table":
         raise NotImplementedError
 
-    def _times(self, weights: np.ndarray, entrywise: Any) -> np.ndarray:
+    def _times(self, weights: np.ndarray, entrywise: Entrywise) -> np.ndarray:
         raise NotImplementedError
 
-    def _transposed_times(self, values: np.ndarray, entrywise: Any) -> np.ndarray:
+    def _transposed_times(self, values: np.ndarray, entrywise: Entrywise) -> np.ndarray:
         raise NotImplementedError
 
 
@@ -118,8 +123,10 @@ class DenseTable(Table):
     def __init__(self, matrix: np.ndarray, centres: np.ndarray | None = None) -> None:
         if matrix.size <= _COPIED_ENTRIES:
             matrix = matrix.astype(np.float64, copy=False) if centres is None else matrix - centres
-            matrix, centres = matrix if matrix.flags.forc else matrix.copy(), None
-        self.matrix, self._centres = matrix, centres
+            matrix = matrix if matrix.flags.forc else matrix.copy()
+            centres = None
+        self.matrix = matrix
+        self._centres = centres
 
     def product_cost(self, outputs: int) -> float:
         return self.matrix.size * (_ENTRY + 2 * FLOP * outputs) + CALL
@@ -137,15 +144,15 @@ class DenseTable(Table):
     def minus(self, centres: np.ndarray) -> Table:
         return DenseTable(self.matrix, centres)
 
-    def _times(self, weights: np.ndarray, entrywise: Any) -> np.ndarray:
+    def _times(self, weights: np.ndarray, entrywise: Entrywise) -> np.ndarray:
         parts = [product(weights, block.T) for _, block in self._blocks(entrywise)]
         return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=1)
 
-    def _transposed_times(self, values: np.ndarray, entrywise: Any) -> np.ndarray:
+    def _transposed_times(self, values: np.ndarray, entrywise: Entrywise) -> np.ndarray:
         parts = (product(values[:, rows], block) for rows, block in self._blocks(entrywise))
         return functools.reduce(np.add, parts)
 
-    def _blocks(self, entrywise: Any) -> Iterator[tuple[slice, np.ndarray]]:
+    def _blocks(self, entrywise: Entrywise) -> Iterator[tuple[slice, np.ndarray]]:
         size, width = self.shape
         is_ready = self.matrix.dtype == np.float64 and self.matrix.flags.forc
         is_ready &= self._centres is None and entrywise is None
@@ -159,7 +166,7 @@ class DenseTable(Table):
 class SparseTable(Table):
     def __init__(self, matrix: scipy.sparse.csr_matrix) -> None:
         self.matrix = matrix.astype(np.float64, copy=False)
-        self._forms: dict[Any, Any] = {None: (self.matrix, self.matrix.T)}
+        self._forms: dict[Entrywise, _BothWays] = {None: (self.matrix, self.matrix.T)}
 
     def gram(self, weights: np.ndarray) -> np.ndarray:
         if self.gram_cost() == super().gram_cost():
@@ -189,10 +196,10 @@ class SparseTable(Table):
         ones = scipy.sparse.csr_matrix(np.ones((self.shape[0], 1)))
         return SparseTable(self.matrix - ones @ scipy.sparse.csr_matrix(centres))
 
-    def _times(self, weights: np.ndarray, entrywise: Any) -> np.ndarray:
+    def _times(self, weights: np.ndarray, entrywise: Entrywise) -> np.ndarray:
         return np.ascontiguousarray((self._form(entrywise)[0] @ weights.T).T)
 
-    def _transposed_times(self, values: np.ndarray, entrywise: Any) -> np.ndarray:
+    def _transposed_times(self, values: np.ndarray, entrywise: Entrywise) -> np.ndarray:
         return (self._form(entrywise)[1] @ values.T).T
 
     @functools.cached_property
@@ -204,8 +211,8 @@ class SparseTable(Table):
     def _by_column(self) -> scipy.sparse.csr_matrix:
         return self.matrix.T.tocsr()
 
-    def _form(self, entrywise: Callable[[np.ndarray], np.ndarray]) -> Any:
-        if entrywise not in self._forms:
+    def _form(self, entrywise: Entrywise) -> _BothWays:
+        if entrywise is not None and entrywise not in self._forms:
             changed = self._with(entrywise(self.matrix.data))
             self._forms[entrywise] = changed, changed.T
         return self._forms[entrywise]

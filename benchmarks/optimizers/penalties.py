@@ -2,29 +2,33 @@
 
 import functools
 from collections.abc import Iterator
-from typing import Any
 
 import jax
 import numpy as np
+import optax
+import scipy.sparse
+from jax.typing import ArrayLike
 
-from benchmarks.problems.sparse_sets import real_sets
-from benchmarks.loop import logistic
 from benchmarks.measure import Options, print_table
+from benchmarks.problems.models import logistic
+from benchmarks.problems.sparse_sets import real_sets
 from smg_jax import auto_smg, linear, prox, schedules, smg, sweep
 
 _L1, _EPOCHS, _SEEDS = 1e-3, 60, 3
 _RATES = 10 ** np.arange(-4, 0.1, 0.5)
 
 
-def _rows(name: str, matrix: Any, labels: np.ndarray, options: Options) -> Iterator[list[str]]:
+def _rows(
+    name: str, matrix: scipy.sparse.csr_matrix, labels: np.ndarray, options: Options
+) -> Iterator[list[str]]:
     X, y = matrix.toarray(), np.where(labels == labels.max(), 1.0, -1.0)
     data, penalty, epochs = jax.device_put((X, y)), prox.l1(_L1), options.repeats(_EPOCHS)
 
-    def objective(weights: Any) -> float:
+    def objective(weights: ArrayLike) -> float:
         weights = np.asarray(weights, np.float64)
         return float(np.logaddexp(0, -y * (X @ weights)).mean() + _L1 * np.abs(weights).sum())
 
-    def proximal(beta: float, cosine: bool, rate: Any) -> Any:
+    def proximal(beta: float, cosine: bool, rate: ArrayLike) -> optax.GradientTransformation:
         return smg(
             schedules.cosine(rate, len(y), epochs) if cosine else rate, beta=beta, prox=penalty
         )
@@ -35,7 +39,7 @@ def _rows(name: str, matrix: Any, labels: np.ndarray, options: Options) -> Itera
         for kind in ("constant", "cosine")
         for method, beta in (("SMG", 0.5), ("SGD", 0.0))
     }
-    untuned: Any = {"`auto_smg`": (lambda: auto_smg(epochs, prox=penalty), {})}
+    untuned: dict = {"`auto_smg`": (lambda: auto_smg(epochs, prox=penalty), {})}
     for method, (factory, grid) in (untuned if options.quick else methods | untuned).items():
         problem = logistic, np.zeros(X.shape[1], np.float32), data, factory, grid
         runs = sweep(*problem, epochs=epochs, key=jax.random.key(0), seeds=_SEEDS)

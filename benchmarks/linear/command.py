@@ -9,8 +9,8 @@ from pathlib import Path
 
 from sklearn.datasets import dump_svmlight_file
 
-from benchmarks.problems.sparse_sets import real_sets
 from benchmarks.measure import RATIO_HEADERS, Options, print_table, race, ratio_row
+from benchmarks.problems.sparse_sets import real_sets
 
 _SCRIPT = """
 import sys

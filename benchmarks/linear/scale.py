@@ -10,7 +10,6 @@ import numpy as np
 import scipy.sparse
 from sklearn.datasets import dump_svmlight_file, load_svmlight_file
 
-from benchmarks.problems.sparse_sets import real_sets, wide_set
 from benchmarks.measure import (
     RATIO_HEADERS,
     Options,
@@ -21,16 +20,18 @@ from benchmarks.measure import (
     race,
     ratio_row,
 )
+from benchmarks.problems.sparse_sets import real_sets, wide_set
 from smg_jax import datasets, linear
+from smg_jax.linear.inputs import Matrix
 
 
-def _train(X: Any, y: np.ndarray, rate: float, l2: float) -> list[str]:
+def _train(X: Matrix, y: np.ndarray, rate: float, l2: float) -> list[str]:
     key = jax.random.key(0)
     contender = {"fit": lambda: linear.fit(X, y, learning_rate=rate, l2=l2, epochs=10, key=key)}
     return [milliseconds(race(contender, 3)["fit"].median / 10), f"{peak_memory():.0f} MB"]
 
 
-def _solve(X: Any, y: np.ndarray, l2: float) -> list[str]:
+def _solve(X: Matrix, y: np.ndarray, l2: float) -> list[str]:
     solve = functools.partial(linear.solve, X, y, l2=l2)
     time = milliseconds(race({"solve": solve}, 3)["solve"].median)
     return [f"{time}, {solve().epochs_run} epochs", f"{peak_memory():.0f} MB"]

@@ -1,7 +1,5 @@
 """Measured error beside the theorems' bounds, against T and against n."""
 
-from typing import Any
-
 import jax
 import numpy as np
 from matplotlib.figure import Figure
@@ -9,12 +7,13 @@ from matplotlib.figure import Figure
 from benchmarks.measure import Options, print_table
 from smg_jax import smg, sweep, theory
 from smg_jax._base.choices import OrderName
+from smg_jax._base.types import Batch
 
 _ORDERS: tuple[OrderName, ...] = ("reshuffle", "shuffle_once", "incremental")
 _BASE = 16
 
 
-def _loss(weights: Any, batch: Any) -> Any:
+def _loss(weights: jax.Array, batch: Batch) -> jax.Array:
     return ((batch[0] @ weights - batch[1]) ** 2).mean() / 2
 
 

@@ -6,8 +6,8 @@ import jax
 import numpy as np
 from matplotlib.figure import Figure
 
-from benchmarks.problems.sparse_sets import real_sets
 from benchmarks.measure import Options, print_table
+from benchmarks.problems.sparse_sets import real_sets
 from smg_jax import StabilityWarning, linear
 from smg_jax.linear.objective import LinearObjective
 

@@ -10,12 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import optuna
+from jax.typing import ArrayLike
 
+from benchmarks.measure import Options, alone, print_table, race, timed
+from benchmarks.problems.models import mlp
 from benchmarks.problems.small import networks, tables
 from benchmarks.problems.small.job import Problem
-from benchmarks.measure import Options, alone, print_table, race
-from benchmarks.problems.models import mlp
 from smg_jax import SweepResult, smg, sweep
+from smg_jax._base.types import Dataset, PyTree
 
 _CONFIGS, _EPOCHS, _BATCH = 81, 27, 32
 # Optuna is given up after this many times the sweep's own time.
@@ -30,7 +32,7 @@ _PROBLEMS = {
 _QUICK = "MLP, digits"
 
 
-def _optimizer(rate: Any, beta: Any, decay: Any) -> optax.GradientTransformation:
+def _optimizer(rate: ArrayLike, beta: ArrayLike, decay: ArrayLike) -> optax.GradientTransformation:
     return optax.chain(optax.add_decayed_weights(decay), smg(rate, beta=beta, anchor_decay=beta))
 
 
@@ -51,9 +53,10 @@ def _final(runs: SweepResult) -> np.ndarray:
 
 
 def _first_call(name: str, quick: bool, seed: int, chunk_size: int | None) -> tuple[float, float]:
-    problem, start = _PROBLEMS[name](), time.perf_counter()
-    loss = _final(_sweep(problem, quick, seed, halving=3, chunk_size=chunk_size)).min()
-    return time.perf_counter() - start, loss
+    problem = _PROBLEMS[name]()
+    return timed(
+        lambda: _final(_sweep(problem, quick, seed, halving=3, chunk_size=chunk_size)).min()
+    )
 
 
 def _optuna(name: str, quick: bool, seed: int, goal: float, limit: float) -> float:
@@ -63,10 +66,12 @@ def _optuna(name: str, quick: bool, seed: int, goal: float, limit: float) -> flo
     steps, first = len(data[0]) // _BATCH, problem.init(key)
 
     @jax.jit
-    def epoch(carry: Any, config: Any, number: int, data: Any, validation: Any) -> Any:
+    def epoch(
+        carry: PyTree, config: dict[str, float], number: int, data: Dataset, validation: Dataset
+    ) -> PyTree:
         optimizer = _optimizer(**config)
 
-        def step(carry: Any, rows: jax.Array, last: bool = False) -> Any:
+        def step(carry: PyTree, rows: jax.Array, last: bool = False) -> PyTree:
             grads = jax.grad(problem.loss)(carry[0], jax.tree.map(lambda x: x[rows], data))
             updates, state = optimizer.update(grads, carry[1], carry[0], end_of_epoch=last)
             return (optax.apply_updates(carry[0], updates), state), None

@@ -4,15 +4,23 @@ import collections
 import warnings
 
 from benchmarks.measure import Options, print_table
-from benchmarks.problems.untidy_tables import objective, reference_optimum, untidy_case
+from benchmarks.problems.untidy_tables import (
+    Case,
+    objective,
+    reference_optimum,
+    timestamp_case,
+    untidy_case,
+)
 from smg_jax import linear
 
-# The solver was shaped on seeds below 2,400.
-_UNTIDY_SEEDS = range(10_000, 11_024)
+# The solver was shaped on seeds below 2,400, and on the one that is a test.
+_KINDS = {
+    "untidy tables": (untidy_case, range(10_000, 11_024)),
+    "softmax with times in nanoseconds": (timestamp_case, range(10_000, 10_240)),
+}
 
 
-def _verdict(seed: int) -> str:
-    case = untidy_case(seed)
+def _verdict(case: Case) -> str:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         result = linear.solve(case.X, case.y, **case.options)
@@ -29,5 +37,6 @@ def _verdict(seed: int) -> str:
 
 
 def run(options: Options) -> None:
-    counts = collections.Counter(map(_verdict, _UNTIDY_SEEDS[: 4 if options.quick else None]))
-    print_table(("untidy tables", "count"), sorted(counts.items()))
+    for kind, (make_case, seeds) in _KINDS.items():
+        cases = map(make_case, seeds[: 4 if options.quick else None])
+        print_table((kind, "count"), sorted(collections.Counter(map(_verdict, cases)).items()))

@@ -7,21 +7,22 @@ import jax
 import numpy as np
 from sklearn.linear_model import SGDClassifier
 
-from benchmarks.problems.sparse_sets import real_sets, wide_set
+from benchmarks.linear.numba_smg import numba_fit
 from benchmarks.measure import RATIO_HEADERS, Options, print_table, race, ratio_row
-from benchmarks.numba_smg import numba_fit
+from benchmarks.problems.sparse_sets import real_sets, wide_set
 from smg_jax import linear
+from smg_jax.linear.inputs import Matrix
 
 _EPOCHS, _RATE, _MEMBERS = 20, 0.01, 32
 
 
-def sklearn_sgd(X: Any, y: np.ndarray, epochs: int, **options: Any) -> np.ndarray:
+def sklearn_sgd(X: Matrix, y: np.ndarray, epochs: int, **options: Any) -> np.ndarray:
     settings = {"penalty": None, "learning_rate": "constant", "eta0": _RATE} | options
     model = SGDClassifier("log_loss", max_iter=epochs, tol=None, fit_intercept=False, **settings)
     return model.set_params(random_state=0).fit(X, y).coef_[0]
 
 
-def _rows(name: str, X: Any, y: np.ndarray, options: Options) -> Iterator[list[str]]:
+def _rows(name: str, X: Matrix, y: np.ndarray, options: Options) -> Iterator[list[str]]:
     common: dict[str, Any] = {"epochs": _EPOCHS, "key": jax.random.key(0)}
     rng, single = np.random.default_rng(0), X.astype(np.float32)
     grid = {"learning_rate": np.geomspace(1e-3, 0.1, _MEMBERS).tolist()}

@@ -6,15 +6,14 @@ import functools
 import multiprocessing
 import os
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 
-from benchmarks.cost import case
-from benchmarks.problems.sparse_sets import real_sets
+from benchmarks.loop.overhead import case
 from benchmarks.measure import Options, print_table, race, ratio
-from benchmarks.update import stepper
+from benchmarks.optimizers.update import stepper
+from benchmarks.problems.sparse_sets import real_sets
 from smg_jax import epoch_order, linear, smg
 
 _LOGISTIC = "logistic, batch 1"
@@ -35,7 +34,7 @@ _WORK = {
 
 
 @functools.cache
-def _prepared(work: str, quick: bool) -> Callable[[], Any]:
+def _prepared(work: str, quick: bool) -> Callable[[], object]:
     key = jax.random.key(0)
     if work == "a large update":
         return stepper(smg(0.1, 1000), jnp.ones((40 if quick else 4000, 5000)))

@@ -8,11 +8,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from jax.typing import ArrayLike
 
-from benchmarks.loop import logistic
 from benchmarks.measure import Options, alone, peak_memory, print_table, race, ratio, seconds
-from benchmarks.problems.models import cnn, mlp, random_images
+from benchmarks.problems.models import cnn, logistic, mlp, random_images
 from smg_jax import fit, smg, sweep
+from smg_jax._base.types import Dataset, LossFn, PyTree
 
 _RATE, _MEMBERS = 0.01, 32
 # Rows, features, batch size, epochs.
@@ -24,20 +25,22 @@ _CASES = {
 }
 
 
-def hand_written(loss: Any, batch_size: int, epochs: int) -> Callable[..., Any]:
+def hand_written(loss: LossFn, batch_size: int, epochs: int) -> Callable[..., PyTree]:
     """What an optax user writes for `smg`, with a short last batch and a loss for each epoch."""
 
-    def train(params: Any, data: Any, key: jax.Array, rate: Any = _RATE) -> Any:
+    def train(
+        params: optax.Params, data: Dataset, key: jax.Array, rate: ArrayLike = _RATE
+    ) -> PyTree:
         optimizer, size = smg(rate), len(data[0])
         steps = (size - 1) // batch_size
 
-        def step(carry: Any, rows: jax.Array, last: bool = False) -> Any:
+        def step(carry: PyTree, rows: jax.Array, last: bool = False) -> PyTree:
             value, grads = jax.value_and_grad(loss)(carry[0], jax.tree.map(lambda x: x[rows], data))
             extra = {"batch_weight": len(rows), "end_of_epoch": last}
             updates, state = optimizer.update(grads, carry[1], **extra)
             return (optax.apply_updates(carry[0], updates), state), value
 
-        def epoch(carry: Any, number: jax.Array) -> Any:
+        def epoch(carry: PyTree, number: jax.Array) -> PyTree:
             order = jax.random.permutation(jax.random.fold_in(key, number), size)
             carry, values = jax.lax.scan(
                 step, carry, order[: steps * batch_size].reshape(steps, -1)
@@ -50,7 +53,9 @@ def hand_written(loss: Any, batch_size: int, epochs: int) -> Callable[..., Any]:
     return train
 
 
-def _contenders(loss: Any, params: Any, data: Any, batch_size: int, epochs: int) -> dict[str, Any]:
+def _contenders(
+    loss: LossFn, params: optax.Params, data: Dataset, batch_size: int, epochs: int
+) -> dict[str, Callable[[], object]]:
     params, data, key = jax.block_until_ready((params, jax.device_put(data), jax.random.key(0)))
     options: dict[str, Any] = {"epochs": epochs, "key": key, "batch_size": batch_size}
     ours = functools.partial(fit, loss, params, data, smg(_RATE), **options)
@@ -67,7 +72,7 @@ def _contenders(loss: Any, params: Any, data: Any, batch_size: int, epochs: int)
     }
 
 
-def case(name: str, quick: bool) -> dict[str, Any]:
+def case(name: str, quick: bool) -> dict[str, Callable[[], object]]:
     size, width, batch_size, epochs = _CASES[name]
     X, y = random_images(200 if quick else size, width)
     if name.startswith("logistic"):

@@ -10,23 +10,21 @@ import numpy as np
 import optax
 import scipy.special
 
-from benchmarks.problems.sparse_sets import real_sets
 from benchmarks.measure import RATIO_HEADERS, Options, print_table, race, ratio_row
+from benchmarks.problems.models import logistic
+from benchmarks.problems.sparse_sets import real_sets
 from smg_jax import fit, smg, sweep
+from smg_jax._base.types import Batch, PyTree
 
 _EPOCHS, _RATE, _MEMBERS = 5, 0.01, 32
 _PEER = optax.sgd(_RATE, momentum=0.9)
 
 
-def logistic(weights: jax.Array, batch: Any) -> jax.Array:
-    return jax.nn.softplus(-batch[1] * (batch[0] @ weights)).mean()
-
-
-def _penalised(weights: jax.Array, batch: Any, l2: jax.Array) -> jax.Array:
+def _penalised(weights: jax.Array, batch: Batch, l2: jax.Array) -> jax.Array:
     return logistic(weights, batch) + l2 / 2 * (weights @ weights)
 
 
-def _peer_step(carry: Any, example: Any) -> tuple[Any, None]:
+def _peer_step(carry: PyTree, example: Batch) -> tuple[PyTree, None]:
     updates, state = _PEER.update(jax.grad(logistic)(carry[0], example), carry[1])
     return (optax.apply_updates(carry[0], updates), state), None
 
@@ -34,8 +32,8 @@ def _peer_step(carry: Any, example: Any) -> tuple[Any, None]:
 @functools.partial(jax.jit, static_argnames="copy")
 def _hand_written(
     weights: jax.Array, X: jax.Array, y: jax.Array, key: jax.Array, copy: bool
-) -> Any:
-    def epoch(carry: Any, key: jax.Array) -> tuple[Any, None]:
+) -> PyTree:
+    def epoch(carry: PyTree, key: jax.Array) -> tuple[PyTree, None]:
         order = jax.random.permutation(key, len(y))
         if copy:
             return jax.lax.scan(_peer_step, carry, (X[order], y[order]))
@@ -47,7 +45,7 @@ def _hand_written(
 _jitted_step = jax.jit(_peer_step)
 
 
-def _python_epoch(weights: jax.Array, X: np.ndarray, y: np.ndarray) -> Any:
+def _python_epoch(weights: jax.Array, X: np.ndarray, y: np.ndarray) -> PyTree:
     carry = weights, _PEER.init(weights)
     for i in np.random.default_rng(0).permutation(len(y)):
         carry, _ = _jitted_step(carry, (X[i], y[i]))

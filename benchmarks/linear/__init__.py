@@ -1,0 +1,1 @@
+"""How quick and how sure are the linear models beside scikit-learn?"""

@@ -1,0 +1,1 @@
+"""What does `fit` cost beside a hand-written loop?"""

@@ -1,0 +1,73 @@
+"""One donated update of 10 million parameters, and the time to compile one for many leaves."""
+
+import functools
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from benchmarks.measure import RATIO_HEADERS, Options, print_table, race, ratio_row
+from smg_jax import adaptive_smg, auto_smg, smg
+
+_Carry = tuple[optax.Params, optax.OptState]
+
+
+def stepper(
+    optimizer: optax.GradientTransformation, grads: jax.Array, **extra_args: object
+) -> Callable[[], _Carry]:
+    @functools.partial(jax.jit, donate_argnums=0)
+    def step(carry: _Carry, grads: jax.Array) -> _Carry:
+        params, state = carry
+        updates, state = optimizer.update(grads, state, params, **extra_args)
+        return optax.apply_updates(params, updates), state
+
+    carry = jnp.zeros_like(grads), optimizer.init(jnp.zeros_like(grads))
+
+    def advance() -> _Carry:
+        nonlocal carry
+        carry = step(carry, grads)
+        return carry
+
+    return advance
+
+
+def _compiler(optimizer: optax.GradientTransformation, leaves: int) -> Callable[[], object]:
+    """Traces and compiles `update` anew at each call, for matrices and vectors of many shapes."""
+    shapes = [(32 + i % 7, 64) if i % 2 else (64 + i % 5,) for i in range(leaves)]
+    params = [jax.ShapeDtypeStruct(shape, jnp.float32) for shape in shapes]
+    state = jax.eval_shape(optimizer.init, params)
+    return lambda: (
+        jax.jit(functools.partial(optimizer.update)).lower(params, state, params).compile()
+    )
+
+
+def run(options: Options) -> None:
+    grads = jax.random.normal(jax.random.key(0), (20 if options.quick else 2000, 5000))
+    adaptive, prodigy = adaptive_smg(10, 1000), optax.contrib.prodigy()
+    times = race(
+        {
+            "momentum": stepper(optax.sgd(0.1, momentum=0.9), grads),
+            "within": stepper(smg(0.1), grads, end_of_epoch=False),
+            "last": stepper(smg(0.1), grads, end_of_epoch=True),
+            "adam": stepper(optax.adam(0.1), grads),
+            "counted": stepper(smg(0.1, steps_per_epoch=1000), grads),
+            "auto": stepper(auto_smg(10), grads, end_of_epoch=False, value=1.0),
+            "adaptive": stepper(adaptive, grads),
+            "prodigy": stepper(prodigy, grads),
+        },
+        options.repeats(41),
+    )
+    leaves = 2 if options.quick else 200
+    compilers = {"ours": _compiler(adaptive, leaves), "Prodigy's": _compiler(prodigy, leaves)}
+    times |= race(compilers, options.repeats(2))
+    rows = [
+        ("`end_of_epoch=False`, against momentum SGD", "within", "momentum"),
+        ("`end_of_epoch=True`, once an epoch, against momentum SGD", "last", "momentum"),
+        ("`steps_per_epoch`, within an epoch, against Adam", "counted", "adam"),
+        ("`auto_smg` against `smg`, within an epoch", "auto", "within"),
+        ("`adaptive_smg` against Prodigy", "adaptive", "prodigy"),
+        ("`adaptive_smg` against Adam", "adaptive", "adam"),
+        ("compiling `adaptive_smg` for 200 leaves, against Prodigy", "ours", "Prodigy's"),
+    ]
+    print_table(RATIO_HEADERS, [ratio_row(w, times[a], times[b]) for w, a, b in rows])

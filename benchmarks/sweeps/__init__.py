@@ -1,0 +1,1 @@
+"""What does a sweep save beside other ways to search?"""
