@@ -1,3 +1,4 @@
+import gc
 import logging
 import os
 from pathlib import Path
@@ -18,6 +19,8 @@ _QUICK_CODE = "--xla_cpu_parallel_codegen_split_count=1"
 if jax.__version_info__ < (0, 11):  # Later releases have only the new generator.
     _QUICK_CODE += " --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("XLA_FLAGS", _QUICK_CODE)
+# Tracing makes many small objects, and the collector would walk JAX's modules again and again.
+gc.set_threshold(100_000, 50, 100)
 
 DATA = os.environ.get("SMG_JAX_DATA") and os.path.abspath(os.environ["SMG_JAX_DATA"])
 
@@ -25,8 +28,11 @@ DATA = os.environ.get("SMG_JAX_DATA") and os.path.abspath(os.environ["SMG_JAX_DA
 @pytest.fixture(scope="session", autouse=True)
 def _compile_each_program_once(tmp_path_factory):
     """Tests build the same programs from new functions, which only a cache by text recognises."""
+    folder = tmp_path_factory.getbasetemp()
+    if "PYTEST_XDIST_WORKER" in os.environ:
+        folder = folder.parent  # The workers share it.
     if not jax.config.jax_compilation_cache_dir:
-        jax.config.update("jax_compilation_cache_dir", str(tmp_path_factory.mktemp("programs")))
+        jax.config.update("jax_compilation_cache_dir", str(folder / "programs"))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     compilation_cache.reset_cache()
 

@@ -22,6 +22,8 @@ def only_if(flag: Flag, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
     """`compute()`, which costs nothing where the flag is false."""
     if not isinstance(flag, jax.core.Tracer):  # Outside jit, a cond would compile at every call.
         return compute() if flag else otherwise
+    if jax.sharding.get_abstract_mesh().manual_axes:  # There a cond's branches must vary alike.
+        return choose(flag, compute(), otherwise)
     return jax.lax.cond(flag, compute, lambda: otherwise)
 
 

@@ -21,7 +21,7 @@ _REFERENCE_ITERATIONS = 1000
 class Curves:
     """A method at its best rate; for `auto`, the highest with which an epoch ended.
 
-    `adaptive` has a rate for each weight, and records 0. The arrays have axes (seed, epoch), or
+    `adaptive` is given no rate, and records 0. The arrays have axes (seed, epoch), or
     (seed, feature).
     """
 

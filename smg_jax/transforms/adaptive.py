@@ -26,12 +26,12 @@ _MOMENTUM = 0.75
 _SQUARE_STEPS = 10
 # The first guess of the distance. Fine-tuning often ends before it has grown, so it suits that.
 _FIRST_DISTANCE = 1e-4
-# The warm-up: a step raises the distance's logarithm by at most _GROWTH / steps, or by _PACE.
+# The warm-up: in a run of T steps, each multiplies the distance by at most e^(_GROWTH / T).
 _GROWTH = 40.0
-# Also the share of its way so far by which an entry may always move. Unscaled columns need that.
+# However long the run, a step may add this share to the distance, and to an entry's own way.
 _PACE = 0.03
 # The estimate's sums fade by e^−_FORGETTING over the run, or old noise would hold it down.
-_FORGETTING = 20.0
+_FORGETTING = 10.0
 # ε, as a share of the root mean square of all entries. It stills a gradient that is only rounding.
 _EPSILON = 1e-5
 # Past the last epoch the schedule starts from this, and falls as 1/t, whose sum is infinite.
@@ -334,7 +334,10 @@ def _scales(mean_square: optax.Updates, sums: ModelSums) -> optax.Updates:
 
 
 def _reach(param: jax.Array, start: jax.Array, distance: jax.Array) -> jax.Array:
-    """An entry's rate before the schedule. For most entries it is the distance."""
+    """An entry's rate before the schedule.
+
+    It is the distance, unless the entry has come much further, as a small column's weight must.
+    """
     weight = cast_like(param, start)
     way = jnp.abs(weight - start)
     # A shorter step would be rounded away, as in half precision, and the distance never grow.

@@ -71,9 +71,9 @@ def test_without_arguments_it_runs_offline_and_quietly(command):
 
 
 def test_adaptive_smg_can_be_compared(capsys):
-    assert main(["compare", "--methods", "adaptive", "--epochs", "20", "--seeds", "1"]) == 0
+    assert main(["compare", "--methods", "adaptive", "adam", "--epochs", "20", "--seeds", "1"]) == 0
     methods = results()["methods"]
-    assert methods["adaptive"]["train_loss"][-1] < methods["smg"]["train_loss"][-1]
+    assert methods["adaptive"]["train_loss"][-1] < methods["adam"]["train_loss"][-1]
     assert "adaptive is adaptive_smg, which is not the paper's" in capsys.readouterr().out
 
 
