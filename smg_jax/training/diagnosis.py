@@ -39,6 +39,8 @@ _SAMPLE_ROWS = 4096
 # A trial's gain is large from these shares of the final loss, of the run's whole progress, and of
 # that in its second half. The last keeps quiet a run that more epochs would serve as well.
 _OF_LOSS, _OF_PROGRESS, _OF_LATE = 0.03, 1e-4, 0.4
+# From this size on a model is likely a small network, which gains from any further steps.
+_NETWORK_PARAMETERS, _OF_A_NETWORKS_LOSS = 400, 0.35
 
 # By what share a monitored value may change on the same data: by rounding, or since it is noisy.
 _ROUNDING, _NOISE = 1e-3, 0.25
@@ -186,10 +188,12 @@ def _check_for_a_stall(facts: RunFacts, result: Result) -> None:
     tried = facts.probe.after_trial(end, steps)
     losses = np.asarray(result.history["loss"])
     late_progress = losses[(len(losses) - 1) // 2] - losses[-1]
+    is_network = optax.tree.size(end.params) >= _NETWORK_PARAMETERS
+    of_loss = _OF_A_NETWORKS_LOSS if is_network else _OF_LOSS
     for rows in _SAMPLE_ROWS, None:
         before, after = (float(facts.probe.loss(point, rows)) for point in (end, tried))
         progress = float(np.asarray(facts.start_loss.estimate)) - before
-        large = max(_OF_LOSS * abs(before), _OF_PROGRESS * progress, _OF_LATE * late_progress)
+        large = max(of_loss * abs(before), _OF_PROGRESS * progress, _OF_LATE * late_progress)
         if not before - after > large:
             return
     warn(
