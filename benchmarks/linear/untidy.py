@@ -13,7 +13,7 @@ from benchmarks.problems.untidy_tables import (
 )
 from smg_jax import linear
 
-# The solver was shaped on seeds below 2,400, and on the one that is a test.
+# The solver was shaped on seeds below 2,400, and on the three that are tests.
 _KINDS = {
     "untidy tables": (untidy_case, range(10_000, 11_024)),
     "softmax with times in nanoseconds": (timestamp_case, range(10_000, 10_240)),

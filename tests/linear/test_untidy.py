@@ -88,6 +88,13 @@ def test_generated_tables_reach_an_independent_optimum(seed):
     assert (np.diff(result.history["loss"]) <= 1e-9 * result.history["loss"][1:]).all()
 
 
+@pytest.mark.parametrize("seed", [10095, 10399])
+def test_softmax_without_a_penalty_on_a_class_that_separates(seed):
+    case = untidy_case(seed)
+    model = linear.solve(case.X, case.y, **case.options).params
+    assert objective(case, model.weights, model.intercept) <= reference_optimum(case) * (1 + 1e-6)
+
+
 def test_softmax_keeps_no_weight_that_all_classes_share_on_a_huge_column():
     case = untidy_case(10221)  # L1, and a date in milliseconds.
     model = linear.solve(case.X, case.y, **case.options).params

@@ -128,6 +128,9 @@ def _move(hessian: Hessian, point: np.ndarray, gradient: np.ndarray, accuracy: f
         return move_with_corners(hessian, point, gradient, accuracy)
     free = np.ones(point.shape, bool)
     free[:, -1] = problem.fit_intercept
+    if problem.loss.ignores_shifts and not problem.has_penalty:
+        # Any class may stand still. With the best determined one, a rare class keeps its digits.
+        free[hessian.diagonal.argmax(axis=0), np.arange(point.shape[1])] = False
     return hessian.solve(free, -gradient, accuracy)
 
 
