@@ -4,7 +4,9 @@ from collections.abc import Sequence
 from typing import TypeAlias
 
 import jax
+import numpy as np
 from jax.extend import core
+from jax.interpreters import partial_eval
 
 from smg_jax._base.types import Array
 from smg_jax._xla.fallback import workaround
@@ -31,3 +33,23 @@ def used_inputs(trace: Trace, count: int) -> list[bool]:
         if equation.effects or not live.isdisjoint(map(id, equation.outvars)):
             live.update(map(id, equation.invars))
     return [id(variable) in live for variable in jaxpr.invars[len(jaxpr.invars) - count :]]
+
+
+@workaround("staging", lambda _, results, count: [True] * count)
+def inputs_behind(trace: Trace, results: list[bool], count: int) -> list[bool]:
+    """For each of the last `count` inputs, whether one of the marked results may depend on it."""
+    _, used = partial_eval.dce_jaxpr(opened(trace), results)
+    return used[len(used) - count :]
+
+
+@workaround("staging", lambda _: True)
+def holds_arrays(trace: Trace | core.Jaxpr) -> bool:
+    """Whether arrays are built into it, as those that a `jax.jit` inside it closes over are."""
+    for equation in opened(trace).eqns:
+        if any(isinstance(x, core.Literal) and np.ndim(x.val) for x in equation.invars):
+            return True
+        for inner in jax.tree.leaves(list(equation.params.values())):
+            is_trace = isinstance(inner, core.Jaxpr | core.ClosedJaxpr)
+            if is_trace and (len(getattr(inner, "consts", ())) or holds_arrays(inner)):
+                return True
+    return False

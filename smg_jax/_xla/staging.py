@@ -18,7 +18,7 @@ from smg_jax._base.types import Array, PyTree, Shapes
 from smg_jax._xla.convolutions import with_quick_convolutions
 from smg_jax._xla.fallback import is_on
 from smg_jax._xla.identity import lowered_text, whole_record
-from smg_jax._xla.jaxprs import Trace, evaluate, used_inputs
+from smg_jax._xla.jaxprs import Trace, evaluate, holds_arrays, inputs_behind, used_inputs
 
 Results = TypeVar("Results")
 
@@ -45,8 +45,11 @@ class Operations:
 
     @functools.cached_property
     def fingerprint(self) -> Hashable | None:
-        """Equal only for the same computation. None if that cannot be shown."""
-        if not self.stands_in or self.trace.effects:
+        """Equal only for the same computation. None if that cannot be shown.
+
+        Also None if a compiled program would hold an array of the user's, and so must not be kept.
+        """
+        if not self.stands_in or self.trace.effects or holds_arrays(self.trace):
             return None
         constants = shapes_of(list(self.trace.consts))
         inputs = jax.tree.leaves(self.arguments)
@@ -84,6 +87,16 @@ class Staged(NamedTuple, Generic[Results]):
     def uses(self) -> list[bool]:
         """For each leaf of the arguments, whether a result may depend on it."""
         return used_inputs(self.operations.trace, len(jax.tree.leaves(self.operations.arguments)))
+
+    def uses_for(self, part: Callable[[Results], PyTree]) -> PyTree:
+        """The arguments, with a flag for each leaf: whether `part(results)` may depend on it."""
+        results, result_structure = jax.tree.flatten(self.shapes)
+        arguments, argument_structure = jax.tree.flatten(self.operations.arguments)
+        numbers = range(len(results))
+        wanted = jax.tree.leaves(part(jax.tree.unflatten(result_structure, numbers)))
+        marks = [number in wanted for number in numbers]
+        used = inputs_behind(self.operations.trace, marks, len(arguments))
+        return jax.tree.unflatten(argument_structure, used)
 
 
 def stage(function: Callable[..., Results], *examples: PyTree) -> Staged[Results]:

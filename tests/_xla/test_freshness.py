@@ -11,7 +11,7 @@ import optax
 import pytest
 
 from smg_jax import fit, prox, smg, sweep
-from smg_jax._xla import identity, staging
+from smg_jax._xla import identity, programs, staging
 from tests.helpers import compilations, key
 
 ONCE = {"epochs": 1, "key": key()}
@@ -173,3 +173,34 @@ def test_an_ordinary_network_is_known_without_lowering_it():
     examples = np.ones((2, 1, 3, 3)), np.ones((4, 1, 5, 5)), np.zeros(4, int)
     first, second = (staging.stage(jax.grad(loss), *examples).operations.trace for _ in range(2))
     assert identity.whole_record(first) == identity.whole_record(second) is not None
+
+
+def aligned_zeros(size):
+    """JAX adopts such memory without a copy."""
+    memory = np.zeros(size + 16, np.float32)
+    return memory[-memory.ctypes.data % 64 // 4 :][:size]
+
+
+def jitted_loss(table):
+    return jax.jit(lambda w, _: jnp.mean((w - table) ** 2) / 2)
+
+
+def test_an_array_that_a_jit_closed_over_is_not_trained_on_later():
+    def trained(table):
+        return fit(jitted_loss(table), 1.0, np.zeros(1), optax.sgd(1.0), **ONCE).params
+
+    first = aligned_zeros(1024)
+    assert trained(first) == 0
+    first += 5
+    assert trained(aligned_zeros(1024)) == 0
+
+
+@pytest.mark.parametrize("kind", [np.array, jnp.array])
+def test_no_program_that_holds_such_an_array_is_kept(kind):
+    def train(value):
+        return fit(jitted_loss(kind([value] * 9)), 1.0, np.zeros(1), optax.sgd(1.0), **ONCE).params
+
+    assert train(2.0) == pytest.approx(2)
+    kept = set(programs._executables)
+    assert train(3.0) == pytest.approx(3)
+    assert set(programs._executables) == kept
