@@ -1,4 +1,4 @@
-"""`adaptive_smg` and `auto_smg` beside tuned Adam on many small jobs, and `auto_smg`'s warnings."""
+"""`adaptive_smg` and `auto_smg` beside tuned Adam on many small jobs."""
 
 import functools
 import warnings
@@ -15,7 +15,7 @@ from benchmarks.measure import Options, print_table, two_at_a_time
 from benchmarks.optimizers import peers
 from benchmarks.problems.small import JOBS, ONE_STREAM, QUICK
 from benchmarks.problems.small.job import Job, Problem
-from smg_jax import ConvergenceWarning, fit, sweep
+from smg_jax import ConvergenceWarning, auto_smg, sweep
 from smg_jax.transforms.adaptive import BETA, with_beta
 
 _SEEDS = 3
@@ -38,8 +38,6 @@ class Row(NamedTuple):
 
     ratios: dict[str, float]
     losses: dict[str, float]
-    auto_was: str
-    auto_warned: bool
 
 
 def _scores(
@@ -95,33 +93,8 @@ def _all_scores(job: Job, problem: Problem) -> dict[str, Score]:
         _ADAM: min(tuned, key=lambda score: score.loss),
         "adam(1e-3)": default,
         "Prodigy": _scores(job, problem, lambda: peers.prodigy(steps), [{}])[0],
+        "auto_smg": _scores(job, problem, lambda: auto_smg(job.epochs), [{}])[0],
     }
-
-
-def _auto(job: Job, problem: Problem) -> tuple[Score, bool]:
-    """One seed of `fit`'s default, and whether it warned."""
-    key = jax.random.key(0)
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        result = fit(
-            problem.loss,
-            problem.init(key),
-            problem.data,
-            epochs=job.epochs,
-            key=key,
-            batch_size=job.rows_a_batch(problem),
-        )
-    loss = np.inf if result.diverged else problem.training_loss(result.params)
-    return Score(loss, result.params), any(w.category is ConvergenceWarning for w in caught)
-
-
-def _verdict(loss: float, first: float, adams: float, ratio: float) -> str:
-    """A run is bad if it ends a tenth above tuned Adam, and at over three times its gap."""
-    excess = loss - adams
-    if ratio < 3 or excess < 0.01 * abs(loss):
-        return "good"
-    is_far = not np.isfinite(excess) or excess > max(0.1 * abs(loss), 1e-3 * (first - loss))
-    return "bad" if is_far else "between"
 
 
 def _row(part: str, number: int) -> Row:
@@ -130,7 +103,6 @@ def _row(part: str, number: int) -> Row:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)  # Such a run simply scores badly.
         scores = _all_scores(job, problem)
-    scores["auto_smg"], warned = _auto(job, problem)
     losses = {name: score.loss for name, score in scores.items()}
     lowest = min(scores.values(), key=lambda score: score.loss)
     optimum = min(problem.optimum(lowest.params), lowest.loss)
@@ -138,8 +110,7 @@ def _row(part: str, number: int) -> Row:
     gaps = {name: loss - optimum + _VISIBLE * (first - optimum) for name, loss in losses.items()}
     ratios = {name: gap / gaps[_ADAM] for name, gap in gaps.items()}
     jax.clear_caches()
-    verdict = _verdict(losses["auto_smg"], first, losses[_ADAM], ratios["auto_smg"])
-    return Row(ratios, losses, verdict, warned)
+    return Row(ratios, losses)
 
 
 def _print_summary(part: str, rows: list[Row]) -> None:
@@ -150,11 +121,6 @@ def _print_summary(part: str, rows: list[Row]) -> None:
 
     headers = f"{part}, {len(rows)} jobs", "mean", "with wins as 1", "worst, up to 1,000"
     print_table(headers, map(cells, _METHODS))
-    verdicts = "good", "between", "bad"
-    warned = [[row.auto_warned for row in rows if row.auto_was == v] for v in verdicts]
-    print_table(
-        ("`auto_smg` warns", *verdicts), [[part, *(f"{sum(w)} of {len(w)}" for w in warned)]]
-    )
 
 
 def run(options: Options) -> None:
@@ -164,9 +130,8 @@ def run(options: Options) -> None:
         cells = (
             [job, f"{row.losses[_OURS]:.4g}", f"{row.losses[_ADAM]:.4g}"]
             + [f"{row.ratios[method]:.3g}" for method in _METHODS]
-            + [row.auto_was + ", warned" * row.auto_warned]
             for job, row in zip(_PARTS[part], rows, strict=True)
         )
-        print_table((part, "loss", "tuned Adam's", *_METHODS, "auto_smg was"), cells)
+        print_table((part, "loss", "tuned Adam's", *_METHODS), cells)
         if part in JOBS or options.quick:
             _print_summary(part, rows)

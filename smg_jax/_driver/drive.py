@@ -4,14 +4,15 @@ Called directly, the loop runs one compiled program on stretches of epochs, and 
 between them. Under a caller's transformation, it is one scan.
 """
 
-import contextlib
+import functools
 from collections.abc import Callable, Sequence
-from typing import TypeVar
+from typing import Generic, NamedTuple, TypeVar
 
 from smg_jax._base.checks import is_transformed
 from smg_jax._driver.hooks import Hooks
 from smg_jax._driver.host_run import HostRun
 from smg_jax._driver.jobs import EpochJob, Outcome
+from smg_jax._driver.rescue import Rescue
 from smg_jax._driver.traced_run import run_traced
 
 AnyResult = TypeVar("AnyResult")
@@ -19,33 +20,42 @@ Finish = Callable[[list[Outcome]], AnyResult]
 """Makes the caller's result from an outcome for each job."""
 
 
-def drive(
-    jobs: Sequence[EpochJob],
-    hooks: Hooks,
-    finish: Finish[AnyResult],
-    diagnose: Callable[[AnyResult], None] | None,
-) -> AnyResult:
-    """Runs the jobs. Any exception on the way carries the work so far as its `result`.
+class Ending(NamedTuple, Generic[AnyResult]):
+    """What the caller makes of its jobs' outcomes.
 
-    `diagnose` warns about a bad result, except under a transformation, where it has no values.
+    Attributes:
+        finish: Makes the result.
+        diagnose: Warns about a bad one. Under a transformation there are no values to look at.
+        salvage: Makes the result that an exception carries, if that takes more than `finish`.
     """
+
+    finish: Finish[AnyResult]
+    diagnose: Callable[[AnyResult], None] | None = None
+    salvage: Finish[AnyResult] | None = None
+
+
+def drive(
+    jobs: Sequence[EpochJob], hooks: Hooks, ending: Ending[AnyResult], rescue: Rescue
+) -> AnyResult:
+    """Runs the jobs, and offers `rescue` the work so far."""
     if is_transformed(jobs):
-        return finish([run_traced(job, hooks) for job in jobs])
+        return ending.finish([run_traced(job, hooks) for job in jobs])
     runs = [HostRun(job, hooks) for job in jobs]
-    try:
-        if hooks.on_epoch is None:
-            _one_after_another(runs)
-        else:
-            _in_step(runs, hooks.on_epoch, finish)
-        result = finish([run.outcome(run.epochs, copy=False) for run in runs])
-        if diagnose is not None:
-            diagnose(result)
-    except BaseException as error:
-        if not any(run.is_lost for run in runs):
-            with contextlib.suppress(Exception):  # If `finish` failed, it will again.
-                vars(error)["result"] = finish(_so_far(runs, copy=False))
-        raise
+    rescue.offer(functools.partial(_salvaged, runs, ending.salvage or ending.finish))
+    if hooks.on_epoch is None:
+        _one_after_another(runs)
+    else:
+        _in_step(runs, hooks.on_epoch, ending.finish)
+    result = ending.finish([run.outcome(run.epochs, copy=False) for run in runs])
+    if ending.diagnose is not None:
+        ending.diagnose(result)
     return result
+
+
+def _salvaged(runs: list[HostRun], finish: Finish[AnyResult]) -> AnyResult:
+    if any(run.is_lost for run in runs):
+        raise RuntimeError("The program failed, and took the state with it.")
+    return finish(_so_far(runs, copy=False))
 
 
 def _one_after_another(runs: list[HostRun]) -> None:

@@ -76,7 +76,7 @@ class HostRun:
         self._first_epoch = jax.device_get(job.first_epoch)
         self._status = jax.device_get(job.members.status)
         self._epoch_axis = self._status.diverged.ndim
-        self._records = blank_record(job.rule.blank, (job.epochs,))
+        self._records = blank_record(job.rule.blank, (1,))  # It grows with the epochs that run.
         if job.history is not None:
             self._note(jax.tree.map(lambda x: np.moveaxis(x, self._epoch_axis, 0), job.history))
 
@@ -124,13 +124,13 @@ class HostRun:
         self._status = self._status._replace(stopped=self._status.stopped | self._status.active)
 
     def outcome(self, length: int, copy: bool) -> Outcome:
-        """With a history of `length` epochs. With `copy`, its state outlives the next stretch."""
+        """For a result of `length` epochs. With `copy`, its state outlives the next stretch."""
         history = jax.tree.map(
-            lambda x: np.moveaxis(x[:length], 0, self._epoch_axis).copy(), self._records
+            lambda x: np.moveaxis(x[: self.done], 0, self._epoch_axis), self._records
         )
         state = self._members.state
         state = jax.device_put(state, may_alias=False) if copy else state
-        return Outcome(state, history, self._status)
+        return Outcome(state, history, self._status, length)
 
     def _begin(self) -> None:
         self._reporter.announce()
@@ -156,6 +156,11 @@ class HostRun:
 
     def _note(self, records: Metrics) -> None:
         rows = slice(self.done, self.done + len(records["loss"]))
+        if rows.stop > len(self._records["loss"]):
+            room = min(2 * rows.stop, max(self.epochs, rows.stop))
+            self._records = jax.tree.map(
+                lambda x: np.resize(x, (room, *x.shape[1:])), self._records
+            )
         pairs = zip(jax.tree.leaves(self._records), jax.tree.leaves(records), strict=True)
         for whole, part in pairs:
             whole[rows] = part

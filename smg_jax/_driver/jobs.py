@@ -123,11 +123,15 @@ class EpochJob(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    """A job so far. The history has an epoch axis behind the members' axes."""
+    """A job so far. The history has an epoch axis behind the members' axes.
+
+    That axis may end with the last epoch that ran. The result's is padded to `length`.
+    """
 
     state: PyTree
     history: Metrics
     status: Status
+    length: int | None = None
 
 
 def blank_record(shapes: Shapes, axes: tuple[int, ...] = ()) -> Metrics:

@@ -10,9 +10,11 @@ from smg_jax._base.checks import positive_integer
 from smg_jax._base.choices import LossName
 from smg_jax._base.types import PRNGKey
 from smg_jax._base.warnings import each_topic_once
-from smg_jax._driver.drive import drive
+from smg_jax._driver.drive import Ending, drive
 from smg_jax._driver.hooks import Callback, Hooks
 from smg_jax._driver.jobs import Outcome
+from smg_jax._driver.rescue import Rescue
+from smg_jax.linear.groups import LinearGroups
 from smg_jax.linear.inputs import Labels, MatrixLike, as_matrix, column_names, on_the_cpu
 from smg_jax.linear.job import LinearConfig, LinearRun
 from smg_jax.linear.rates import Rate
@@ -27,10 +29,10 @@ from smg_jax.sweeps.grid import (
     names_in,
     with_defaults,
 )
-from smg_jax.sweeps.joining import Piece, join, saved_rows
 from smg_jax.sweeps.members import seed_keys
 from smg_jax.sweeps.results import SweepResult
-from smg_jax.training.diagnosis import diagnose, diagnose_sweep
+from smg_jax.sweeps.resuming import Earlier
+from smg_jax.training.diagnosis import diagnose
 from smg_jax.training.options import LoopOptions, OrderOption
 from smg_jax.training.results import Result, RunState, as_result
 from smg_jax.training.resuming import checked_state
@@ -114,12 +116,13 @@ def fit(
         order=order,
     )
     hooks = Hooks(on_epoch, callback, progress).checked()
-    run = LinearRun(as_matrix(X), column_names(X), y, [config])
-    with each_topic_once(), on_the_cpu(as_key(key)) as key:
+    with Rescue() as rescue, each_topic_once(), on_the_cpu(as_key(key)) as key:
+        run = LinearRun(as_matrix(X), column_names(X), y, [config])
         saved = None if state is None else checked_state(state, run.state_shapes())
         job = run.job(key[None], (), saved)
         finish = functools.partial(_finish_one, run)
-        return drive([job], hooks, finish, functools.partial(diagnose, run.facts()))
+        ending = Ending(finish, functools.partial(diagnose, run.facts()))
+        return drive([job], hooks, ending, rescue)
 
 
 def _finish_one(run: LinearRun, outcomes: list[Outcome]) -> Result:
@@ -148,7 +151,8 @@ def sweep(
         key: The first seed's key. The others derive from it.
         seeds: The number of repetitions of each config.
         static: Which of `epochs`, `loss`, `fit_intercept` and `order` the grid has too.
-        **fit_options: Any other option of `linear.fit`.
+        **fit_options: Any other option of `linear.fit`. As for `smg_jax.sweep`, `state` also takes
+            an earlier `SweepResult`.
 
     Returns:
         Results with leading axes `(config, seed)`; `member(config, seed)` is one run's.
@@ -158,23 +162,19 @@ def sweep(
     static = checked_names("static", static, configs)
     seeds = positive_integer("seeds", seeds)
     _check_names(configs, static)
-    check_given_once(configs, fit_options)
+    check_given_once(configs, [*fit_options, *([] if epochs is None else ["epochs"])])
     members = [options | config for config in configs]
     groups = groups_of(members, {*_STATIC, *static})
     linear_configs = list(map(_as_config, members))
     hooks = Hooks.of(options)
-    matrix, names = as_matrix(X), column_names(X)
-    runs = [LinearRun(matrix, names, y, [linear_configs[row] for row in rows]) for rows in groups]
-    with each_topic_once(), on_the_cpu(as_key(key)) as key:
-        keys = seed_keys(key, seeds)
-        jobs = []
-        for run, rows in zip(runs, groups, strict=True):
-            state = options["state"]
-            if state is not None:
-                state = saved_rows(state, rows, run.state_shapes(), (len(configs), seeds))
-            jobs.append(run.job(keys, (len(rows), seeds), state))
-        finish = functools.partial(_finish_all, runs, groups, keys, configs)
-        return drive(jobs, hooks, finish, functools.partial(diagnose_sweep, runs[0].facts()))
+    with Rescue() as rescue, each_topic_once(), on_the_cpu(as_key(key)) as key:
+        matrix, names = as_matrix(X), column_names(X)
+        runs = [LinearRun(matrix, names, y, [linear_configs[i] for i in rows]) for rows in groups]
+        earlier = Earlier.of(options["state"], configs, seeds)
+        grouped = LinearGroups(runs, groups, configs, seed_keys(key, seeds), earlier)
+        jobs = grouped.jobs(options["state"] if earlier is None else earlier.state())
+        salvage = functools.partial(grouped.finish, may_stay_apart=True)
+        return drive(jobs, hooks, Ending(grouped.finish, grouped.diagnose, salvage), rescue)
 
 
 def _check_names(configs: list[Config], static: Collection[str]) -> None:
@@ -190,17 +190,3 @@ def _as_config(options: Config) -> LinearConfig:
     if "learning_rate" not in options:
         raise ValueError("learning_rate is missing: put it in the grid, or pass it as an option.")
     return LinearConfig._make(options[name] for name in LinearConfig._fields)
-
-
-def _finish_all(
-    runs: list[LinearRun],
-    groups: list[list[int]],
-    keys: PRNGKey,
-    configs: list[Config],
-    outcomes: list[Outcome],
-) -> SweepResult:
-    pieces = []
-    for run, rows, outcome in zip(runs, groups, outcomes, strict=True):
-        outcome, model = run.finish(outcome)
-        pieces.append(Piece(rows, outcome, model))
-    return join(pieces, keys, configs, mesh=None)

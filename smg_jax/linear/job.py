@@ -1,6 +1,5 @@
 """From the arguments of `linear.fit` or `linear.sweep` to a job for the driver, and back."""
 
-import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -12,8 +11,8 @@ from jax.typing import ArrayLike
 
 from smg_jax._base.checks import check_non_negative, is_traced, is_zero, positive_integer
 from smg_jax._base.choices import LossName
-from smg_jax._base.types import PRNGKey, PyTree
-from smg_jax._driver.jobs import EpochJob, EpochRule, Members, Outcome, Status
+from smg_jax._base.types import PRNGKey, PyTree, Shapes
+from smg_jax._driver.jobs import EpochJob, EpochRule, Members, Outcome, Status, blank_record
 from smg_jax._xla.programs import call_compiled
 from smg_jax.linear.decay import classify_decay
 from smg_jax.linear.epoch import Form, Hyperparameters, Iterate
@@ -28,7 +27,7 @@ from smg_jax.shuffling.orders import Shuffle, checked_order, epoch_number, name_
 from smg_jax.training.diagnosis import RunFacts
 from smg_jax.training.options import OrderOption
 from smg_jax.training.probes import StartLoss
-from smg_jax.training.results import State
+from smg_jax.training.results import Result, State, final_values
 from smg_jax.transforms.momentum import check_momentum
 
 _ITERATE = Iterate._make(Iterate._fields)  # For its structure alone.
@@ -75,6 +74,9 @@ class LinearRun:
         iterate = Iterate._make([weights, weights, intercept, intercept])
         return jax.eval_shape(to_state, iterate, jax.ShapeDtypeStruct((), jnp.int32))
 
+    def record_shapes(self) -> Shapes:
+        return {"loss": jax.ShapeDtypeStruct((), self._dtype)}
+
     def job(self, keys: PRNGKey, axes: tuple[int, ...], state: State | None) -> EpochJob:
         """`axes` are the leading axes of the result and of `state`: none for `fit`."""
         size, width = self._matrix.shape
@@ -97,7 +99,7 @@ class LinearRun:
         order_name, order_table = name_and_table(order)
         shuffle = Shuffle.of(order, keys, first_epoch, size)
         method = Lanes(rows, hyper._replace(rate=None), form, order_name, shuffle, axes)
-        rule = EpochRule(method, {"loss": np.full(axes, np.nan, self._dtype)}, align=on_lanes)
+        rule = EpochRule(method, blank_record(self.record_shapes(), axes), align=on_lanes)
         members = Members(lanes, Status.fresh(axes))
         return EpochJob(rule, members, (hyper.rate, order_table), self._epochs, first_epoch)
 
@@ -113,8 +115,12 @@ class LinearRun:
 
     def facts(self) -> RunFacts:
         estimate = self._loss_at_zero(stride=self._matrix.shape[0] // _SAMPLE_ROWS + 1)
-        start_loss = StartLoss(estimate, exact=functools.partial(self._loss_at_zero, stride=1))
+        start_loss = StartLoss(estimate, self._first_and_last_loss)
         return RunFacts(start_loss, first_epoch=int(self._earlier_epochs.max()))
+
+    def _first_and_last_loss(self, result: Result) -> tuple[float, np.ndarray]:
+        """At batch size 1, the history's loss is a mean over all rows already."""
+        return self._loss_at_zero(stride=1), final_values(result, "loss")
 
     def _loss_at_zero(self, stride: int) -> float:
         targets = self._targets.values[::stride]

@@ -2,6 +2,7 @@
 
 import inspect
 import itertools
+import operator
 from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from typing import Any
 
@@ -57,6 +58,36 @@ def groups_of(configs: list[Config], static: Collection[str]) -> list[list[int]]
         values = [(name, _identity(config[name]) if name in static else None) for name in config]
         groups.setdefault(frozenset(values), []).append(number)
     return list(groups.values())
+
+
+def varies(name: str, configs: list[Config]) -> bool:
+    return len({by_value(config.get(name)) for config in configs}) > 1
+
+
+def places_by_value(configs: list[Config]) -> np.ndarray:
+    """Each config's place in an order that depends on their values alone."""
+
+    def sort_key(number: int) -> list[tuple[str, float, str]]:
+        return [
+            (name, value, "") if isinstance(value, int | float) else (name, 0, repr(value))
+            for name, value in sorted(configs[number].items(), key=operator.itemgetter(0))
+        ]
+
+    return np.argsort(sorted(range(len(configs)), key=sort_key))
+
+
+def by_value(value: object) -> Hashable:
+    """Equal for equal values, whatever holds them: 1 and 1.0, or a list and an array."""
+    value = _plain(value)
+    if isinstance(value, Mapping):
+        return frozenset((name, by_value(item)) for name, item in value.items())
+    if isinstance(value, list | tuple):
+        return tuple(map(by_value, value))
+    try:
+        hash(value)
+    except TypeError:
+        return repr(value)
+    return value
 
 
 def _identity(value: object) -> Hashable:

@@ -9,20 +9,26 @@ import numpy as np
 
 from smg_jax._base.checks import positive_integer
 from smg_jax.sweeps.groups import Group
+from smg_jax.sweeps.jobs import SweepSetup
 from smg_jax.sweeps.results import SweepResult, ranking
-from smg_jax.training.stopping import monitored_name
+from smg_jax.training.objective import Objective
 
 
 class Halving(NamedTuple):
-    """After each epoch in `cuts`, the best 1/`factor` of the configs go on, by `monitor`."""
+    """After each epoch in `cuts`, the best 1/`factor` of the configs go on.
+
+    The cuts count from the start of the search, of which earlier calls ran `epochs_before`.
+    """
 
     factor: int
     cuts: list[int]
-    monitor: str
-    maximize: bool
+    epochs_before: int
+    objective: Objective
 
     @classmethod
-    def of(cls, factor: int | None, first_cut: int | None, groups: list[Group]) -> "Halving | None":
+    def of(
+        cls, factor: int | None, first_cut: int | None, groups: list[Group], setup: SweepSetup
+    ) -> "Halving | None":
         if factor is None:
             if first_cut is not None:
                 raise ValueError(
@@ -30,16 +36,27 @@ class Halving(NamedTuple):
                 )
             return None
         factor = positive_integer("halving", factor)
-        cuts = _cuts(factor, first_cut, epochs=max(group.run.epochs for group in groups))
-        monitor, maximize = _objective(groups)
-        return cls(factor, cuts, monitor, maximize)
+        earlier = setup.earlier
+        before, last_cut = (0, 0) if earlier is None else (earlier.epochs, earlier.last_cut)
+        cuts = _cuts(factor, first_cut, epochs=before + max(group.run.epochs for group in groups))
+        if setup.objective.caveats.has_several_objectives:
+            raise ValueError(
+                "halving needs one monitor and direction for all configs. Take monitor and "
+                "maximize out of the grid."
+            )
+        setup.objective.warn_if_doubtful(groups[0].run.record_shapes)
+        return cls(factor, [cut for cut in cuts if cut > last_cut], before, setup.objective)
+
+    def epoch_of_call(self, cut: int) -> int:
+        """A cut that is overdue comes at once."""
+        return max(cut - self.epochs_before, 0)
 
     def losers(self, result: SweepResult) -> tuple[int, ...]:
         """With those of earlier cuts."""
         diverged = np.asarray(result.diverged)
         if (diverged | np.asarray(result.stopped)).all():  # A cut would save nothing.
             return result.dropped
-        ranked = ranking(result, self.monitor, self.maximize)
+        ranked = ranking(result, self.objective)
         healthy = int(np.count_nonzero(diverged[ranked].sum(axis=1) == 0))
         places = min(math.ceil(len(ranked) / self.factor), max(healthy, 1))
         return tuple(sorted([*result.dropped, *ranked[places:]]))
@@ -67,16 +84,3 @@ def _cuts(factor: int, first_cut: int | None, epochs: int) -> list[int]:
             "Train for longer, lower first_cut, or leave halving out."
         )
     return sorted(int(cut) for cut in cuts if cut < epochs)
-
-
-def _objective(groups: list[Group]) -> tuple[str, bool]:
-    found = {
-        (monitored_name(group.settings, group.run.record_shapes), bool(group.settings.maximize))
-        for group in groups
-    }
-    if len(found) > 1:
-        raise ValueError(
-            f"halving needs one monitor and direction for all configs, got {sorted(found)}. Take "
-            "monitor and maximize out of the grid."
-        )
-    return found.pop()

@@ -10,10 +10,11 @@ import numpy as np
 from jax.sharding import Mesh
 
 from smg_jax._base.checks import is_traced
-from smg_jax._base.types import Array, Dataset, PRNGKey
+from smg_jax._base.types import Array, Dataset, Metrics, PRNGKey
 from smg_jax._driver.devices import DataLayout
 from smg_jax._driver.jobs import EpochJob, EpochRule, Members, Status, blank_record
 from smg_jax._xla.programs import call_compiled
+from smg_jax._xla.staging import Staged
 from smg_jax.shuffling.orders import Shuffle
 from smg_jax.sweeps.chunks import Chunking, chunks_of, largest_chunk
 from smg_jax.sweeps.grid import Config
@@ -21,8 +22,11 @@ from smg_jax.sweeps.groups import Group
 from smg_jax.sweeps.histories import history_of
 from smg_jax.sweeps.joining import saved_rows, take_rows
 from smg_jax.sweeps.members import Origin, SideBySide
+from smg_jax.sweeps.mesh import replicate
 from smg_jax.sweeps.results import SweepResult
+from smg_jax.sweeps.resuming import Earlier
 from smg_jax.training.loss import Variables
+from smg_jax.training.objective import Objective
 from smg_jax.training.results import MonitoredState, State
 from smg_jax.training.tracing import Problem
 
@@ -31,6 +35,7 @@ class SweepSetup(NamedTuple):
     """What all groups of a sweep share.
 
     `keys` has one for each seed. `given_data` is the caller's own, before any rounding to float32.
+    `earlier` is set if the sweep goes on from a result.
     """
 
     problem: Problem
@@ -39,6 +44,8 @@ class SweepSetup(NamedTuple):
     mesh: Mesh | None
     chunking: Chunking
     given_data: Dataset
+    objective: Objective
+    earlier: Earlier | None
 
 
 class Chunk(NamedTuple):
@@ -67,15 +74,16 @@ class GroupJobs:
         for places in chunks_of(len(going), self._chunk_size, self.setup.mesh):
             positions = [going[place] for place in places]
             configs = [rows[position] for position in positions]
-            job = self._job(positions, reached)._replace(epochs=min(end or epochs, epochs))
+            job = self._job(positions, reached)
+            job = job._replace(epochs=epochs if end is None else min(end, epochs))
             if so_far is not None:
                 job = self._going_on(job, so_far, configs)
             chunks.append(Chunk(list(dict.fromkeys(configs)), job))
         return chunks
 
-    def first_variables(self) -> Variables:
-        """Those of the first seed."""
-        origin, key = self._origin, self.setup.problem.key
+    def first_variables(self, key: PRNGKey) -> Variables:
+        """Those of the seed with this key."""
+        origin = self._origin
         if origin.init_params is None:
             return origin.variables
         like = origin.variables._replace(params=origin.init_params.shapes)
@@ -89,10 +97,36 @@ class GroupJobs:
         return Origin(self.group.run.first_state, variables, self.group.init_params)
 
     @functools.cached_property
-    def _saved(self) -> State | None:
+    def saved(self) -> State | None:
         """The group's part of the state from an earlier call."""
         state = self.setup.problem.state
         return None if state is None else self._own_part(state)
+
+    @functools.cached_property
+    def first_status(self) -> Status:
+        """What ended a member in an earlier call still holds, if this call's options agree."""
+        rows, earlier = self.group.rows, self.setup.earlier
+        status = Status.fresh((len(rows), len(self.setup.keys)))
+        monitor = self.group.run.epoch.monitor
+        stopped = status.stopped
+        if monitor is not None and isinstance(self.saved, MonitoredState):
+            stopped = stopped | monitor.is_out_of_patience(self.saved)
+        if earlier is None:
+            return status._replace(stopped=stopped)
+        before = earlier.status(rows)
+        is_dropped = np.isin(rows, earlier.dropped)[:, None]
+        stopped = np.asarray(stopped) | is_dropped | (before.stopped & self._meets_rule(earlier))
+        return status._replace(diverged=before.diverged, stopped=stopped & ~before.diverged)
+
+    def _meets_rule(self, earlier: Earlier) -> np.ndarray | bool:
+        """What this call's `stop` says of each member's last epoch."""
+        run = self.group.run
+        if run.epoch.stop is None:
+            return False
+        last = earlier.last_entries(self.group.rows, run.record_shapes)
+        record = jax.tree.map(lambda x: x[:, :, 0], last)
+        arguments = run.epoch.stop, record, self.saved, self.setup.mesh
+        return np.asarray(call_compiled(_verdicts, *arguments, like=0))
 
     @functools.cached_property
     def _chunk_size(self) -> int:
@@ -106,7 +140,7 @@ class GroupJobs:
         run, keys, mesh = self.group.run, self.setup.keys, self.setup.mesh
         axes = len(positions), len(keys)
         numbers = self.group.numbers(positions)
-        source = self._saved if reached is None else reached
+        source = self.saved if reached is None else reached
         if source is None:
             state = call_compiled(
                 Origin.states,
@@ -123,35 +157,32 @@ class GroupJobs:
         shuffle = Shuffle.of(run.order, keys, first_epoch, run.epoch.data.size)
         method = SideBySide(run.epoch, numbers, shuffle, mesh)
         rule = EpochRule(method, blank_record(run.record_shapes, axes), DataLayout(mesh))
-        members = Members(state, self._first_status(positions))
+        members = Members(
+            state, jax.tree.map(lambda x: x[np.asarray(positions)], self.first_status)
+        )
         return EpochJob(rule, members, run.inputs, run.epochs, first_epoch)
 
     def _first_epochs(self, positions: list[int]) -> Array:
         """By seed, and by config too if those ended in different epochs and so differ in order."""
-        if self._saved is None:
+        if self.saved is None:
             return np.zeros(len(self.setup.keys), np.int32)
-        if is_traced(self._saved.epoch):
-            return self._saved.epoch[np.asarray(positions)].T
-        counts = np.asarray(self._saved.epoch)
+        if is_traced((self.saved.epoch, self.first_status)):
+            return jnp.asarray(self.saved.epoch)[np.asarray(positions)].T
+        counts = np.asarray(self.saved.epoch)
+        # A member that has ended needs no order of its own.
+        counts = np.where(self.first_status.active, counts, counts.max(axis=0))
         return counts[0] if (counts == counts[0]).all() else counts[positions].T
-
-    def _first_status(self, positions: list[int]) -> Status:
-        """A member that patience stopped in an earlier call stays so, unless that was raised."""
-        status = Status.fresh((len(positions), len(self.setup.keys)))
-        monitor = self.group.run.epoch.monitor
-        if (
-            monitor is None
-            or monitor.patience is None
-            or not isinstance(self._saved, MonitoredState)
-        ):
-            return status
-        stopped = jnp.asarray(monitor.is_out_of_patience(self._saved))
-        return status._replace(stopped=stopped[np.asarray(positions)])
 
     def _going_on(self, job: EpochJob, so_far: SweepResult, configs: list[int]) -> EpochJob:
         """Takes up where the last round of halving left these configs."""
         status = Status(so_far.diverged, so_far.stopped, so_far.epochs_run)
         status = jax.tree.map(lambda flags: np.asarray(flags)[configs], status)
         run = self.group.run
-        history = history_of(so_far.history, configs, run.record_shapes, run.epochs)
+        history = history_of(so_far.history, configs, run.record_shapes, status.epochs_run.max())
         return job._replace(members=job.members._replace(status=status), history=history)
+
+
+def _verdicts(
+    stop: Staged[jax.Array], record: Metrics, state: State, mesh: Mesh | None
+) -> jax.Array:
+    return replicate(jax.vmap(jax.vmap(stop.__call__))(record, state), mesh)

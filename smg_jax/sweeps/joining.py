@@ -1,6 +1,6 @@
 """Takes a sweep's state apart for its jobs, and joins their results in the order of the configs."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -14,7 +14,7 @@ from smg_jax._driver.jobs import Outcome
 from smg_jax._xla.programs import call_compiled
 from smg_jax._xla.staging import shapes_of
 from smg_jax.sweeps.grid import Config
-from smg_jax.sweeps.histories import array_library, joined_histories, rows_apart
+from smg_jax.sweeps.histories import array_library, joined_histories, padded, rows_apart
 from smg_jax.sweeps.mesh import replicate, spread
 from smg_jax.sweeps.results import Configs, SweepResult
 from smg_jax.training.results import MonitoredState, RunState, State, as_result
@@ -48,9 +48,16 @@ def take_rows(tree: Tree, rows: Sequence[int], mesh: Mesh | None) -> Tree:
 
 @jax.debug_nans(False)  # A history holds NaN for epochs that did not run.
 def join(
-    pieces: list[Piece], keys: PRNGKey, configs: list[Config], mesh: Mesh | None
+    pieces: list[Piece],
+    keys: PRNGKey,
+    configs: list[Config],
+    mesh: Mesh | None,
+    may_stay_apart: bool = False,
 ) -> SweepResult:
-    """Of several pieces that hold a config, the last counts."""
+    """Of several pieces that hold a config, the last counts.
+
+    With `may_stay_apart`, members that fail to stack, as for lack of memory, get an entry each.
+    """
     rows = _Rows.of(pieces, len(configs), mesh)
     outcomes = [piece.outcome for piece in pieces]
     history, status = outcomes[0].history, outcomes[0].status
@@ -60,18 +67,12 @@ def join(
             lambda *flags: array_library(flags).concatenate(flags)[rows.positions],
             *(outcome.status for outcome in outcomes),
         )
-
-    def result(join_parts: Callable[[list[PyTree]], PyTree]) -> SweepResult:
-        state = join_parts([outcome.state for outcome in outcomes])
-        params = join_parts([piece.params for piece in pieces])
-        whole = as_result(Outcome(state, history, status), params)
-        return SweepResult(**vars(whole), keys=keys, configs=Configs(configs))
-
-    try:
-        return result(rows.stacked)
-    except Exception as error:  # Such as too little memory for one array of all members.
-        vars(error)["result"] = result(rows.apart)
-        raise
+    history = padded(history, max(outcome.length or 0 for outcome in outcomes))
+    joined = rows.stacked_or_apart if may_stay_apart else rows.stacked
+    state = joined([outcome.state for outcome in outcomes])
+    params = joined([piece.params for piece in pieces])
+    whole = as_result(Outcome(state, history, status), params)
+    return SweepResult(**vars(whole), keys=keys, configs=Configs(configs))
 
 
 class _Rows(NamedTuple):
@@ -102,6 +103,12 @@ class _Rows(NamedTuple):
         if not all(form == forms[0] for form in forms):
             return self.apart(parts)
         return call_compiled(_concatenate, parts, self.positions, self.mesh, like=parts[0])
+
+    def stacked_or_apart(self, parts: list[PyTree]) -> PyTree:
+        try:
+            return self.stacked(parts)
+        except Exception:
+            return self.apart(parts)
 
     def apart(self, parts: list[PyTree]) -> PyTree:
         return rows_apart(parts, self.sizes, self.positions)

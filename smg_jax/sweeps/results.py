@@ -10,18 +10,21 @@ from typing import Any
 import jax
 import numpy as np
 
-from smg_jax._base.types import PyTree
-from smg_jax.sweeps.grid import Config, names_in
+from smg_jax._base.types import Metrics, PyTree
+from smg_jax._base.warnings import warn
+from smg_jax.sweeps.grid import Config, names_in, places_by_value
+from smg_jax.training.objective import Caveats, Objective
 from smg_jax.training.results import (
     Best,
     MonitoredState,
     Result,
+    RunState,
+    State,
     final_values,
     is_concrete,
     listed,
     scalar_names,
 )
-from smg_jax.training.stopping import check_direction
 
 
 class Configs(list[Config]):
@@ -60,7 +63,11 @@ class SweepResult(Result):
         dropped: The numbers of the configs that `halving` dropped.
         monitor: The key of the history that the sweep monitored, or None if its configs differ
             in that.
-        maximize: The sweep's own option, which says whether a higher `monitor` is better.
+        maximize: Whether a higher `monitor` is better, or None if the sweep was not told.
+        caveats: What `best` warns of.
+        last_cut: The epoch after which `halving` last cut, or 0.
+        earlier: If the sweep went on from an earlier result, each member's last entry in the
+            history before this call. A member that did not train again counts with that.
     """
 
     keys: jax.Array
@@ -68,8 +75,11 @@ class SweepResult(Result):
     dropped: tuple[int, ...] = dataclasses.field(default=(), metadata={"static": True})
     monitor: str | None = dataclasses.field(default=None, metadata={"static": True})
     maximize: bool | None = dataclasses.field(default=None, metadata={"static": True})
+    caveats: Caveats = dataclasses.field(default=Caveats(), metadata={"static": True})
+    last_cut: int = dataclasses.field(default=0, metadata={"static": True})
+    earlier: Metrics | None = None
 
-    def best(self, metric: str = "loss", *, maximize: bool | None = None) -> int:
+    def best(self, metric: str | None = None, *, maximize: bool | None = None) -> int:
         """The index of the config whose final `metric`, averaged over seeds, is best.
 
         A member that stopped early counts with its last epoch, and with `output="best"` each
@@ -77,33 +87,30 @@ class SweepResult(Result):
         config that was dropped, or has a diverged seed, is never chosen.
 
         Args:
-            metric: A key of `history`.
+            metric: A key of `history`. By default it is the sweep's `monitor`, and so
+                `"eval_loss"` if the sweep recorded that, and otherwise `"loss"`.
             maximize: Whether higher is better, as for an accuracy. By default it is the sweep's
                 own option for the monitored metric, and false for any other.
 
         Raises:
             ValueError: If every config diverged, or has a seed in which `metric` is NaN.
         """
-        if metric not in self.history:
-            raise ValueError(f"history has no metric {metric!r}; it has {sorted(self.history)}.")
-        if metric not in scalar_names(self):
-            raise ValueError(f"best needs a scalar metric, and {metric!r} is not one.")
-        if maximize is None and metric == self.monitor:
-            maximize = self.maximize
-        check_direction(metric, maximize)
-        diverged = np.asarray(self.diverged).sum(axis=1) > 0
-        healthy = [
-            config for config in ranking(self, metric, bool(maximize)) if not diverged[config]
-        ]
-        if not healthy:
-            raise ValueError(
-                f"All {len(self.configs) - len(self.dropped)} configs diverged in at least one "
-                "seed, so none is best. Try smaller learning rates."
+        objective = self._objective if metric is None else self._objective.chosen(metric)
+        if maximize is not None:
+            objective = objective._replace(maximize=bool(maximize))
+        if metric is None and self.caveats.has_several_objectives:
+            warn(
+                "The configs differ in monitor or maximize, so best() ranks by "
+                f"{objective.name!r}. Name the metric, as in best('loss')."
             )
-        is_nan = np.isnan(returned_values(self, metric)[healthy])
-        if is_nan[0].any():
-            raise ValueError(_why_none_has_a_mean(metric, is_nan, len(self.configs)))
-        return healthy[0]
+        winner = _winner(self, objective)
+        objective.warn_if_doubtful(self.history)
+        return winner
+
+    @property
+    def _objective(self) -> Objective:
+        objective = Objective.of(self.monitor, self.maximize, self.history)
+        return objective._replace(caveats=self.caveats)
 
     def member(self, config: int, seed: int = 0) -> Result:
         """One run's own result. To go on, give `fit` its `state` and `key=runs.keys[seed]`."""
@@ -143,10 +150,10 @@ class SweepResult(Result):
             titles = _titles(list(new), {*columns, *grid_titles.values()}, prefix)
             columns.update({titles[name]: values for name, values in new.items()})
 
-        add({name: final_values(self, name) for name in scalar_names(self)}, "final_")
+        add({name: last_values(self, name) for name in scalar_names(self)}, "final_")
         if any(best.params is not None for _, best in _best_epochs(self)):
             add({"best_epoch": _returned_epochs(self)}, "best_")
-            add({f"best_{n}": returned_values(self, n) for n in scalar_names(self)}, "best_")
+            add({f"best_{n}": _returned_values(self, n) for n in scalar_names(self)}, "best_")
         return [
             {grid_titles[name]: value for name, value in self.configs[config].items()}
             | {title: values[config, seed].item() for title, values in columns.items()}
@@ -162,59 +169,98 @@ class SweepResult(Result):
             f"epochs; {np.sum(self.diverged)} members diverged, {np.sum(self.stopped)} stopped",
             f"  history: {', '.join(self.history)}",
         ]
-        metric = self.monitor or "loss"
+        objective = self._objective
         with contextlib.suppress(ValueError):
-            best = self.best(metric, maximize=bool(self.maximize))
-            value = returned_values(self, metric)[best].mean()
-            extreme = "highest" if self.maximize else "lowest"
+            best = _winner(self, objective)
+            value = _returned_values(self, objective.name)[best].mean()
+            extreme = "highest" if objective.maximize else "lowest"
             config = listed(self.configs[best])
-            lines.append(f"  {extreme} {metric}: {value:.6g}, config {best} ({config})")
+            lines.append(f"  {extreme} {objective.name}: {value:.6g}, config {best} ({config})")
         return "\n".join(lines)
 
 
-def ranking(result: SweepResult, metric: str, maximize: bool) -> list[int]:
+def ranking(result: SweepResult, objective: Objective) -> list[int]:
     """The configs that have not been dropped, the best first.
 
     Those with a diverged seed come last, after those with a NaN. Ties go to the lower training
-    loss, so that the grid's order does not matter.
+    loss, and then to the lower values, so that the grid's order does not matter.
     """
-    scores = returned_values(result, metric).mean(axis=1) * (-1 if maximize else 1)
-    losses = final_values(result, "loss").mean(axis=1)
-    diverged = np.asarray(result.diverged).sum(axis=1) > 0
-    order = np.lexsort((losses, scores, diverged))
+    scores = objective.sign * _returned_values(result, objective.name).mean(axis=1)
+    losses = last_values(result, "loss").mean(axis=1)
+    diverged = np.asarray(result.diverged).any(axis=1)
+    order = np.lexsort((places_by_value(result.configs), losses, scores, diverged))
     return [config for config in order.tolist() if config not in result.dropped]
 
 
-def returned_values(result: SweepResult, metric: str) -> np.ndarray:
+def last_values(result: SweepResult, metric: str) -> np.ndarray:
+    """Each member's value in its last finished epoch, in this call or an earlier one."""
+    values = final_values(result, metric)
+    if result.earlier is None:
+        return values
+    earlier = np.asarray(result.earlier[metric])[..., 0].real
+    return np.where(np.asarray(result.epochs_run) > 0, values, earlier)
+
+
+def states_by_config(state: PyTree) -> list[tuple[int | EllipsisType, State]]:
+    """A sweep's state in as few parts as it has, each with the index of its configs."""
+    if isinstance(state, RunState | MonitoredState):
+        return [(..., state)]
+    return list(enumerate(state))
+
+
+def epochs_so_far(result: SweepResult) -> np.ndarray:
+    """Each member's finished epochs, over all calls."""
+    epochs = [state.epoch for _, state in states_by_config(result.state)]
+    return np.reshape(epochs, result.diverged.shape)
+
+
+def _winner(result: SweepResult, objective: Objective) -> int:
+    metric = objective.name
+    if metric not in result.history:
+        raise ValueError(f"history has no metric {metric!r}; it has {sorted(result.history)}.")
+    if metric not in scalar_names(result):
+        raise ValueError(f"best needs a scalar metric, and {metric!r} is not one.")
+    diverged = np.asarray(result.diverged)
+    healthy = [config for config in ranking(result, objective) if not diverged[config].any()]
+    if not healthy:
+        raise ValueError(
+            f"All {len(result.configs) - len(result.dropped)} configs diverged in at least one "
+            "seed, so none is best. Try smaller learning rates."
+        )
+    is_nan = np.isnan(_returned_values(result, metric)[healthy])
+    if is_nan[0].any():
+        raise ValueError(_why_none_has_a_mean(metric, is_nan, len(result.configs)))
+    return healthy[0]
+
+
+def _returned_values(result: SweepResult, metric: str) -> np.ndarray:
     """Each member's value in the epoch that it returns.
 
-    Of a member that had stopped before this call, only the best epoch is on record.
+    Of a member that had stopped in a bare state, only the best epoch is on record.
     """
-    values = final_values(result, metric)
-    has_run = np.asarray(result.epochs_run) > 0
+    values = last_values(result, metric)
+    has_last = ~np.isnan(last_values(result, "loss"))
     for configs, best in _best_epochs(result):
-        returns_last = has_run[configs] & (best.params is None)
+        returns_last = has_last[configs] & (best.params is None)
         values[configs] = np.where(returns_last, values[configs], best.metrics.get(metric, np.nan))
     return values
 
 
 def _returned_epochs(result: SweepResult) -> np.ndarray:
-    states = result.state if isinstance(result.state, ByConfig) else [result.state]
     epochs = [
         state.epoch
         if not isinstance(state, MonitoredState) or state.best.params is None
         else state.best.epoch
-        for state in states
+        for _, state in states_by_config(result.state)
     ]
     return np.reshape(epochs, result.diverged.shape)
 
 
 def _best_epochs(result: SweepResult) -> Iterator[tuple[int | EllipsisType, Best]]:
     """Each record of best epochs, with the index of the configs that it is about."""
-    is_apart = isinstance(result.state, ByConfig)
-    for number, state in enumerate(result.state if is_apart else [result.state]):
+    for configs, state in states_by_config(result.state):
         if isinstance(state, MonitoredState):
-            yield (number if is_apart else ...), state.best
+            yield configs, state.best
 
 
 def _titles(names: list[str], taken: set[str], prefix: str) -> dict[str, str]:

@@ -12,6 +12,7 @@ import optax
 
 from smg_jax._base.examples import check_integers_fit
 from smg_jax._base.types import Numbers
+from smg_jax._base.warnings import warn
 from smg_jax.sweeps.grid import Config, groups_of, names_in
 from smg_jax.training.options import RunSettings
 from smg_jax.transforms.recipe import recipe_of
@@ -24,15 +25,17 @@ FIT_OPTIONS = frozenset(RunSettings._fields)
 
 
 class _Keywords(NamedTuple):
-    """The names that a function takes, and whether it has a `**keywords` too."""
+    """The names that a function takes, those that it needs, and whether it has `**keywords`."""
 
     named: frozenset[str]
+    required: frozenset[str]
     takes_any: bool
 
     @classmethod
     def of(cls, parameters: list[inspect.Parameter]) -> "_Keywords":
         named = [p.name for p in parameters if p.kind is not p.VAR_KEYWORD]
-        return cls(frozenset(named), takes_any=len(named) < len(parameters))
+        required = [p.name for p in parameters if p.name in named and p.default is p.empty]
+        return cls(frozenset(named), frozenset(required), takes_any=len(named) < len(parameters))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -106,11 +109,15 @@ class Router:
     def _check_names(self) -> None:
         names = names_in(self.configs)
         if traced := sorted(self._of_model.named.intersection(names) - self.static):
-            raise ValueError(
-                f"init_params takes {traced[0]!r}, which reaches it only as a Python value. Pass "
-                f"static={sorted({*self.static, *traced})}."
+            needed = self._of_model.required.intersection(traced)
+            cause = (
+                f"init_params takes {min(needed or traced)!r}, which reaches it only as a Python "
+                f"value. Pass static={sorted({*self.static, *traced})}"
             )
-        known, takes_any = self._of_optimizer
+            if needed:
+                raise ValueError(f"{cause}.")
+            warn(f"{cause} if it is meant for the model. As it is, init_params uses its default.")
+        known, takes_any = self._of_optimizer.named, self._of_optimizer.takes_any
         for name in self.for_optimizer(dict.fromkeys(names)):
             if name not in known and not takes_any:
                 raise ValueError(

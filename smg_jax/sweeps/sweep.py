@@ -12,6 +12,7 @@ from smg_jax._base.types import Dataset, LossFn, PRNGKey
 from smg_jax._base.warnings import each_topic_once
 from smg_jax._driver.devices import DataLayout
 from smg_jax._driver.hooks import Hooks
+from smg_jax._driver.rescue import Rescue
 from smg_jax._xla.releasing import releases_traces
 from smg_jax.shuffling.keys import as_key
 from smg_jax.sweeps.chunks import Chunking
@@ -21,9 +22,11 @@ from smg_jax.sweeps.halving import Halving
 from smg_jax.sweeps.jobs import SweepSetup
 from smg_jax.sweeps.members import seed_keys
 from smg_jax.sweeps.mesh import adopt, as_ambient, member_mesh
+from smg_jax.sweeps.objective import shared_objective
 from smg_jax.sweeps.results import SweepResult
+from smg_jax.sweeps.resuming import Earlier
 from smg_jax.sweeps.rounds import Rounds
-from smg_jax.sweeps.routing import FIT_OPTIONS, InitParams, MakeOptimizer, Router
+from smg_jax.sweeps.routing import InitParams, MakeOptimizer, Router
 from smg_jax.training.fit import fit
 from smg_jax.training.loss import Variables
 from smg_jax.training.options import FitOptions, RunSettings
@@ -76,8 +79,10 @@ def sweep(
         halving: With k, only the best 1/k of the configs go on at each cut, by `monitor` and in
             the mean over seeds. By default the cuts come after `epochs`/k² and `epochs`/k.
         first_cut: Cuts after this many epochs, and again after each k times as many.
-        **fit_options: Any other option of `fit` but `donate`. `on_epoch` gets the whole sweep so
-            far. A callback gets arrays with axes `(config, seed)`, once an epoch for each chunk.
+        **fit_options: Any other option of `fit` but `donate`. `state` takes an earlier
+            `SweepResult`, whose configs are matched by value, or its bare `state`, which is matched
+            by position. `on_epoch` gets the whole sweep so far. A callback gets arrays with axes
+            `(config, seed)`, once an epoch for each chunk.
 
     Returns:
         The configs, and `fit`'s results with leading axes `(config, seed)`.
@@ -107,16 +112,30 @@ def sweep(
         loss_options=checked_names("loss_options", loss_options, configs),
         static=checked_names("static", static, configs),
     )
-    check_given_once(configs, FIT_OPTIONS & router.static & fit_options.keys())
+    given = [*fit_options, *([] if epochs is None else ["epochs"])]
+    check_given_once(configs, list(filter(router.is_for_fit, given)))
     mesh = member_mesh(mesh, seeds)
     variables = Variables(params, options["model_state"])
     variables.check()
-    with each_topic_once(), as_ambient(mesh):
+    with Rescue() as rescue, each_topic_once():
         router.check()
-        problem = _placed(Problem(loss_fn, variables, data, key, options["state"]), mesh)
-        groups = GroupTracer(router, problem, settings, mesh).all_groups()
-        setup = SweepSetup(problem, configs, seed_keys(problem.key, seeds), mesh, chunking, data)
-        return Rounds(groups, setup, hooks).train(Halving.of(halving, first_cut, groups))
+        earlier = Earlier.of(options["state"], configs, seeds)
+        state = options["state"] if earlier is None else earlier.state()
+        with as_ambient(mesh):
+            problem = _placed(Problem(loss_fn, variables, data, key, state), mesh)
+            groups = GroupTracer(router, problem, settings, mesh).all_groups()
+            setup = SweepSetup(
+                problem=problem,
+                configs=configs,
+                keys=seed_keys(problem.key, seeds),
+                mesh=mesh,
+                chunking=chunking,
+                given_data=data,
+                objective=shared_objective(groups, configs, router.loss_options - router.static),
+                earlier=earlier,
+            )
+            rounds = Rounds(groups, setup, hooks, rescue)
+            return rounds.train(Halving.of(halving, first_cut, groups, setup))
 
 
 def _placed(problem: Problem, mesh: jax.sharding.Mesh | None) -> Problem:

@@ -12,7 +12,7 @@ from smg_jax._base.dtypes import cast_like, strongly_typed, tree_norm
 from smg_jax._base.examples import count_examples
 from smg_jax._base.types import Dataset, LossFn, PRNGKey, PyTree
 from smg_jax.shuffling.keys import as_key
-from smg_jax.training.loss import Objective, Variables
+from smg_jax.training.loss import UserLoss, Variables
 
 # Examples are taken in groups whose gradients hold about this many numbers together.
 _GROUP_ELEMENTS = 1 << 22
@@ -60,12 +60,12 @@ def _for_each_example(
 ) -> np.ndarray:
     check_inexact(params)
     size, params = count_examples(data), strongly_typed(params)
-    objective = Objective(loss_fn)
+    user_loss = UserLoss(loss_fn)
 
     def one(example: PyTree) -> jax.Array:
         batch = jax.tree.map(lambda x: x[None], example)
         return measure(
-            lambda at: objective.gradient(Variables(at, None), batch, None).grads, params
+            lambda at: user_loss.gradient(Variables(at, None), batch, None).grads, params
         )
 
     group = min(size, max(_GROUP_ELEMENTS // max(optax.tree.size(params), 1), 1))

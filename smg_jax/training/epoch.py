@@ -20,9 +20,9 @@ from smg_jax.training.stopping import Monitor
 
 
 class EpochInputs(NamedTuple):
-    """What the caller gives for each epoch. `order` is None unless each has its own."""
+    """What the caller gives for each epoch. Either is None unless each epoch has its own."""
 
-    output_weight: Array
+    output_weight: Array | None
     order: Array | None
 
 

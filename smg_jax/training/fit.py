@@ -1,5 +1,6 @@
 """Shuffled training of one model."""
 
+import contextlib
 import functools
 from collections.abc import Callable
 
@@ -20,16 +21,17 @@ from smg_jax._base.types import (
     PRNGKey,
     StoppingRule,
 )
-from smg_jax._base.warnings import each_topic_once
+from smg_jax._base.warnings import each_topic_once, warn
 from smg_jax._driver.devices import DataLayout, find_layout
-from smg_jax._driver.drive import drive
+from smg_jax._driver.drive import Ending, drive
 from smg_jax._driver.hooks import Callback, Hooks
 from smg_jax._driver.jobs import EpochJob, EpochRule, Members, Outcome, Status, blank_record
+from smg_jax._driver.rescue import Rescue
 from smg_jax._xla.programs import call_compiled
 from smg_jax._xla.releasing import releases_traces
 from smg_jax.shuffling.keys import as_key
 from smg_jax.shuffling.orders import Shuffle, epoch_number
-from smg_jax.training.diagnosis import RunFacts, counted_epochs, diagnose
+from smg_jax.training.diagnosis import RunFacts, check_output, counted_epochs, diagnose
 from smg_jax.training.epoch import OneMember
 from smg_jax.training.loss import Variables
 from smg_jax.training.options import OrderOption, OutputWeights, RunSettings
@@ -40,6 +42,12 @@ from smg_jax.training.resuming import check_same_model, checked_state, own_copy
 from smg_jax.training.tracing import FirstState, Problem, TracedRun, trace_run
 from smg_jax.transforms.auto import auto_smg
 from smg_jax.transforms.recipe import Recipe, recipe_of
+
+_NO_OPTIMIZER = (
+    "fit got no optimizer, and falls back on auto_smg, which needs well-scaled features. Pass one "
+    "as the fourth argument. smg_jax.adaptive_smg(epochs) suits most problems. "
+    "smg_jax.auto_smg(epochs), with the epochs of all calls, keeps these results and their states."
+)
 
 
 @releases_traces
@@ -74,8 +82,9 @@ def fit(
 ) -> Result:
     """Trains for some epochs, each a compiled scan. Works inside `jit`, `vmap` and `grad` too.
 
-    After Ctrl-C or an exception from a callback, the work so far is in the exception's `result`.
-    A run that diverges, or ends far above where it began, gives a `ConvergenceWarning`.
+    After Ctrl-C or an exception from a callback, the work so far is in the exception's `result`,
+    which is None if training had not begun. A run that diverges, or ends far above where it began,
+    gives a `ConvergenceWarning`.
 
     Args:
         loss_fn: `loss_fn(params, batch)` is the mean loss of a batch. A batch keeps its leading
@@ -83,8 +92,8 @@ def fit(
         params: The initial parameters, a pytree of floating-point or complex arrays.
         data: A pytree of arrays with a common leading axis.
         optimizer: An optax transformation. Its updates get `batch_weight`, `end_of_epoch` and the
-            batch's loss as `value`, so `smg(0.1)` is enough. By default it is `auto_smg`, whose
-            schedule ends with this call.
+            batch's loss as `value`, so `smg(0.1)` is enough. Leaving it out gives a
+            `FutureWarning`, and `auto_smg` with a schedule that ends with this call.
         epochs: The number of passes over the data.
         key: With the epoch's number it decides every random choice. Keep it when resuming.
         batch_size: An epoch's last batch is shorter if this doesn't divide the data.
@@ -98,7 +107,7 @@ def fit(
             recorded as `"eval_loss"`.
         monitor: The key of the history by which epochs are compared: by default `"eval_loss"` if
             it is there, and otherwise `"loss"`.
-        maximize: A higher monitored value is better, as for an accuracy. By default, a lower one.
+        maximize: A higher monitored value is better, as for an accuracy. A loss is never maximised.
         patience: Stops after this many epochs in a row without a better monitored value.
         min_delta: An epoch is better only if it beats the best by more than this, as in Keras.
         state: An earlier `result.state`, from which to go on for `epochs` more epochs. On other
@@ -122,11 +131,11 @@ def fit(
         The parameters, the history, whether the run diverged, and the state.
 
     Examples:
-        >>> import jax.numpy as jnp
+        >>> import jax.numpy as jnp, smg_jax
         >>> def loss_fn(centre, batch):
         ...     return jnp.mean((centre - batch) ** 2)
         >>> data, key = jnp.array([1.0, 2.0, 6.0]), jax.random.key(0)
-        >>> result = fit(loss_fn, 0.0, data, epochs=30, key=key)
+        >>> result = fit(loss_fn, 0.0, data, smg_jax.adaptive_smg(50), epochs=50, key=key)
         >>> print(f"{result.params:.1f}")
         3.0
     """
@@ -147,21 +156,24 @@ def fit(
         stop=stop,
     )
     hooks = Hooks(on_epoch, callback, progress).checked()
-    problem = _checked(Problem(loss_fn, Variables(params, model_state), data, key, state))
-    layout = find_layout(mesh, data, problem.variables.params)
-    recipe = recipe_of(_default_optimizer(epochs, state) if optimizer is None else optimizer)
-    with each_topic_once():
+    with Rescue() as rescue, each_topic_once():
+        problem = _checked(Problem(loss_fn, Variables(params, model_state), data, key, state))
+        layout = find_layout(mesh, data, problem.variables.params)
+        recipe = recipe_of(_default_optimizer(epochs, state) if optimizer is None else optimizer)
         run = trace_run(problem, recipe, settings, layout)
+        if optimizer is None:
+            warn(_NO_OPTIMIZER, FutureWarning)
         if is_transformed((run, recipe.numbers, problem)):
             job = _job(run, recipe.numbers, problem, donate=False)
-            return drive([job], hooks, _finish, diagnose=None)
+            return drive([job], hooks, Ending(_finish), rescue)
         run = _with_data_in_place(run)
         facts = _facts(run, recipe, problem, bool(donate))
         job = _job(run, recipe.numbers, problem, bool(donate))
         facts = facts._replace(
             first_epoch=int(job.first_epoch), counted_epochs=counted_epochs(job.members.state)
         )
-        return drive([job], hooks, _finish, functools.partial(diagnose, facts))
+        ending = Ending(_finish, functools.partial(diagnose, facts), _salvage)
+        return drive([job], hooks, ending, rescue)
 
 
 def _checked(problem: Problem) -> Problem:
@@ -194,7 +206,7 @@ def _facts(run: TracedRun, recipe: Recipe, problem: Problem, donate: bool) -> Ru
         start_loss = StartLoss.of_donated(probe, problem.variables, recipe.has_prox)
     else:
         start_loss = StartLoss.of(probe, problem.variables)
-    return RunFacts(start_loss, data=problem.data, probe=probe, recipe=recipe)
+    return RunFacts(start_loss, data=problem.data, probe=probe)
 
 
 def _job(run: TracedRun, numbers: Numbers, problem: Problem, donate: bool) -> EpochJob:
@@ -236,3 +248,10 @@ def _without_model(state: State) -> State:
 def _finish(outcomes: list[Outcome]) -> Result:
     (outcome,) = outcomes
     return as_result(outcome, output_params(outcome.state, outcome.status.diverged))
+
+
+def _salvage(outcomes: list[Outcome]) -> Result:
+    result = _finish(outcomes)
+    with contextlib.suppress(Warning):  # Raised as an error, it would cost the result.
+        check_output(result.state, ~np.asarray(result.diverged))
+    return result

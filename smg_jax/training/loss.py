@@ -37,7 +37,7 @@ class Gradient(NamedTuple):
     record: Metrics
 
 
-class Objective(NamedTuple):
+class UserLoss(NamedTuple):
     """`keywords` are the values of a sweep's config that go to `loss_fn`."""
 
     loss_fn: LossFn

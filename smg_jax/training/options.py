@@ -8,7 +8,7 @@ from jax.typing import ArrayLike
 from smg_jax._base.checks import check_choice, check_function
 from smg_jax._base.choices import OUTPUTS, OrderName, OutputName
 from smg_jax._base.examples import check_integers_fit, count_examples
-from smg_jax._base.types import Dataset, Metrics, MetricsFn, ModelState, PyTree, StoppingRule
+from smg_jax._base.types import Dataset, MetricsFn, ModelState, PyTree, StoppingRule
 from smg_jax._driver.hooks import Callback, OnEpoch
 
 OrderOption: TypeAlias = OrderName | ArrayLike | Sequence[int] | Sequence[Sequence[int]]
@@ -70,6 +70,3 @@ class RunSettings(NamedTuple):
         if self.eval_data is not None and self.metrics is None:
             count_examples(self.eval_data, "eval_data")
         check_integers_fit(self.eval_data, "eval_data")
-
-    def monitor_in(self, record: Metrics) -> str:
-        return self.monitor or ("eval_loss" if "eval_loss" in record else "loss")

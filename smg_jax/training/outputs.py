@@ -39,11 +39,12 @@ def without_best(state: State) -> RunState:
     return RunState._make(state[: len(RunState._fields)])
 
 
-def finish_epoch(before: State, after: State, weight: Array, key: PRNGKey | None) -> State:
+def finish_epoch(before: State, after: State, weight: Array | None, key: PRNGKey | None) -> State:
     """Counts the epoch that led from `before` to `after`, and adds it to the output.
 
     The `key` is given if the output is sampled.
     """
+    weight = jnp.ones_like(before.output_weight) if weight is None else weight
     total = before.output_weight + weight
     share = weight / jnp.maximum(total, jnp.finfo(total.dtype).tiny)
     sampled, average = before.sampled, before.average
@@ -68,11 +69,17 @@ def output_params(state: State, diverged: Array) -> optax.Params:
     kept = state.average if state.sampled is None else state.sampled
     if kept is None:
         return state.params
-    return call_compiled(_unless_diverged, kept, state.params, diverged, like=kept)
+    inputs = kept, state.params, state.output_weight, diverged
+    return call_compiled(_kept_or_last, *inputs, like=kept)
 
 
-def _unless_diverged(kept: optax.Params, last: optax.Params, diverged: jax.Array) -> optax.Params:
+def _kept_or_last(
+    kept: optax.Params, last: optax.Params, weight: jax.Array, diverged: jax.Array
+) -> optax.Params:
+    """Until an epoch has had a weight, `kept` is still the initial parameters."""
+    takes_last = diverged | (weight == 0)
+
     def pick(kept: jax.Array, last: jax.Array) -> jax.Array:
-        return jnp.where(on_leading_axes(diverged, last), last, cast_like(kept, last))
+        return jnp.where(on_leading_axes(takes_last, last), last, cast_like(kept, last))
 
     return jax.tree.map(pick, kept, last)

@@ -16,9 +16,9 @@ from smg_jax._xla.programs import call_compiled
 from smg_jax._xla.staging import Staged, shapes_of
 from smg_jax.training.epoch import TrainingData
 from smg_jax.training.loss import Gradient, Variables
-from smg_jax.training.step import Carry, StepInputs, Update
+from smg_jax.training.results import Result
+from smg_jax.training.step import Carry, Step, StepInputs, Update
 from smg_jax.training.tracing import TracedRun
-from smg_jax.transforms.adaptive import adaptive_smg
 
 Results = TypeVar("Results")
 
@@ -32,20 +32,24 @@ class Probe(NamedTuple):
     numbers: Numbers
     key: PRNGKey
 
-    def record(self, variables: Variables, rows: int | None = None) -> Metrics:
-        """The steps' record at one point, over all rows or about so many evenly spaced ones."""
-        data, sampler = self.run.epoch.data, self._sampler()
-        rows = data.size if rows is None else min(max(rows, data.batch_size), data.size)
-        batches = np.int32(rows // data.batch_size)
-        like = sampler.gradient.shapes.record
-        return self._call(_Sampler.mean_record, sampler, variables, batches, like=like)
+    @property
+    def is_visible(self) -> bool:
+        """Whether the user would see its measurements as steps, as with `jax.debug.print`."""
+        return self.run.epoch.step.gradient.has_effects
 
-    def loss(self, variables: Variables, rows: int | None = None) -> jax.Array:
-        return self.record(variables, rows)["loss"]
+    def loss(self, variables: Variables) -> jax.Array:
+        return self._record(variables)["loss"]
+
+    def sampled_loss(self, variables: Variables) -> jax.Array:
+        """On some evenly spaced rows, which are the same at every call."""
+        epoch, data = self.run.epoch, self.run.epoch.data
+        batches = max(min(_SAMPLE_ROWS, data.size) // data.batch_size, 1)
+        rows = np.linspace(0, data.size - 1, batches * data.batch_size).round()
+        return self._mean_record(epoch.step, variables, rows, batches)["loss"]
 
     def metric(self, name: str, variables: Variables) -> jax.Array:
         """What the history would hold for an epoch spent at this point."""
-        epoch, record = self.run.epoch, self.record(variables)
+        epoch, record = self.run.epoch, self._record(variables)
         if name not in record and epoch.evaluate is not None:
             inputs = self.numbers, record, variables, epoch.evaluation_arrays(), self._step_key()
             record = self._call(
@@ -53,89 +57,110 @@ class Probe(NamedTuple):
             )
         return record[name]
 
-    def after_trial(self, variables: Variables, steps: int) -> Variables:
-        """Where a short run of `adaptive_smg` leads."""
-        data = self.run.epoch.data
-        batches = np.int32(min(steps, data.size // data.batch_size))
-        sampler = self._sampler()
-        return self._call(_trial, sampler, variables, np.int32(steps), batches, like=variables)
-
-    def after_penalty_alone(self, variables: Variables) -> Variables:
+    def after_penalty_alone(self, variables: Variables, epochs: int) -> Variables:
         """Where the run's optimizer would lead if all gradients were zero."""
         epoch = self.run.epoch
-        steps = np.int32(min(self.run.epochs * epoch.data.batches, INT32_MAX))
+        steps = np.int32(min(epochs * epoch.data.batches, INT32_MAX))
         optimizer = _Optimizer(self.run.first_state.init, epoch.step.update)
-        sampler = self._sampler()
+        sampler = self._sampler(epoch.step)
         return self._call(_without_gradients, sampler, optimizer, variables, steps, like=variables)
+
+    def _record(self, variables: Variables) -> Metrics:
+        """The steps' record at one point, in the mean over all rows."""
+        epoch, data = self.run.epoch, self.run.epoch.data
+        batches, left_over = divmod(data.size, data.batch_size)
+        whole, short = np.split(np.arange(data.size), [data.size - left_over])
+        record = self._mean_record(epoch.step, variables, whole, batches)
+        if not left_over:
+            return record
+        last = self._mean_record(epoch.last_step, variables, short, 1)
+        share = left_over / data.size
+        return jax.tree.map(lambda a, b: (1 - share) * a + share * b, record, last)
+
+    def _mean_record(
+        self, step: Step, variables: Variables, rows: np.ndarray, batches: int
+    ) -> Metrics:
+        # The rows are dealt out in turn, so that each batch is a fair sample of sorted data.
+        table = rows.astype(np.int32).reshape(-1, batches).T
+        like = step.gradient.shapes.record
+        return self._call(_Sampler.mean_record, self._sampler(step), variables, table, like=like)
 
     def _step_key(self) -> PRNGKey | None:
         return self.key if self.run.epoch.with_key else None
 
-    def _sampler(self) -> "_Sampler":
-        gradient = self.run.epoch.step.gradient
-        return _Sampler(gradient, self.run.epoch.data, self.numbers, self._step_key())
+    def _sampler(self, step: Step) -> "_Sampler":
+        return _Sampler(step.gradient, self.run.epoch.data, self.numbers, self._step_key())
 
     def _call(self, function: Callable[..., Results], *args: object, like: Shapes) -> Results:
         return call_compiled(_replicated, self.run.epoch.data.layout, function, *args, like=like)
 
 
 class StartLoss(NamedTuple):
-    """What is known of the loss at a run's start. The functions cost a pass over the data.
+    """What is known of the loss at a run's start. The functions may cost passes over the data.
 
     Attributes:
         estimate: From a sample of rows, or NaN if there is none.
-        exact: Measures it on all rows.
-        with_penalty: Measures it where the optimizer's penalty alone would lead.
+        beside_the_end: Measures it and the loss at a result's end, on the same rows.
+        with_penalty: Measures it where the optimizer's penalty alone would have led that result.
     """
 
     estimate: ArrayLike = np.nan
-    exact: Callable[[], ArrayLike] | None = None
-    with_penalty: Callable[[], ArrayLike] | None = None
+    beside_the_end: Callable[[Result], tuple[ArrayLike, ArrayLike]] | None = None
+    with_penalty: Callable[[Result], ArrayLike] | None = None
 
     @classmethod
     def of(cls, probe: Probe, start: Variables) -> "StartLoss":
-        if probe.run.epoch.step.gradient.has_effects:  # The user would see false steps.
+        if probe.is_visible:
             return cls()
         return cls(
-            probe.loss(start, _SAMPLE_ROWS),
-            exact=lambda: probe.loss(start),
-            with_penalty=lambda: probe.loss(probe.after_penalty_alone(start)),
+            probe.sampled_loss(start),
+            beside_the_end=lambda result: (probe.loss(start), probe.loss(_end_of(result))),
+            with_penalty=lambda result: probe.loss(_penalised(probe, start, result)),
         )
 
     @classmethod
     def of_donated(cls, probe: Probe, start: Variables, has_prox: bool) -> "StartLoss":
-        """The start will be gone. For a prox, zero stands in for it."""
-        shapes = shapes_of(start)
+        """The start will be gone, so the sample must do. For a prox, zero stands in for it."""
+        if probe.is_visible:
+            return cls()
+        estimate, shapes = probe.sampled_loss(start), shapes_of(start)
 
-        def with_penalty() -> jax.Array:
-            return probe.loss(probe.after_penalty_alone(optax.tree.zeros_like(shapes)))
+        def with_penalty(result: Result) -> jax.Array:
+            return probe.sampled_loss(_penalised(probe, optax.tree.zeros_like(shapes), result))
 
-        known = cls.of(probe, start)
-        return cls(known.estimate, None, with_penalty if has_prox and known.exact else None)
+        return cls(
+            estimate,
+            beside_the_end=lambda result: (estimate, probe.sampled_loss(_end_of(result))),
+            with_penalty=with_penalty if has_prox else None,
+        )
+
+
+def _end_of(result: Result) -> Variables:
+    return Variables(result.state.params, result.state.model_state)
+
+
+def _penalised(probe: Probe, start: Variables, result: Result) -> Variables:
+    return probe.after_penalty_alone(start, int(result.state.epoch))
 
 
 class _Sampler(NamedTuple):
-    """The loss on batches that are spread evenly over the data."""
+    """The loss on chosen batches."""
 
     gradient: Staged[Gradient]
     data: TrainingData
     numbers: Numbers
     key: PRNGKey | None
 
-    def at(self, variables: Variables, number: jax.Array, batches: jax.Array) -> Gradient:
-        """On one of so many batches."""
-        rows = jnp.arange(self.data.batch_size, dtype=jnp.int32)
-        indices = (rows * batches + number) * (self.data.size // (batches * len(rows)))
-        batch = self.data.layout.split(self.data.rows(indices))
-        return self.gradient(self.numbers, variables, batch, self.key)
+    def mean_record(self, variables: Variables, table: jax.Array) -> Metrics:
+        """Each row of `table` holds the indices of a batch."""
 
-    def mean_record(self, variables: Variables, batches: jax.Array) -> Metrics:
-        def add(number: jax.Array, total: Metrics) -> Metrics:
-            return optax.tree.add(total, self.at(variables, number, batches).record)
+        def add(total: Metrics, indices: jax.Array) -> tuple[Metrics, None]:
+            batch = self.data.layout.split(self.data.rows(indices))
+            record = self.gradient(self.numbers, variables, batch, self.key).record
+            return optax.tree.add(total, record), None
 
-        zero = optax.tree.zeros_like(self.gradient.shapes.record)
-        total = jax.lax.fori_loop(jnp.int32(0), batches, add, zero)
-        return jax.tree.map(lambda x: x / batches.astype(x.dtype), total)
+        total, _ = jax.lax.scan(add, optax.tree.zeros_like(self.gradient.shapes.record), table)
+        return jax.tree.map(lambda x: x / len(table), total)
 
 
 class _Optimizer(NamedTuple):
@@ -145,18 +170,6 @@ class _Optimizer(NamedTuple):
 
 def _replicated(layout: DataLayout, function: Callable[..., Results], *args: object) -> Results:
     return layout.run(lambda *args: layout.replicate(function(*args)), *args)
-
-
-def _trial(sampler: _Sampler, start: Variables, steps: jax.Array, batches: jax.Array) -> Variables:
-    optimizer = adaptive_smg(1, steps)
-
-    def step(number: jax.Array, carry: Carry) -> Carry:
-        grads = sampler.at(carry.variables, number % batches, batches).grads
-        updates, opt_state = optimizer.update(grads, carry.opt_state, carry.params)
-        return Carry(optax.apply_updates(carry.params, updates), opt_state, carry.model_state)
-
-    first = Carry(start.params, optimizer.init(start.params), start.model_state)
-    return jax.lax.fori_loop(jnp.int32(0), steps, step, first).variables
 
 
 def _without_gradients(

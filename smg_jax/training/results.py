@@ -11,6 +11,7 @@ import optax
 
 from smg_jax._base.checks import is_traced
 from smg_jax._base.types import ModelState, PyTree
+from smg_jax._driver.histories import padded_on_device
 from smg_jax._driver.jobs import Outcome
 
 
@@ -104,18 +105,20 @@ class Result:
 
 
 def as_result(outcome: Outcome, params: optax.Params) -> Result:
-    history, status = jax.tree.map(
-        lambda x: x if isinstance(x, jax.Array) else jax.device_put(x),
-        (outcome.history, outcome.status),
+    status = jax.tree.map(
+        lambda x: x if isinstance(x, jax.Array) else jax.device_put(x), outcome.status
     )
+    history = padded_on_device(outcome.history, outcome.length, axis=status.diverged.ndim)
     return Result(params=params, history=history, state=outcome.state, **status._asdict())
 
 
 def final_values(result: Result, metric: str) -> np.ndarray:
     """Each member's value in its last finished epoch, or NaN if it has none."""
-    values = np.asarray(result.history[metric]).real.astype(np.float64)
-    values = np.insert(values, 0, np.nan, axis=-1)
-    return np.take_along_axis(values, np.asarray(result.epochs_run)[..., None], axis=-1)[..., 0]
+    epochs_run = np.asarray(result.epochs_run)
+    if not epochs_run.any():
+        return np.full(epochs_run.shape, np.nan)
+    last = np.take_along_axis(np.asarray(result.history[metric]), epochs_run[..., None] - 1, -1)
+    return np.where(epochs_run > 0, last[..., 0].real.astype(np.float64), np.nan)
 
 
 def scalar_names(result: Result) -> list[str]:

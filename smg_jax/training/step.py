@@ -1,6 +1,5 @@
 """One step: the gradient, the optimizer, and what the step adds to the epoch's record."""
 
-import functools
 from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
@@ -11,7 +10,7 @@ import optax
 from smg_jax._base.dtypes import cast_like
 from smg_jax._base.types import Batch, Metrics, ModelState, Numbers, PRNGKey
 from smg_jax._xla.staging import Staged
-from smg_jax.training.loss import Gradient, Objective, Variables
+from smg_jax.training.loss import Gradient, UserLoss, Variables
 from smg_jax.transforms.wrappers import batch_counts, with_accepted
 
 
@@ -92,20 +91,20 @@ def apply_optimizer(
     carry: Carry,
     inputs: StepInputs,
     position: Position,
-    objective: Objective | None = None,
+    user_loss: UserLoss | None = None,
 ) -> Carry:
-    """With the `objective`, the optimizer is also offered a `grad_fn`."""
+    """With the `user_loss`, the optimizer is also offered a `grad_fn`."""
     rows = len(jax.tree.leaves(inputs.batch)[0])
     extras = position._asdict() | {"batch_weight": rows, "value": inputs.loss}
-    if objective is not None:
+    if user_loss is not None:
 
         def grad_fn(params: optax.Params, _: object) -> optax.Updates:
             variables = Variables(params, carry.model_state)
-            return objective.gradient(variables, inputs.batch, inputs.key).grads
+            return user_loss.gradient(variables, inputs.batch, inputs.key).grads
 
         extras["grad_fn"] = grad_fn
-    update = functools.partial(optimizer.update, inputs.grads, carry.opt_state, carry.params)
-    updates, opt_state = with_accepted(update, extras)
+    arguments = inputs.grads, carry.opt_state, carry.params
+    updates, opt_state = with_accepted(optimizer.update, arguments, extras)
     return carry._replace(
         params=jax.tree.map_with_path(_apply, carry.params, updates),
         # A traced hyperparameter widens some optimizers' states, which a loop cannot allow.

@@ -1,6 +1,5 @@
 """When a run ends early: rules, and patience."""
 
-import re
 from typing import NamedTuple
 
 import jax
@@ -12,15 +11,13 @@ from jax.typing import ArrayLike
 from smg_jax._base.checks import check_non_negative, check_positive, positive_integer
 from smg_jax._base.dtypes import cast, cast_like, tree_norm
 from smg_jax._base.types import Metrics, StoppingRule
-from smg_jax._base.warnings import warn
 from smg_jax._xla.control import choose
 from smg_jax.prox.step import Prox, check_prox, prox_gradient_step
+from smg_jax.training.objective import Objective
 from smg_jax.training.options import RunSettings
 from smg_jax.training.results import Best, MonitoredState, RunState, State
 from smg_jax.transforms.smg import SMGState
 from smg_jax.transforms.states import find_states
-
-_SCORES = re.compile(r"accura|auc|precision|recall|score|reward|(\b|_)(acc|f1|r2|iou|map)(\b|_)")
 
 
 def stop_on_anchor_norm(tolerance: ArrayLike) -> StoppingRule:
@@ -85,21 +82,15 @@ def verdict(stop: StoppingRule, record: Metrics, state: State) -> jax.Array:
 class Monitor(NamedTuple):
     """The value by which epochs are compared, and for how many to wait for a better one."""
 
-    name: str
-    maximize: bool
+    objective: Objective
     patience: np.int32 | None
     min_delta: jax.Array
 
-    @property
-    def sign(self) -> int:
-        """Times this, lower is better."""
-        return -1 if self.maximize else 1
-
     def update(self, state: MonitoredState, record: Metrics) -> MonitoredState:
         """Notes the epoch that has just ended."""
-        best = state.best
-        new = self.sign * record[self.name]
-        old = self.sign * best.metrics[self.name]
+        best, name, sign = state.best, self.objective.name, self.objective.sign
+        new = sign * record[name]
+        old = sign * best.metrics[name]
         is_first = jnp.isnan(old) & ~jnp.isnan(new)
         is_better = new < old - cast_like(self.min_delta, old)
         candidate = Best(state.epoch, record, state.params, state.model_state)
@@ -111,45 +102,13 @@ class Monitor(NamedTuple):
         return self.patience is not None and state.epoch - state.best.epoch >= self.patience
 
 
-def monitor_of(settings: RunSettings, record: Metrics) -> Monitor | None:
+def monitor_of(settings: RunSettings, objective: Objective, record: Metrics) -> Monitor | None:
     """None if the run does not look for its best epoch."""
     check_non_negative("min_delta", settings.min_delta)
     if settings.patience is None and settings.output != "best":
-        if settings.monitor is not None:
-            _check_monitored(settings.monitor, record)
         return None
     patience = None
     if settings.patience is not None:
         patience = np.int32(positive_integer("patience", settings.patience))
-    name = monitored_name(settings, record)
-    return Monitor(name, bool(settings.maximize), patience, cast(settings.min_delta, float))
-
-
-def monitored_name(settings: RunSettings, record: Metrics) -> str:
-    """The key of `record` by which to compare. It warns where the options leave that in doubt."""
-    name = settings.monitor_in(record)
-    _check_monitored(name, record)
-    if name == "loss" and settings.monitor is None and settings.eval_data is not None:
-        warn(
-            "Epochs are compared by the training loss, although eval_data is given. Pass monitor= "
-            f"with one of {sorted(record)}.",
-            topic="monitor",
-        )
-    check_direction(name, settings.maximize)
-    return name
-
-
-def check_direction(name: str, maximize: bool | None) -> None:
-    if maximize is None and _SCORES.search(str(name).lower()):
-        warn(
-            f"{name!r} sounds like a score, but its lowest value counts as best. Pass "
-            "maximize=True, or maximize=False if that is right.",
-            topic="direction",
-        )
-
-
-def _check_monitored(name: str, record: Metrics) -> None:
-    if name not in record:
-        raise ValueError(f"monitor must be a key of the history, {sorted(record)}, got {name!r}.")
-    if getattr(record[name], "shape", None) != ():
-        raise ValueError(f"monitor needs a scalar, but {name!r} is {record[name]}. Take its mean.")
+    objective.warn_if_doubtful(record)
+    return Monitor(objective, patience, cast(settings.min_delta, float))

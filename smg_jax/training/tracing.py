@@ -20,14 +20,15 @@ from smg_jax._xla.programs import split_arrays
 from smg_jax._xla.staging import Staged, shapes_of, stage
 from smg_jax.shuffling.orders import Order, checked_order, name_and_table
 from smg_jax.training.epoch import EpochInputs, TracedEpoch, TrainingData
-from smg_jax.training.loss import Gradient, Objective, Variables
-from smg_jax.training.options import OutputWeights, RunSettings
+from smg_jax.training.loss import Gradient, UserLoss, Variables
+from smg_jax.training.objective import Objective, objective_of
+from smg_jax.training.options import RunSettings
 from smg_jax.training.outputs import initial_state, with_best
 from smg_jax.training.results import State
 from smg_jax.training.step import Carry, OwnUpdate, Position, Step, StepInputs, apply_optimizer
 from smg_jax.training.stopping import monitor_of, verdict
 from smg_jax.transforms.recipe import recipe_of
-from smg_jax.transforms.wrappers import with_extras
+from smg_jax.transforms.wrappers import explaining_lookahead, warn_if_schedule_free, with_extras
 
 
 class Problem(NamedTuple):
@@ -75,6 +76,7 @@ class TracedRun(NamedTuple):
     first_state: FirstState
     state_shapes: State
     record_shapes: Metrics
+    objective: Objective
     order: Order
     inputs: EpochInputs
     epochs: int
@@ -90,7 +92,7 @@ def trace_run(
     size = count_examples(problem.data)
     batch_size = min(checks.positive_integer("batch_size", settings.batch_size), size)
     order = checked_order(settings.order, epochs, size)
-    weights = _output_weights(settings.output_weights, epochs, problem.state is not None)
+    weights = _output_weights(settings, epochs, problem.state is not None)
     data = TrainingData(problem.data, size, batch_size, layout)
 
     with layout.tracing():
@@ -98,7 +100,8 @@ def trace_run(
         step, last_step = tracer.steps()
         evaluate = tracer.evaluation(step.gradient.shapes.record)
         record = step.gradient.shapes.record if evaluate is None else evaluate.shapes
-        monitor = monitor_of(settings, record)
+        objective = objective_of(settings, record)
+        monitor = monitor_of(settings, objective, record)
         first_state = FirstState(tracer.init, settings.output, monitor and blank_record(record))
         state = shapes_of(jax.eval_shape(lambda carry: first_state.around(carry), tracer.carry))
         stop = None
@@ -120,7 +123,7 @@ def trace_run(
         differentiable=checks.is_transformed(everything),
     )
     inputs = EpochInputs(weights, order_table)
-    return TracedRun(epoch, first_state, state, record, order, inputs, epochs)
+    return TracedRun(epoch, first_state, state, record, objective, order, inputs, epochs)
 
 
 class _UserFunctions(NamedTuple):
@@ -136,16 +139,16 @@ class _UserFunctions(NamedTuple):
     def gradient(
         self, numbers: Numbers, variables: Variables, batch: Batch, key: PRNGKey | None
     ) -> Gradient:
-        return self.objective(numbers).gradient(variables, batch, key)
+        return self.user_loss(numbers).gradient(variables, batch, key)
 
     def update(
         self, position: Position, numbers: Numbers, carry: Carry, inputs: StepInputs
     ) -> Carry:
         optimizer = with_extras(self.hyper.optimizer(numbers))
-        return apply_optimizer(optimizer, carry, inputs, position, self.objective(numbers))
+        return apply_optimizer(optimizer, carry, inputs, position, self.user_loss(numbers))
 
-    def objective(self, numbers: Numbers) -> Objective:
-        return Objective(
+    def user_loss(self, numbers: Numbers) -> UserLoss:
+        return UserLoss(
             self.loss_fn,
             self.settings.metrics,
             has_aux=bool(self.settings.has_aux),
@@ -192,6 +195,7 @@ class _Tracer:
         self.init = stage(self._functions.init, hyper.numbers, params)
         self.carry = shapes_of(Carry(params, self.init.shapes, model_state))
         self._kind = _OptimizerKind.of(hyper)
+        warn_if_schedule_free(self.init.shapes)
 
     def steps(self) -> tuple[Step, Step]:
         """An ordinary step, and an epoch's last."""
@@ -217,7 +221,7 @@ class _Tracer:
             arrays: list[Array],
             key: PRNGKey | None,
         ) -> Metrics:
-            return functions.objective(numbers).evaluate(record, variables, merge(arrays), key)
+            return functions.user_loss(numbers).evaluate(record, variables, merge(arrays), key)
 
         return stage(evaluate, self._numbers, record, self.carry.variables, arrays, self._key)
 
@@ -239,7 +243,8 @@ class _Tracer:
             return Step(gradient, OwnUpdate(kind.factory, kind.arguments, position), may_skip=False)
         inputs = StepInputs(gradient.shapes.grads, gradient.shapes.record["loss"], batch, self._key)
         update = functools.partial(self._functions.update, position)
-        staged = stage(update, self._numbers, self.carry, inputs)
+        with explaining_lookahead(self.init.shapes):
+            staged = stage(update, self._numbers, self.carry, inputs)
         return Step(gradient, staged, may_skip=not kind.is_ours)
 
 
@@ -251,9 +256,14 @@ def _check_model_state(old: Shapes, new: Shapes) -> None:
         raise TypeError(f"loss_fn must return a model_state like the one it got. {error}") from None
 
 
-def _output_weights(given: OutputWeights, epochs: int, is_resuming: bool) -> Array:
-    weights = np.ones(epochs) if given is None else given
+def _output_weights(settings: RunSettings, epochs: int, is_resuming: bool) -> Array | None:
+    if (weights := settings.output_weights) is None:
+        return None
     checks.check_non_negative_vector("output_weights", weights, epochs)
-    if not is_resuming and not checks.is_traced(weights) and not np.any(weights):
-        raise ValueError("output_weights are all 0; at least one epoch must have a weight above 0.")
+    is_weighted = settings.output in ("sampled", "average")
+    if not is_weighted and not is_resuming and checks.is_zero(weights):
+        raise ValueError(
+            f"output_weights are all 0, and output={settings.output!r} does not use them. Leave "
+            "them out, or pass output='average' or 'sampled'."
+        )
     return (jnp if checks.is_traced(weights) else np).asarray(weights, jnp.result_type(float))

@@ -2,17 +2,21 @@
 
 import contextlib
 import functools
-import itertools
+import inspect
 import operator
-from collections.abc import Callable
+import re
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import optax
 
-from smg_jax._base.types import Tree
+from smg_jax._base.types import PyTree, Tree
+from smg_jax._base.warnings import warn
 from smg_jax.transforms.states import find_states
+
+_REFUSED_NAME = re.compile(r"unexpected keyword argument '(\w+)'")
 
 
 def with_extras(
@@ -34,23 +38,54 @@ def skips_steps(opt_state: optax.OptState) -> bool:
     )
 
 
-def with_accepted(update: Callable[..., Tree], extras: dict[str, Any]) -> Tree:
-    """Some optimizers, such as optax's SAM, refuse extra arguments, also deep inside a chain.
+def with_accepted(
+    update: Callable[..., Tree], arguments: tuple[PyTree, ...], extras: dict[str, Any]
+) -> Tree:
+    """Calls `update` with all the `extras` but those whose names it does not take.
 
-    This calls `update` with as many of the `extras` as it takes.
+    Its signature tells which those are. A chain hides the signatures of its parts, such as that of
+    optax's SAM, and there Python's error names the argument.
     """
+    extras = {name: value for name, value in extras.items() if _takes(update, name)}
+    while True:
+        try:
+            return update(*arguments, **extras)
+        except TypeError as error:
+            refused = _REFUSED_NAME.search(str(error))
+            if refused is None or refused[1] not in extras:
+                raise
+            del extras[refused[1]]
+
+
+def _takes(function: Callable[..., object], name: str) -> bool:
+    parameters = inspect.signature(function).parameters
+    return name in parameters or any(p.kind is p.VAR_KEYWORD for p in parameters.values())
+
+
+def warn_if_schedule_free(opt_state: optax.OptState) -> None:
+    if find_states(opt_state, optax.contrib.ScheduleFreeState):
+        warn(
+            "A schedule-free optimizer should be evaluated at other parameters than those it "
+            "trains at, but eval_data, metrics and result.params all use the latter. For the right "
+            "ones, call optax.contrib.schedule_free_eval_params(result.state.opt_state, "
+            "result.state.params).",
+            topic="schedule-free",
+        )
+
+
+@contextlib.contextmanager
+def explaining_lookahead(opt_state: optax.OptState) -> Iterator[None]:
+    """Names the cause if an update fails in `optax.lookahead`."""
     try:
-        return update(**extras)
-    except TypeError:
-        for count in reversed(range(len(extras))):
-            for fewer in map(dict, itertools.combinations(extras.items(), count)):
-                with contextlib.suppress(TypeError, ValueError):
-                    result = update(**fewer)
-                    try:  # If it takes any name at all, the first error had another cause.
-                        update(**fewer, unheard_of=None)
-                    except TypeError:
-                        return result
-        raise
+        yield
+    except (AttributeError, TypeError, ValueError) as error:
+        if not find_states(opt_state, optax.LookaheadState):
+            raise
+        raise ValueError(
+            "optax.lookahead keeps fast and slow parameters, and takes the gradient of the fast "
+            "ones alone, but fit and sweep train one tree by its own gradient. Use lookahead in a "
+            "loop of your own, or pass its inner optimizer with output='average'."
+        ) from error
 
 
 def batch_counts(loss: jax.Array, grads: optax.Updates, opt_state: optax.OptState) -> jax.Array:

@@ -10,7 +10,7 @@ import pytest
 from flax import serialization
 from sklearn.base import clone
 
-from smg_jax import adaptive_smg, auto_smg, fit, linear, nasg, smg
+from smg_jax import adaptive_smg, auto_smg, fit, linear, nasg, smg, sweep
 from tests import reference
 from tests.ecosystem.resumable import P, halfway, hand_loop, train, train_linear
 from tests.helpers import (
@@ -133,6 +133,26 @@ def test_results_of_format_3_open_whole():
     assert_close(again.params, old["solve"].params, 1e-3)
     before = old["regressor"].predict(P.X)
     assert_close(old["regressor"].fit(P.X, np.c_[P.y, -P.y]).predict(P.X), before, 1e-3)
+
+
+def test_sweeps_of_format_4_open_whole_and_go_on():
+    old = pickle.loads((FIXTURES / "results-v4.pickle").read_bytes())
+    patient = jax.tree.map(lambda x: x, old["patient"])
+    assert patient.best() == np.argmin(patient.history["eval_loss"][:, 0, -1])
+    assert old["scored"].best() == np.argmax(old["scored"].state.best.metrics["r2"])
+    assert old["unmonitored"].best() == np.argmin(old["unmonitored"].history["loss"][:, 0, -1])
+    assert "lowest loss" in repr(old["unmonitored"])
+
+    def run(epochs, **options):
+        problem = P.loss, P.start, P.data, smg, patient.configs[::-1]
+        return sweep(*problem, epochs=epochs, key=key(), batch_size=2, **options)
+
+    options = {"eval_data": reference.LeastSquares(10, seed=1).data, "patience": 1}
+    assert_close(run(2, state=patient, **options).state, run(6, **options).state)
+    options = {"halving": 2, "first_cut": 2}
+    more, whole = run(2, state=old["halved"], **options), run(6, **options)
+    assert (more.dropped, more.best()) == (whole.dropped, whole.best())
+    assert_close(more.params, whole.params)
 
 
 def test_adaptive_runs_of_format_3_go_on_to_the_optimum():

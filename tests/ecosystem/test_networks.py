@@ -67,7 +67,7 @@ def test_equinox():
 
     page = run("Equinox")
     with pytest.raises(ValueError, match=r"eqx\.partition"):
-        fit(page.model_loss, page.initial, (page.X, page.y), epochs=1, key=page.key)
+        fit(page.model_loss, page.initial, (page.X, page.y), smg(0.1), epochs=1, key=page.key)
     assert eqx.filter(page.initial, eqx.is_inexact_array).activation is None
     expected = manual_loop(page, layers(page.initial))
     assert_close([layers(page.model), layers(page.fitted)], [expected] * 2, 5e-3)

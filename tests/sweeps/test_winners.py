@@ -8,7 +8,7 @@ import numpy as np
 import optax
 import pytest
 
-from smg_jax import smg, sweep
+from smg_jax import linear, smg, sweep
 from smg_jax.sweeps import joining
 from tests.helpers import assert_close, key
 
@@ -31,7 +31,8 @@ def dice(w, _):
 
 def test_the_result_remembers_its_objective():
     runs = pickle.loads(pickle.dumps(run(metrics=dice, monitor="dice", maximize=True)))
-    assert (runs.best("dice"), runs.best("dice", maximize=False), runs.best()) == (1, 0, 2)
+    assert (runs.best("dice"), runs.best("dice", maximize=False), runs.best("loss")) == (1, 0, 2)
+    assert runs.best() == 1
     assert "highest dice" in repr(runs)
 
 
@@ -83,7 +84,8 @@ def test_patience_holds_across_calls():
     options = {"metrics": dice, "monitor": "dice", "maximize": True, "output": "best"}
     whole, first = (run(epochs=epochs, patience=2, **options) for epochs in (9, 6))
     assert first.stopped[:, 0].tolist() == [False, False, True]
-    second = run(epochs=3, patience=2, state=first.state, **options)
+    with pytest.warns(UserWarning, match=r"1 of 3 members.*not trained.*_replace\(best=None\)"):
+        second = run(epochs=3, patience=2, state=first.state, **options)
     assert_close(second.state, whole.state)
     assert second.stopped.tolist() == whole.stopped.tolist()
     assert second.epochs_run[:, 0].tolist() == [3, 3, 0]
@@ -96,7 +98,8 @@ def test_patience_holds_across_calls():
 def test_a_member_that_stopped_in_an_earlier_call_can_still_win():
     options = {"metrics": dice, "monitor": "dice", "maximize": True, "patience": 1}
     grid = {"learning_rate": [0.01, 0.6]}
-    assert run(grid, state=run(grid, **options).state, **options).best("dice") == 1
+    with pytest.warns(UserWarning, match="not trained"):
+        assert run(grid, state=run(grid, **options).state, **options).best("dice") == 1
 
 
 def test_a_metric_that_is_nan_in_some_seeds():
@@ -116,8 +119,21 @@ def test_a_metric_that_is_nan_in_some_seeds():
 
 def test_a_default_does_not_hide_a_name_of_the_model():
     options = {"start": None, "init_params": lambda _, width=8: jnp.zeros(width)}
-    with pytest.raises(ValueError, match=r"init_params takes 'width'.*static=\['width'\]"):
+    message = r"init_params takes 'width'.*static=\['width'\]"
+    with pytest.warns(UserWarning, match=message):
+        assert run({"width": [2, 4]}, lambda width: smg(1 / width), **options).params.shape[2] == 8
+    options["init_params"] = lambda _, width: jnp.zeros(width)
+    with pytest.raises(ValueError, match=message):
         run({"width": [2, 4]}, lambda width: smg(1 / width), **options)
+
+
+def test_epochs_given_twice():
+    with pytest.raises(ValueError, match="epochs is both in the grid and an option"):
+        run({"learning_rate": RATES, "epochs": [2, 3]}, static="epochs")
+    with pytest.raises(ValueError, match="epochs is both in the grid and an option"):
+        linear.sweep(
+            [[1.0]], [1.0], {"epochs": [2]}, static="epochs", epochs=9, key=key(), learning_rate=1
+        )
 
 
 def by_depth(**options):

@@ -117,4 +117,4 @@ def test_the_epoch_counter_does_not_wrap():
 )
 def test_data_that_jax_would_mangle_is_refused(make, message):
     with pytest.raises(ValueError, match=message):
-        fit(lambda w, batch: w**2, 1.0, {"x": make()}, epochs=1, key=key())
+        fit(lambda w, batch: w**2, 1.0, {"x": make()}, smg(0.1), epochs=1, key=key())

@@ -1,4 +1,4 @@
-"""auto_smg does not fail in silence."""
+"""The choice of an optimizer, and the warnings that point to adaptive_smg."""
 
 import jax
 import jax.numpy as jnp
@@ -8,17 +8,28 @@ import pytest
 
 from smg_jax import ConvergenceWarning, adaptive_smg, auto_smg, datasets, fit, prox
 from tests import reference
-from tests.helpers import assert_close, key
+from tests.helpers import assert_close, assert_same_bits, key
 
 P = reference.LeastSquares(200)
 TRUTH = np.array([1, -2, 3], "f4")
 OPTIONS = {"epochs": 20, "key": key(), "batch_size": 10}
 
 
-def test_columns_of_very_different_sizes():
-    data = P.X * np.float32([1, 1, 300]), P.X @ TRUTH + P.y
-    with pytest.warns(ConvergenceWarning, match="stalled.*adaptive_smg"):
-        fit(P.loss, jnp.zeros(3), data, **OPTIONS)
+def test_leaving_the_optimizer_out_warns_and_means_auto_smg():
+    with pytest.warns(FutureWarning, match="adaptive_smg.*auto_smg") as caught:
+        default = fit(P.loss, P.start, P.data, **OPTIONS)
+    assert [warning.filename for warning in caught] == [__file__]
+    assert_same_bits(default.state, fit(P.loss, P.start, P.data, auto_smg(20), **OPTIONS).state)
+
+
+def test_the_manuals_first_recipe_on_raw_columns():
+    rng = np.random.default_rng(0)
+    X = np.c_[rng.uniform(500, 4000, 1000), rng.integers(1, 6, 1000), rng.uniform(0, 80, 1000)]
+    y = X @ [150, 20_000, -1500] + 10_000 * rng.normal(size=1000)
+    data, validation = (X[:750], y[:750]), (X[750:], y[750:])
+    options = {"eval_data": validation, "patience": 20, "output": "best", "batch_size": 16}
+    result = fit(P.loss, jnp.zeros(3), data, adaptive_smg(100), epochs=100, key=key(), **options)
+    assert np.sqrt(2 * P.loss(result.params, validation)) < 12_000
 
 
 def test_australian(real_data):
@@ -28,20 +39,8 @@ def test_australian(real_data):
         return jax.nn.softplus(-batch[1] * (batch[0] @ w)).mean() + w @ w / (2 * len(y))
 
     problem, options = (loss, jnp.zeros(14), (X.toarray(), y)), {"epochs": 60, "batch_size": 16}
-    with pytest.warns(ConvergenceWarning, match="stalled at a loss of 0.6"):
-        fit(*problem, key=key(), **options)
     params = fit(*problem, adaptive_smg(60), key=key(), **options).params
     assert loss(params, problem[2]) == pytest.approx(0.342, abs=0.01)
-
-
-def test_raw_german_credit(real_data):
-    X, y = datasets.load_libsvm(real_data("german.numer"))
-
-    def loss(params, batch):
-        return jax.nn.softplus(-batch[1] * (batch[0] @ params[0] + params[1])).mean()
-
-    with pytest.warns(ConvergenceWarning, match="stalled"):
-        fit(loss, (jnp.zeros(24), 0.0), (X.toarray(), y), epochs=50, key=key(), batch_size=16)
 
 
 def test_behind_clipping():
@@ -51,7 +50,7 @@ def test_behind_clipping():
     assert "clip" not in str(caught[0].message)
 
 
-def test_a_penalty_is_no_stall():
+def test_a_penalty_is_no_failure():
     data = P.X, P.X @ TRUTH
     for optimizer in (
         auto_smg(20, prox=prox.l1(0.3)),

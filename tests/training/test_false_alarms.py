@@ -18,12 +18,12 @@ OPTIONS = {"epochs": 4, "key": key(), "batch_size": 4}
 EARLY = {"patience": 1, "min_delta": 9.0, "output": "best", "eval_data": P.data}
 
 
-def train(optimizer=None, loss=P.loss, start=P.start, data=P.data, **options):
+def train(optimizer, loss=P.loss, start=P.start, data=P.data, **options):
     return fit(loss, start, data, optimizer, **OPTIONS | options)
 
 
 @pytest.mark.parametrize("mode", [contextlib.nullcontext, jax.disable_jit])
-@pytest.mark.parametrize("optimizer", [None, adaptive_smg(4)])
+@pytest.mark.parametrize("optimizer", [auto_smg(4), adaptive_smg(4)])
 def test_a_healthy_fit_under_debug_nans(mode, optimizer):
     with jax.debug_nans(), mode():
         plain = train(optimizer, epochs=1)
@@ -39,7 +39,7 @@ def test_healthy_sweeps_and_transformations_under_debug_nans():
     with jax.debug_nans():
         runs = sweep(P.loss, P.start, P.data, smg, grid, chunk_size=2, **options)
         assert runs.member(runs.best()).epochs_run == runs.table()[2]["epochs_run"] == 2
-        assert sweep(P.loss, P.start, P.data, smg, grid, state=runs.state, **options).stopped.all()
+        assert sweep(P.loss, P.start, P.data, smg, grid, state=runs, **options).stopped.all()
         mapped = jax.vmap(lambda rate: train(smg(rate), **EARLY).epochs_run)(jnp.array([0.1, 0.2]))
         assert mapped.tolist() == [2, 2]
         lanes = linear.sweep(P.X, P.y > 0, {"epochs": [1, 2]}, static="epochs", **one_rate)
@@ -103,3 +103,29 @@ def test_a_warm_sweep_over_a_penalty():
 def test_a_wrecked_warm_start_still_warns(optimizer):
     with pytest.warns(ConvergenceWarning, match="Training went wrong"):
         train(optimizer, start=WARM + 1e-3, data=EXACT)
+
+
+@pytest.mark.parametrize("donate", [False, True])
+def test_sorted_rows_with_a_short_last_batch(donate):
+    """The first 64 rows begin at their optimum, and must give way to the other 36."""
+    data = np.float32([0] * 64 + [10] * 36)
+    options = {"epochs": 20, "key": key(), "batch_size": 64, "donate": donate}
+    result = fit(lambda w, x: jnp.mean((w - x) ** 2), 0.0, data, smg(0.1), **options)
+    assert result.params == pytest.approx(3.6, abs=0.4)
+
+
+def test_an_outlier_alone_in_the_last_batch():
+    """It makes up half of the history's loss, but a 65th of the data's."""
+    data = np.float32([1] * 64 + [30])
+    options = {"epochs": 2, "key": key(), "batch_size": 64, "order": "incremental"}
+    result = fit(lambda w, x: jnp.mean((w - x) ** 2), 0.0, data, smg(1e-3), **options)
+    assert result.history["loss"][-1] > 20 * np.mean(data**2)
+
+
+def test_each_config_is_judged_from_its_own_start():
+    def loss(w, batch, offset):
+        return P.loss(w, batch) + offset
+
+    grid = [{"learning_rate": 1e30, "offset": 0.0}, {"learning_rate": 0.1, "offset": 99.0}]
+    runs = sweep(loss, P.start, P.data, smg, grid, loss_options=["offset"], **OPTIONS)
+    assert runs.diverged[:, 0].tolist() == [True, False]

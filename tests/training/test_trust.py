@@ -125,6 +125,53 @@ def test_other_epoch_lengths_warn_once(optimizer):
     assert [warning.filename for warning in caught] == [__file__]
 
 
+@pytest.mark.parametrize("wrap", [lambda inner: inner, lambda inner: optax.MultiSteps(inner, 2)])
+def test_a_sweep_with_other_epoch_lengths(wrap):
+    def run(steps):
+        options = {"epochs": 3, "key": key()}
+        return sweep(P.loss, P.start, P.data, lambda n: wrap(smg(0.01, n)), {"n": steps}, **options)
+
+    right = 15 if isinstance(wrap(smg(0.01)), optax.MultiSteps) else 30
+    run([right, right])
+    with pytest.warns(UserWarning, match="epochs are not the data's") as caught:
+        run([right, 5])
+    assert len(caught) == 1
+
+
+def test_a_wrapper_that_skips_every_epochs_end():
+    def guarded(rate=0.1):
+        return optax.apply_if_finite(smg(rate), 9)
+
+    data = P.X, np.where(np.arange(30) == 29, np.nan, P.y)
+    options = {"epochs": 3, "key": key(), "order": "incremental"}
+    with pytest.warns(UserWarning, match="none ended in 3 passes"):
+        train(guarded(), data, **options)
+    with pytest.warns(UserWarning, match="none ended in 3 passes"):
+        sweep(P.loss, P.start, data, guarded, {"rate": [0.1]}, **options)
+
+
+def test_optimizers_with_two_sets_of_parameters():
+    with pytest.warns(UserWarning, match="schedule_free_eval_params"):
+        train(optax.contrib.schedule_free_adamw(0.1))
+    optimizer = optax.lookahead(optax.sgd(0.1), 5, 0.5)
+    with pytest.raises(ValueError, match=r"optax\.lookahead keeps fast and slow"):
+        train(optimizer)
+    both = optax.LookaheadParams.init_synced(P.start)
+    with pytest.raises(ValueError, match=r"optax\.lookahead keeps fast and slow"):
+        fit(lambda w, batch: P.loss(w.fast, batch), both, P.data, optimizer, epochs=1, key=key())
+
+
+def test_an_update_gets_the_extra_arguments_that_it_names():
+    def update(grads, state, params, *, value):
+        return -grads * value / 100, state
+
+    plain = optax.GradientTransformationExtraArgs(lambda _: (), update)
+    expected = train(plain).params
+    assert P.loss(expected, P.data) < P.loss(P.start, P.data)
+    assert_close(train(plain._replace(update=jax.jit(update))).params, expected)
+    assert_close(train(optax.chain(optax.identity(), plain)).params, expected)
+
+
 def test_updates_of_another_shape_are_refused():
     with pytest.raises(ValueError, match=r"has shape \(\), not \(3,\).*dpsgd"):
         train(optax.contrib.dpsgd(0.1, 1.0, 0.0, key()))

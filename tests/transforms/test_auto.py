@@ -16,6 +16,10 @@ def gap(w):
     return P.loss(np.float64(w), P.data) - P.loss(np.float64(OPTIMUM), P.data)
 
 
+# These tests also cover the schedule that fit gives auto_smg when it gets no optimizer.
+pytestmark = pytest.mark.filterwarnings("ignore:fit got no optimizer")
+
+
 def train(scale=1.0, offset=0.0, optimizer=None, **options):
     constants = jnp.array([scale, offset])
 
@@ -49,7 +53,7 @@ def test_an_offset_or_negative_loss_still_converges(offset, batch_size):
 
 
 def test_a_loss_that_starts_at_zero_moves():
-    result = fit(lambda w, _: w * w - 2 * w, 0.0, np.zeros(5), epochs=20, key=key())
+    result = fit(lambda w, _: w * w - 2 * w, 0.0, np.zeros(5), auto_smg(20), epochs=20, key=key())
     assert result.params == pytest.approx(1, abs=0.01)
 
 

@@ -11,6 +11,7 @@ from smg_jax._base.checks import check_non_negative, is_transformed, positive_in
 from smg_jax._base.choices import MAX_EPOCHS, TOLERANCE, LossName
 from smg_jax._base.types import PRNGKey, PyTree
 from smg_jax._driver.hooks import Callback, Hooks, Reporter
+from smg_jax._driver.rescue import Rescue
 from smg_jax.linear.inputs import (
     ColumnNames,
     Labels,
@@ -121,7 +122,8 @@ def solve(
         feature_names=column_names(X),
         hooks=Hooks(None, callback, progress).checked(),
     )
-    return solve_checked(checked_matrix(X), y, sample_weight, start, settings)
+    with Rescue():
+        return solve_checked(checked_matrix(X), y, sample_weight, start, settings)
 
 
 def solve_checked(
@@ -221,7 +223,8 @@ def _run(rows: _Rows, targets: Targets, start: Model | None, settings: Settings)
         run = Run(problem, first, tol)
     proposed = proposals(problem, first, settings.seed, tol)
     reporter = Reporter(settings.hooks, max_epochs)
-    try:
+    with Rescue() as rescue:
+        rescue.offer(lambda: _result(run, shape, targets, settings))
         while run.ending is None:
             with np.errstate(all="ignore"):  # Overflow is looked for where it matters.
                 run.advance(proposed, max_epochs)
@@ -231,9 +234,6 @@ def _run(rows: _Rows, targets: Targets, start: Model | None, settings: Settings)
         result = _result(run, shape, targets, settings)
         if run.ending is not Ending.CONVERGED:
             warn_not_converged(result, run.ending, tol, len(rows.shares), settings.wording)
-    except BaseException as error:
-        vars(error)["result"] = _result(run, shape, targets, settings)
-        raise
     return result
 
 
