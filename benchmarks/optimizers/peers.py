@@ -1,5 +1,6 @@
 """The optimizers beside which ours are judged, set up as their authors advise."""
 
+import jax
 import optax
 from jax.typing import ArrayLike
 
@@ -18,6 +19,28 @@ def cosine(peak: ArrayLike, steps: int, warm_up: float = 0.0) -> optax.Schedule:
 
 def adamw(rate: float, steps: int, weight_decay: float) -> optax.GradientTransformation:
     return optax.adamw(cosine(rate, steps, warm_up=0.1), weight_decay=weight_decay)
+
+
+def muon(rate: float, steps: int, weight_decay: float) -> optax.GradientTransformation:
+    """Scaled to AdamW's step, so that one rate also suits the leaves that it leaves to AdamW."""
+    return optax.contrib.muon(
+        cosine(rate, steps, warm_up=0.1),
+        weight_decay=weight_decay,
+        adam_weight_decay=weight_decay,
+        consistent_rms=0.2,
+        muon_weight_dimension_numbers=lambda params: jax.tree.map_with_path(_muon_axes, params),
+    )
+
+
+def _muon_axes(
+    path: jax.tree_util.KeyPath, leaf: jax.Array
+) -> optax.contrib.MuonDimensionNumbers | None:
+    """Every kernel is a matrix, also those of Flax's attention, which have an axis of heads."""
+    name = jax.tree_util.keystr(path, simple=True, separator="/")
+    if not name.endswith("/kernel"):
+        return None
+    inputs = 2 if name.endswith("/out/kernel") else 1
+    return optax.contrib.MuonDimensionNumbers(tuple(range(inputs)), tuple(range(inputs, leaf.ndim)))
 
 
 def prodigy(steps: int, weight_decay: float = 0.0) -> optax.GradientTransformation:

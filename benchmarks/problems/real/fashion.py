@@ -1,4 +1,4 @@
-"""An MLP and a CNN with batch norm, on Fashion-MNIST (Xiao, Rasul and Vollgraf, 2017)."""
+"""An MLP, a CNN and a vision transformer on Fashion-MNIST (Xiao, Rasul and Vollgraf, 2017)."""
 
 import gzip
 
@@ -42,6 +42,24 @@ class CNN(nn.Module):
         return nn.Dense(10)(x.reshape(len(x), -1))
 
 
+class VisionTransformer(nn.Module):
+    """It reads 16 patches of 7 × 7 pixels."""
+
+    width: int = 64
+    layers: int = 3
+
+    @nn.compact
+    def __call__(self, images: jax.Array, training: bool) -> jax.Array:
+        patches = images.reshape(-1, 4, 7, 4, 7).swapaxes(2, 3).reshape(-1, 16, 49)
+        places = self.param("places", nn.initializers.normal(0.02), (16, self.width))
+        x = nn.Dense(self.width)(patches) + places
+        for _ in range(self.layers):
+            x += nn.MultiHeadDotProductAttention(num_heads=4)(nn.LayerNorm()(x))
+            hidden = nn.gelu(nn.Dense(4 * self.width)(nn.LayerNorm()(x)))
+            x += nn.Dense(self.width)(hidden)
+        return nn.Dense(10)(nn.LayerNorm()(x).mean(axis=1))
+
+
 def _read(name: str, header_bytes: int) -> np.ndarray:
     content = gzip.decompress(data_file(name, _SOURCE, _DEBIAN_FOLDER).read_bytes())
     return np.frombuffer(content, np.uint8, offset=header_bytes)
@@ -74,6 +92,11 @@ def mlp(key: jax.Array) -> Task:
 
 def cnn(key: jax.Array) -> Task:
     return _task(CNN(), key, images=30_000, epochs=4)
+
+
+def vision_transformer(key: jax.Array) -> Task:
+    task = _task(VisionTransformer(), key, images=38_400, epochs=2)
+    return task._replace(batch_size=64, validation=task.validation.take(slice(5120)))
 
 
 def tiny(key: jax.Array) -> Task:

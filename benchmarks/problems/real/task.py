@@ -33,3 +33,7 @@ class Task(NamedTuple):
     @property
     def steps_per_epoch(self) -> int:
         return len(self.train.labels) // self.batch_size
+
+    @property
+    def steps(self) -> int:
+        return self.epochs * self.steps_per_epoch

@@ -1,7 +1,7 @@
 """Trains a task in the loop that users write: a jitted step, called from Python."""
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import flax.linen as nn
@@ -19,32 +19,59 @@ _BATCHES_FOR_STATISTICS = 50
 
 
 class Validation(NamedTuple):
+    """`curve` has the losses at evenly spaced steps of the run, if those were asked for."""
+
     loss: float
     accuracy: float
+    curve: Sequence[float] = ()
 
 
-def train(task: Task, optimizer: optax.GradientTransformation, key: jax.Array) -> Validation:
-    @functools.partial(jax.jit, donate_argnums=(1, 2))
-    def update(
-        grads: optax.Updates, state: optax.OptState, params: optax.Params
-    ) -> tuple[optax.Params, optax.OptState]:
-        updates, state = optimizer.update(grads, state, params)
-        return optax.apply_updates(params, updates), state
+class Trainer:
+    """One run, a step at a time."""
 
-    others = dict(task.variables)
-    params = jax.tree.map(jnp.copy, others.pop("params"))
-    state = jax.tree.map(jnp.copy, optimizer.init(params))  # Some states alias the parameters.
-    for batch in _batches(task, key):
-        grads, statistics = _gradient(task.model, params, others, batch)
-        others |= statistics
-        params, state = jax.block_until_ready(update(grads, state, params))
-    if isinstance(state, optax.contrib.ScheduleFreeState):
-        params = optax.contrib.schedule_free_eval_params(state, params)
-        others = _with_fresh_statistics(task, params, others, key)
-    return _validate(task, {"params": params, **others})
+    def __init__(self, task: Task, optimizer: optax.GradientTransformation) -> None:
+        @functools.partial(jax.jit, donate_argnums=(1, 2))
+        def update(
+            grads: optax.Updates, state: optax.OptState, params: optax.Params
+        ) -> tuple[optax.Params, optax.OptState]:
+            updates, state = optimizer.update(grads, state, params)
+            return optax.apply_updates(params, updates), state
+
+        self._task = task
+        self._update = update
+        self._others = dict(task.variables)
+        self._params = jax.tree.map(jnp.copy, self._others.pop("params"))
+        # Some states alias the parameters.
+        self._state = jax.tree.map(jnp.copy, optimizer.init(self._params))
+
+    def step(self, batch: Examples) -> None:
+        grads, statistics = _gradient(self._task.model, self._params, self._others, batch)
+        self._others |= statistics
+        moved = self._update(grads, self._state, self._params)
+        self._params, self._state = jax.block_until_ready(moved)
+
+    def validate(self, key: jax.Array) -> Validation:
+        params, others = self._params, self._others
+        if isinstance(self._state, optax.contrib.ScheduleFreeState):
+            params = optax.contrib.schedule_free_eval_params(self._state, params)
+            others = _with_fresh_statistics(self._task, params, others, key)
+        return _validate(self._task, {"params": params, **others})
 
 
-def _batches(task: Task, key: jax.Array) -> Iterator[Examples]:
+def train(
+    task: Task, optimizer: optax.GradientTransformation, key: jax.Array, checks: int = 0
+) -> Validation:
+    """Validates at the end, and for the curve so many times in all."""
+    trainer, curve = Trainer(task, optimizer), []
+    checked = np.linspace(0, task.steps, checks + 1).round()
+    for step, batch in enumerate(batches(task, key), 1):
+        trainer.step(batch)
+        if step in checked:
+            curve.append(trainer.validate(key).loss)
+    return trainer.validate(key)._replace(curve=curve)
+
+
+def batches(task: Task, key: jax.Array) -> Iterator[Examples]:
     for epoch in range(task.epochs):
         order = np.asarray(epoch_order(key, epoch, len(task.train.labels)))
         whole_batches = order[: task.steps_per_epoch * task.batch_size]
@@ -67,7 +94,7 @@ def _gradient(
 def _with_fresh_statistics(task: Task, params: optax.Params, others: dict, key: jax.Array) -> dict:
     """Schedule-free methods evaluate at another point than they train at, as batch norm must."""
     if "batch_stats" in others:
-        for _, batch in zip(range(_BATCHES_FOR_STATISTICS), _batches(task, key), strict=False):
+        for _, batch in zip(range(_BATCHES_FOR_STATISTICS), batches(task, key), strict=False):
             others = others | _gradient(task.model, params, others, batch)[1]
     return others
 
