@@ -8,11 +8,15 @@ from pathlib import Path
 
 import jax
 import numpy as np
+import pytest
 
 import smg_jax
 
 ROOT = Path(__file__).parent.parent
 FIXTURES = ROOT / "tests" / "fixtures"
+
+ends_early = pytest.mark.filterwarnings("ignore:The run ended before adaptive_smg's rate")
+"""For a test whose run of `adaptive_smg` is too short to train, and need not."""
 
 
 def key(seed=0):

@@ -16,7 +16,9 @@ from benchmarks.optimizers import peers
 from benchmarks.problems.small import JOBS, ONE_STREAM, QUICK
 from benchmarks.problems.small.job import Job, Problem
 from smg_jax import ConvergenceWarning, auto_smg, sweep
-from smg_jax.transforms.adaptive import BETA, with_beta
+from smg_jax.transforms.adaptive.clock import Plan
+from smg_jax.transforms.adaptive.optimizer import Adaptive
+from smg_jax.transforms.adaptive.rule import BETA
 
 _SEEDS = 3
 # Each gap gets this share of the starting gap, so that a win too small to see pays for no failure.
@@ -68,8 +70,8 @@ def _scores(
 
 def _ours(job: Job, steps: int, beta: float) -> optax.GradientTransformation:
     if job.stream_epoch is None:
-        return with_beta(beta, job.epochs)
-    optimizer = with_beta(beta, steps // job.stream_epoch, job.stream_epoch)
+        return Adaptive(Plan(job.epochs), beta=beta).transformation()
+    optimizer = Adaptive(Plan(steps // job.stream_epoch, job.stream_epoch), beta=beta)
     # A stream's loop says nothing of epochs, so the extra arguments are dropped.
     return optax.GradientTransformation(optimizer.init, optimizer.update)
 

@@ -11,8 +11,10 @@ from smg_jax._base.examples import first_non_finite
 from smg_jax._base.types import Dataset
 from smg_jax._base.warnings import ConvergenceWarning, warn
 from smg_jax.training.inherited_best import check_inherited_best
+from smg_jax.training.loss import Variables
 from smg_jax.training.probes import Probe, StartLoss
 from smg_jax.training.results import MonitoredState, Result, State, final_values
+from smg_jax.training.slow_start import check_slow_start
 from smg_jax.transforms.auto import AutoState
 from smg_jax.transforms.epochs import warn_of_other_epochs
 from smg_jax.transforms.nasg import NASGState
@@ -39,6 +41,7 @@ class RunFacts(NamedTuple):
         data: The training data, in which to look for a NaN.
         probe: Measures the loss at other points.
         counted_epochs: What `counted_epochs` gave before the run.
+        start: The initial model, if the loss beyond the run's end can be held against it.
     """
 
     start_loss: StartLoss = StartLoss()
@@ -46,6 +49,7 @@ class RunFacts(NamedTuple):
     data: Dataset = None
     probe: Probe | None = None
     counted_epochs: Sequence[np.ndarray] = ()
+    start: Variables | None = None
 
 
 class Rise(NamedTuple):
@@ -159,3 +163,5 @@ def _check_outcome(facts: RunFacts, result: Result) -> None:
             "eval_data, or monitor another key.",
             ConvergenceWarning,
         )
+    elif facts.probe is not None and facts.start is not None:
+        check_slow_start(facts.probe, facts.start, result)

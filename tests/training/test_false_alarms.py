@@ -10,7 +10,7 @@ import pytest
 
 from smg_jax import ConvergenceWarning, adaptive_smg, auto_smg, fit, linear, prox, smg, sweep
 from tests import reference
-from tests.helpers import assert_close, key
+from tests.helpers import assert_close, ends_early, key
 
 P = reference.LeastSquares(8)
 OPTIONS = {"epochs": 4, "key": key(), "batch_size": 4}
@@ -24,6 +24,7 @@ def train(optimizer, loss=P.loss, start=P.start, data=P.data, **options):
 
 @pytest.mark.parametrize("mode", [contextlib.nullcontext, jax.disable_jit])
 @pytest.mark.parametrize("optimizer", [auto_smg(4), adaptive_smg(4)])
+@ends_early
 def test_a_healthy_fit_under_debug_nans(mode, optimizer):
     with jax.debug_nans(), mode():
         plain = train(optimizer, epochs=1)

@@ -11,7 +11,7 @@ from sklearn.linear_model import Lasso
 
 from smg_jax import adaptive_smg, fit, prox, sweep
 from tests import reference
-from tests.helpers import assert_close, assert_same_bits, compilations, key, orders_of
+from tests.helpers import assert_close, assert_same_bits, compilations, ends_early, key, orders_of
 
 
 def with_signal(*shape):
@@ -38,6 +38,7 @@ def by_hand(step, carry, epochs=30):
 
 
 @pytest.mark.parametrize("factor", [1.0, 0.3])
+@ends_early
 def test_it_is_the_documented_rule(factor):
     orders = orders_of(key(), 8, 60).reshape(8, 10, 6)
     expected = reference.adaptive(P.gradient, P.start, orders, factor)
@@ -48,6 +49,7 @@ def test_it_is_the_documented_rule(factor):
 
 
 @pytest.mark.parametrize("factor", [1e-6, 1e6])
+@ends_early
 def test_the_scale_of_the_loss_changes_nothing(factor):
     runs = [
         train(adaptive_smg(3), lambda w, b, f=f: f * P.loss(w, b), epochs=3) for f in (1, factor)
@@ -156,6 +158,7 @@ def test_one_epoch():
     assert large.loss(result.params, large.data) < 1.005 * best
 
 
+@ends_early
 def test_a_run_of_a_few_steps_does_not_leap():
     t = np.linspace(0, 20, 24, dtype="f4")
 
@@ -166,6 +169,7 @@ def test_a_run_of_a_few_steps_does_not_leap():
     assert loss(train(adaptive_smg(2), loss, start, t, epochs=2).params, t) < loss(start, t)
 
 
+@ends_early
 def test_past_its_epochs_it_goes_on_gently_and_resumes_exactly():
     first, whole = (train(adaptive_smg(3), epochs=epochs) for epochs in (3, 30))
     assert_same_bits(train(adaptive_smg(3), epochs=27, state=first.state).state, whole.state)

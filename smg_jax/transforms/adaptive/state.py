@@ -1,0 +1,72 @@
+"""What `adaptive_smg` keeps from step to step. The fields are a checkpoint format."""
+
+from typing import NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax.typing import ArrayLike
+
+from smg_jax._base.dtypes import cast_like
+from smg_jax.transforms.smg import SMGState, scale_by_smg
+
+
+class AdaptiveState(NamedTuple):
+    """What `adaptive_smg` keeps beside an `SMGState`. Its trees are like the parameters.
+
+    Attributes:
+        total_steps: The number of updates so far.
+        epoch_length: The number of updates in the last epoch.
+        momentum: A short average of SMG's direction.
+        mean_square: A long average of its square.
+        start: The parameters at the first update.
+        gradient_sum: A fading sum of the gradients, weighted by `damping` and the squared distance.
+        descent: The sum of ⟨gradient, start − parameters⟩ with the same weights.
+        fade: The factor that brings both sums to units of the next weight, and so keeps them small.
+        distance: The largest descent / ‖gradient_sum‖₁ so far, within a limit on its growth.
+        damping: The schedule times `rate_factor`, at the last update.
+        beta: The anchor's share of the last update's direction.
+    """
+
+    total_steps: jax.Array
+    epoch_length: jax.Array
+    momentum: optax.Updates
+    mean_square: optax.Updates
+    start: optax.Params
+    gradient_sum: optax.Updates
+    descent: jax.Array
+    fade: jax.Array
+    distance: jax.Array
+    damping: jax.Array
+    beta: jax.Array
+
+    @property
+    def rate(self) -> jax.Array:
+        """The rate of the last update, comparable to the learning rate of `optax.adamw`.
+
+        An entry that has come over 33 times as far as `distance` gets a higher one.
+        """
+        return self.damping * self.distance
+
+
+RuleState: TypeAlias = tuple[SMGState, AdaptiveState]
+
+
+def first_state(params: optax.Params, initial_rate: ArrayLike) -> RuleState:
+    def zeros() -> optax.Updates:
+        return scale_by_smg().init(params).anchor
+
+    smg = scale_by_smg().init(params)
+    return smg, AdaptiveState(
+        total_steps=jnp.zeros_like(smg.step),
+        epoch_length=jnp.zeros_like(smg.step),
+        momentum=zeros(),
+        mean_square=jax.tree.map(jnp.real, zeros()),
+        start=zeros(),
+        gradient_sum=zeros(),
+        descent=jnp.zeros_like(smg.weight),
+        fade=jnp.ones_like(smg.weight),
+        distance=jnp.full_like(smg.weight, cast_like(initial_rate, smg.weight)),
+        damping=jnp.zeros_like(smg.weight),
+        beta=jnp.zeros_like(smg.weight),
+    )
