@@ -14,7 +14,7 @@ plugins:
             show_source: false
 nav:
   - index.md
-  - Optimizers: [optimizer.md, adaptive.md, stages.md, choosing.md]
+  - Optimizers: [optimizer.md, adaptive.md, preconditioning.md, stages.md, choosing.md]
   - Training: [sweeps.md, training.md, networks.md]
   - Further: [auto.md, penalties.md, checkpoints.md, scaling.md]
   - Linear models: [linear.md, linear-smg.md, command.md, data.md]

@@ -25,7 +25,8 @@ class Part(NamedTuple):
 _GROUPS = {
     "optimizers": [
         Part("networks", "validation loss on five real networks", 60, "network data"),
-        Part("small_jobs", "final loss on 63 small jobs and a stream", 15, _LIBSVM),
+        Part("preconditioned", "precondition=True on real networks", 60, "network data"),
+        Part("small_jobs", "final loss on 63 small jobs and a stream", 30, _LIBSVM),
         Part("update", "the time of one update, and of compiling it", 2),
         Part("stability", "the gap against β, with and without anchor_decay", 1, _LIBSVM),
         Part("penalties", "proximal SMG beside proximal SGD", 5, _LIBSVM),
@@ -60,7 +61,7 @@ def _overview() -> str:
         lines.append(f"{group}:")
         for part in parts:
             needs = part.needs and f"; needs {part.needs}"
-            lines.append(f"  {part.name:12} {part.measures} ({part.minutes} min{needs})")
+            lines.append(f"  {part.name:14} {part.measures} ({part.minutes} min{needs})")
     return "\n".join([*lines, _NEEDS])
 
 

@@ -113,3 +113,43 @@ def adaptive(gradient, start, batches, factor=1.0):
             rate = schedule * np.maximum(distance, 0.03 * np.abs(w - start))
             w = w - rate * (0.75 * momentum + 0.25 * direction) / scale
     return w, schedule * distance
+
+
+def preconditioned(gradient, start, batches):
+    """The rule of docs/preconditioning.md for one matrix that needs no blocks, or one column."""
+    (epochs, length), w = batches.shape[:2], np.float64(start)
+    anchor, average, momentum, square, pull = (np.zeros_like(w) for _ in range(5))
+    left, right = (np.eye(size) for size in w.shape)
+    of_rows, of_columns = 0 * left, 0 * right
+    total, distance, descent, renewal = epochs * length, 1e-4, 0.0, 3
+    for t, rows in enumerate(batches.reshape(total, -1), 1):
+        (epoch, step), real_gradient = divmod(t - 1, length), gradient(w, rows)
+        g, way = left.T @ real_gradient @ right, left.T @ (w - start) @ right
+        beta = 0.3 * (epoch >= 2)
+        average = average + (g - average) / (step + 1)
+        if step == length - 1:
+            anchor = beta * anchor + (1 - beta) * average
+        direction = beta * anchor + (1 - beta) * g
+        momentum = momentum + (direction - momentum) / min(t, 4)
+        square = square + (direction**2 - square) / min(t, max(t / 10, 10))
+        schedule = (1 + np.cos(np.pi * (t - 1) / total)) / 2
+        weight = schedule * distance**2 * np.exp(10 * t / total)
+        pull = pull + weight * g
+        descent += weight * np.sum(real_gradient * (start - w))
+        highest = distance * np.exp(max(40 / total, 0.03))
+        distance = min(max(distance, descent / np.abs(pull).sum()), highest)
+        scale = np.sqrt(square) + 1e-5 * np.sqrt(square.mean())
+        rate = schedule * np.maximum(distance, 0.03 * np.abs(way))
+        w = w - left @ (rate * (0.75 * momentum + 0.25 * direction) / scale) @ right.T
+        of_rows += (g @ g.T - of_rows) / min(t, max(t / 10, 30))
+        of_columns += (g.T @ g - of_columns) / min(t, max(t / 10, 30))
+        if t == renewal:
+            U, V = np.linalg.eigh(of_rows)[1], np.linalg.eigh(of_columns)[1]
+            left, right = left @ U, right @ V
+            of_rows, of_columns = U.T @ of_rows @ U, V.T @ of_columns @ V
+            anchor, average, momentum, pull = (
+                U.T @ x @ V for x in (anchor, average, momentum, pull)
+            )
+            square = (U**2).T @ square @ V**2
+            renewal += max(t // 10, 10)
+    return w

@@ -24,7 +24,15 @@ _SEEDS = 3
 # Each gap gets this share of the starting gap, so that a win too small to see pays for no failure.
 _VISIBLE = 1e-4
 _OURS, _ADAM = "adaptive_smg", "tuned Adam"
-_METHODS = _OURS, "without the anchor", "Prodigy", "adam(1e-3)", "auto_smg"
+_METHODS = (
+    _OURS,
+    "without the anchor",
+    "preconditioned",
+    "that without the anchor",
+    "Prodigy",
+    "adam(1e-3)",
+    "auto_smg",
+)
 _PARTS = {**JOBS, "one stream": ONE_STREAM, "quick": [QUICK]}
 
 
@@ -68,10 +76,13 @@ def _scores(
     return list(map(score, range(len(grid))))
 
 
-def _ours(job: Job, steps: int, beta: float) -> optax.GradientTransformation:
+def _ours(
+    job: Job, steps: int, beta: float, precondition: bool = False
+) -> optax.GradientTransformation:
     if job.stream_epoch is None:
-        return Adaptive(Plan(job.epochs), beta=beta).transformation()
-    optimizer = Adaptive(Plan(steps // job.stream_epoch, job.stream_epoch), beta=beta)
+        return Adaptive(Plan(job.epochs), precondition=precondition, beta=beta).transformation()
+    plan = Plan(steps // job.stream_epoch, job.stream_epoch)
+    optimizer = Adaptive(plan, precondition=precondition, beta=beta)
     # A stream's loop says nothing of epochs, so the extra arguments are dropped.
     return optax.GradientTransformation(optimizer.init, optimizer.update)
 
@@ -89,9 +100,12 @@ def _all_scores(job: Job, problem: Problem) -> dict[str, Score]:
     default, *tuned = _scores(job, problem, functools.partial(_adam, steps), grid)
     betas = [{"beta": BETA}, {"beta": 0.0}]
     ours, without = _scores(job, problem, functools.partial(_ours, job, steps), betas)
+    in_bases = _scores(job, problem, functools.partial(_ours, job, steps, precondition=True), betas)
     return {
         _OURS: ours,
         "without the anchor": without,
+        "preconditioned": in_bases[0],
+        "that without the anchor": in_bases[1],
         _ADAM: min(tuned, key=lambda score: score.loss),
         "adam(1e-3)": default,
         "Prodigy": _scores(job, problem, lambda: peers.prodigy(steps), [{}])[0],
@@ -118,10 +132,16 @@ def _row(part: str, number: int) -> Row:
 def _print_summary(part: str, rows: list[Row]) -> None:
     def cells(method: str) -> list[str]:
         ratios = np.minimum([row.ratios[method] for row in rows], 1000)
-        means = gmean(ratios), gmean(np.maximum(ratios, 1))
+        means = [gmean(np.maximum(ratios, least)) for least in (0, 0.1, 1)]
         return [method, *(f"{mean:.2f}" for mean in means), f"{ratios.max():.3g}"]
 
-    headers = f"{part}, {len(rows)} jobs", "mean", "with wins as 1", "worst, up to 1,000"
+    headers = (
+        f"{part}, {len(rows)} jobs",
+        "mean",
+        "with none under 0.1",
+        "with wins as 1",
+        "worst, up to 1,000",
+    )
     print_table(headers, map(cells, _METHODS))
 
 

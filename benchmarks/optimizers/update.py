@@ -60,6 +60,7 @@ def run(options: Options) -> None:
     )
     leaves = 2 if options.quick else 200
     compilers = {"ours": _compiler(adaptive, leaves), "Prodigy's": _compiler(prodigy, leaves)}
+    compilers["in bases"] = _compiler(adaptive_smg(10, 1000, precondition=True), leaves)
     times |= race(compilers, options.repeats(2))
     rows = [
         ("`end_of_epoch=False`, against momentum SGD", "within", "momentum"),
@@ -69,5 +70,6 @@ def run(options: Options) -> None:
         ("`adaptive_smg` against Prodigy", "adaptive", "prodigy"),
         ("`adaptive_smg` against Adam", "adaptive", "adam"),
         ("compiling `adaptive_smg` for 200 leaves, against Prodigy", "ours", "Prodigy's"),
+        ("the same with `precondition=True`, against the plain rule", "in bases", "ours"),
     ]
     print_table(RATIO_HEADERS, [ratio_row(w, times[a], times[b]) for w, a, b in rows])

@@ -5,7 +5,9 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
+from smg_jax._base.checks import is_traced
 from smg_jax._base.types import PyTree, Tree
+from smg_jax._xla.variance import settled
 
 Flag = bool | jax.Array
 """A Python bool where the answer is known while tracing, so that no select is emitted."""
@@ -39,6 +41,17 @@ def any_member(flags: jax.Array) -> jax.Array:
 @any_member.def_vmap
 def _any_mapped(size: int, batched: list[bool], flags: jax.Array) -> tuple[jax.Array, bool]:
     return any_member(flags), False
+
+
+def rarely(flag: jax.Array, change: Callable[[Tree], Tree], tree: Tree) -> Tree:
+    """`change(tree)` where the flag is set. It runs only then, under vmap and shard_map too."""
+    if not is_traced((flag, tree)):  # Outside jit, a cond would compile at every call.
+        return change(tree) if flag else tree
+
+    def where_set(tree: Tree) -> Tree:
+        return choose(flag, change(tree), tree)
+
+    return jax.lax.cond(any_member(flag), where_set, lambda same: same, settled(where_set, tree))
 
 
 def map_in_turn(function: Callable[..., Tree], *items: PyTree) -> Tree:

@@ -40,11 +40,11 @@ class ModelSums(NamedTuple):
 
     def count(self, tree: PyTree) -> int:
         """The number of entries."""
-        return sum(x.size * jax.lax.axis_size(self._shard_axes(x)) for x in jax.tree.leaves(tree))
+        return sum(x.size * jax.lax.axis_size(self.shard_axes(x)) for x in jax.tree.leaves(tree))
 
     def _sum_of_leaf(self, leaf: jax.Array) -> jax.Array:
         own = cast(leaf.sum(), self.dtype)
-        return jax.lax.psum(own, axes) if (axes := self._shard_axes(leaf)) else own
+        return jax.lax.psum(own, axes) if (axes := self.shard_axes(leaf)) else own
 
-    def _shard_axes(self, leaf: jax.Array) -> tuple[str, ...]:
+    def shard_axes(self, leaf: jax.Array) -> tuple[str, ...]:
         return tuple(sorted(varying_axes(leaf) - self.separate))

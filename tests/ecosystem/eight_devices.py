@@ -97,6 +97,49 @@ def test_a_rate_free_optimizer_with_a_prox_keeps_sharded_parameters_sharded(mesh
     assert_close(result, two_steps(values))
 
 
+def _preconditioned_run(params):
+    optimizer = adaptive_smg(8, 10, weight_decay=1e-4, precondition=True)
+
+    def step(carry, _):
+        grads = jax.tree.map(lambda w: w - 2, carry[0])
+        updates, state = optimizer.update(grads, carry[1], carry[0])
+        return (optax.apply_updates(carry[0], updates), state), None
+
+    return jax.lax.scan(step, (params, optimizer.init(params)), length=80)[0][0]
+
+
+def test_preconditioning_sharded_parameters(mesh):
+    values = [jax.random.normal(key(), (40, 16)), jnp.zeros(16)]
+    params = jax.device_put(values, NamedSharding(mesh, Spec("x")))
+    with jax.set_mesh(mesh):
+        end = jax.jit(_preconditioned_run)(params)
+        with pytest.raises(ValueError, match="precondition=True needs whole gradients"):
+            jax.jit(jax.shard_map(_preconditioned_run, in_specs=Spec("x"), out_specs=Spec("x")))(
+                params
+            )
+    assert_close(end, optax.tree.full_like(values, 2), 0.05)
+    assert end[0].sharding.is_equivalent_to(params[0].sharding, 2)
+
+
+def test_preconditioning_in_fit_and_sweep_on_a_mesh(mesh):
+    problem, options = (
+        LeastSquares(64),
+        {"epochs": 40, "key": key(), "batch_size": 16, "mesh": mesh},
+    )
+    arguments, optimum = (
+        (problem.loss, problem.start, problem.data),
+        np.linalg.lstsq(*problem.data)[0],
+    )
+
+    def build(factor):
+        return adaptive_smg(40, rate_factor=factor, precondition=True)
+
+    assert_close(fit(*arguments, build(1.0), **options).params, optimum, 0.05)
+    assert_close(
+        sweep(*arguments, build, {"factor": [1.0, 2.0]}, **options).params[1, 0], optimum, 0.05
+    )
+
+
 def test_data_parallel_fit_with_auto_smg_and_a_prox(mesh):
     problem, penalty = LeastSquares(101), prox.l1(0.3)
     arguments = problem.loss, problem.start, problem.data, auto_smg(6, prox=penalty)
@@ -194,13 +237,15 @@ def test_sums_over_parameters_that_shard_map_has_split(optimizer):
     assert_close(jax.jit(mapped)(start), jax.jit(train)(start), 1e-3)
 
 
-def test_separate_adaptive_runs_inside_shard_map_stay_separate():
+@pytest.mark.parametrize("precondition", [False, True])
+def test_separate_adaptive_runs_inside_shard_map_stay_separate(precondition):
     problem, mesh = LeastSquares(8 * 6), jax.make_mesh((8,), ("x",), (AxisType.Auto,))
     starts = jnp.arange(8.0)[:, None] * problem.start
 
     def train(start, data):
         options = {"epochs": 9, "key": key(), "batch_size": 2}
-        return fit(problem.loss, start[0], data, adaptive_smg(9), **options).params[None]
+        optimizer = adaptive_smg(9, precondition=precondition)
+        return fit(problem.loss, start[0], data, optimizer, **options).params[None]
 
     mapped = jax.shard_map(train, mesh=mesh, in_specs=Spec("x"), out_specs=Spec("x"))
     parts = jax.tree.map(lambda x: x.reshape(8, -1, *x.shape[1:]), (starts, problem.data))

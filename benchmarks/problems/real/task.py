@@ -19,6 +19,7 @@ class Task(NamedTuple):
     """`model(inputs, training)` gives logits. Of `variables`, only "params" is trained.
 
     The two rates are where the search for that optimizer's best rate begins.
+    With a `share` below 1, training ends after that share of the epochs.
     """
 
     model: nn.Module
@@ -29,6 +30,7 @@ class Task(NamedTuple):
     epochs: int
     adamw_rate: float
     smg_rate: float
+    share: float = 1.0
 
     @property
     def steps_per_epoch(self) -> int:
@@ -36,4 +38,4 @@ class Task(NamedTuple):
 
     @property
     def steps(self) -> int:
-        return self.epochs * self.steps_per_epoch
+        return int(self.share * self.epochs * self.steps_per_epoch)

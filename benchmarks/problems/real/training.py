@@ -1,6 +1,7 @@
 """Trains a task in the loop that users write: a jitted step, called from Python."""
 
 import functools
+import itertools
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -64,7 +65,7 @@ def train(
     """Validates at the end, and for the curve so many times in all."""
     trainer, curve = Trainer(task, optimizer), []
     checked = np.linspace(0, task.steps, checks + 1).round()
-    for step, batch in enumerate(batches(task, key), 1):
+    for step, batch in enumerate(itertools.islice(batches(task, key), task.steps), 1):
         trainer.step(batch)
         if step in checked:
             curve.append(trainer.validate(key).loss)

@@ -13,11 +13,16 @@ from smg_jax._base.dtypes import cast_like
 from smg_jax._base.trees import inexact_params, trained_params
 from smg_jax._xla.control import only_if
 from smg_jax.prox.step import Mask, Prox, check_entrywise
-from smg_jax.transforms.adaptive.arithmetic import times
+from smg_jax.transforms.adaptive.arithmetic import inverse, times
 from smg_jax.transforms.adaptive.clock import Clock, Plan, value_at
 from smg_jax.transforms.adaptive.format_3 import is_format_3, taken_over
 from smg_jax.transforms.adaptive.penalties import decay, with_prox
-from smg_jax.transforms.adaptive.rule import BETA, Inputs, advance
+from smg_jax.transforms.adaptive.preconditioned import (
+    PreconditionedState,
+    advance_in_bases,
+    first_preconditioned_state,
+)
+from smg_jax.transforms.adaptive.rule import BETA, Inputs, advance, rates_of
 from smg_jax.transforms.adaptive.state import RuleState, first_state
 from smg_jax.transforms.recipe import with_recipe
 from smg_jax.transforms.shards import ModelSums
@@ -41,6 +46,7 @@ def adaptive_smg(
     prox: Prox | None = None,
     rate_factor: optax.ScalarOrSchedule = _FULL_RATE,
     initial_rate: ArrayLike = _USUAL_START,
+    precondition: bool = False,
 ) -> optax.GradientTransformationExtraArgs:
     """An optimizer to use in place of a tuned `optax.adamw`. It has no learning rate.
 
@@ -63,9 +69,13 @@ def adaptive_smg(
             weight decay and the prox's step size. It is not a learning rate: 0.5 halves the step.
         initial_rate: Where the rate starts. It grows from there, but never falls below it except
             by the schedule. Raise it for a run of few steps, or to train a trained model further.
+        precondition: Runs the rule in the eigenbases of the gradients' covariances, as SOAP does
+            with Adam. It helps with correlated or unscaled features and with transformers, and
+            costs time and memory. It takes no `prox` and no complex parameters.
 
     Returns:
-        The optimizer, whose state is an `SMGState` and an `AdaptiveState`.
+        The optimizer, whose state is an `SMGState` and an `AdaptiveState`, and with `precondition`
+        also a `BasisState`.
 
     Examples:
         >>> import jax, jax.numpy as jnp, optax, smg_jax
@@ -88,14 +98,32 @@ def adaptive_smg(
         initial_rate = _INITIAL_RATE
     if prox is not None:
         check_entrywise(prox)
+    _check_precondition(precondition, prox)
 
     plan = Plan(epochs, steps_per_epoch, rate_factor)
-    optimizer = Adaptive(plan, initial_rate, weight_decay, mask, prox).transformation()
+    optimizer = Adaptive(
+        plan, initial_rate, weight_decay, mask, prox, precondition
+    ).transformation()
     numbers = {"epochs": epochs, "rate_factor": rate_factor, "initial_rate": initial_rate}
     if not is_zero(weight_decay):
         numbers["weight_decay"] = weight_decay
     fixed = {"steps_per_epoch": steps_per_epoch, "mask": mask, "prox": prox}
+    if precondition:
+        fixed["precondition"] = True
     return with_recipe(optimizer, adaptive_smg, numbers, **fixed)
+
+
+def _check_precondition(precondition: object, prox: Prox | None) -> None:
+    if not isinstance(precondition, bool | np.bool_):
+        raise ValueError(
+            f"precondition must be True or False, got {precondition!r}. It sets the form of the "
+            "state, so in a sweep it needs static=['precondition']."
+        )
+    if precondition and prox is not None:
+        raise ValueError(
+            "precondition=True takes no prox, since a prox acts on single entries, and a "
+            "preconditioned step mixes them. Leave one of the two out."
+        )
 
 
 class Adaptive(NamedTuple):
@@ -106,31 +134,38 @@ class Adaptive(NamedTuple):
     weight_decay: optax.ScalarOrSchedule = 0.0
     mask: Mask = None
     prox: Prox | None = None
+    precondition: bool = False
     beta: ArrayLike = BETA
 
     def transformation(self) -> optax.GradientTransformationExtraArgs:
         return optax.GradientTransformationExtraArgs(self.init, self.update)
 
-    def init(self, params: optax.Params) -> RuleState:
-        return first_state(inexact_params(params), self.initial_rate)
+    def init(self, params: optax.Params) -> RuleState | PreconditionedState:
+        first = first_preconditioned_state if self.precondition else first_state
+        return first(inexact_params(params), self.initial_rate)
 
     def update(
         self,
         updates: optax.Updates,
-        state: RuleState,
+        state: RuleState | PreconditionedState,
         params: optax.Params | None = None,
         **extra_args: Any,
-    ) -> tuple[optax.Updates, RuleState]:
+    ) -> tuple[optax.Updates, RuleState | PreconditionedState]:
         if params is None:
             raise ValueError(
                 "adaptive_smg needs the parameters: call update(grads, state, params)."
             )
-        smg, own = state
+        smg, own, *basis = state
+        if bool(basis) != self.precondition:
+            raise ValueError(
+                f"This state was made with precondition={bool(basis)}. Keep that option, or start "
+                "a new state with init."
+            )
         given = trained_params(params, updates)
         params = jax.tree.map(cast_like, given, own.start)
-        clock = Clock.of(self.plan, state, extra_args)
+        clock = Clock.of(self.plan, (smg, own), extra_args)
 
-        is_old = is_format_3(state, clock, self.beta)
+        is_old = is_format_3((smg, own), clock, self.beta)
         # A copy, since the caller may donate the parameters.
         start = only_if((own.total_steps == 0) | is_old, lambda: _copied(params), own.start)
         own = taken_over(own, clock, is_old)._replace(start=start)
@@ -145,15 +180,43 @@ class Adaptive(NamedTuple):
             steps_per_epoch=self.plan.steps_per_epoch,
             extra_args=extra_args,
         )
-        move, (next_smg, next_own) = advance((smg, own), inputs)
-        move = move._replace(rates=_above_resolution(move.rates, given, clock))
-        steps = move.steps()
-        if not is_zero(self.weight_decay):
-            strength = value_at(self.weight_decay, own.total_steps)
-            steps = optax.tree.sub(steps, decay(params, move.rates, strength, self.mask))
+        if self.precondition:
+            steps, state = self._preconditioned(
+                PreconditionedState(smg, own, *basis), given, inputs
+            )
+        else:
+            steps, state = self._plain((smg, own), given, inputs)
+        return jax.tree.map(cast_like, steps, updates), state
+
+    def _plain(
+        self, state: RuleState, given: optax.Params, inputs: Inputs
+    ) -> tuple[optax.Updates, RuleState]:
+        params = jax.tree.map(cast_like, given, inputs.grads)
+        move, (smg, own) = advance(state, inputs)
+        move = move._replace(rates=_above_resolution(move.rates, given, inputs.clock))
+        steps = self._with_decay(move.steps(), params, move.rates, state[1].total_steps)
         if self.prox is not None:
-            steps, next_own = with_prox(self.prox, params, steps, move, next_own, inputs)
-        return jax.tree.map(cast_like, steps, updates), (next_smg, next_own)
+            steps, own = with_prox(self.prox, params, steps, move, own, inputs)
+        return steps, (smg, own)
+
+    def _preconditioned(
+        self, state: PreconditionedState, given: optax.Params, inputs: Inputs
+    ) -> tuple[optax.Updates, PreconditionedState]:
+        """Resolution and weight decay belong to the parameters' own basis."""
+        params = jax.tree.map(cast_like, given, inputs.grads)
+        steps, next_state = advance_in_bases(state, inputs)
+        wanted = rates_of(inputs.way, next_state.own.distance, inputs.clock)
+        rates = _above_resolution(wanted, given, inputs.clock)
+        steps = jax.tree.map(lambda step, r, w: step * (r * inverse(w)), steps, rates, wanted)
+        return self._with_decay(steps, params, rates, state.own.total_steps), next_state
+
+    def _with_decay(
+        self, steps: optax.Updates, params: optax.Params, rates: optax.Updates, count: jax.Array
+    ) -> optax.Updates:
+        if is_zero(self.weight_decay):
+            return steps
+        strength = value_at(self.weight_decay, count)
+        return optax.tree.sub(steps, decay(params, rates, strength, self.mask))
 
 
 def _copied(params: optax.Params) -> optax.Params:

@@ -53,20 +53,22 @@ RuleState: TypeAlias = tuple[SMGState, AdaptiveState]
 
 
 def first_state(params: optax.Params, initial_rate: ArrayLike) -> RuleState:
-    def zeros() -> optax.Updates:
-        return scale_by_smg().init(params).anchor
-
     smg = scale_by_smg().init(params)
     return smg, AdaptiveState(
         total_steps=jnp.zeros_like(smg.step),
         epoch_length=jnp.zeros_like(smg.step),
-        momentum=zeros(),
-        mean_square=jax.tree.map(jnp.real, zeros()),
-        start=zeros(),
-        gradient_sum=zeros(),
+        momentum=wide_zeros(params),
+        mean_square=jax.tree.map(jnp.real, wide_zeros(params)),
+        start=wide_zeros(params),
+        gradient_sum=wide_zeros(params),
         descent=jnp.zeros_like(smg.weight),
         fade=jnp.ones_like(smg.weight),
         distance=jnp.full_like(smg.weight, cast_like(initial_rate, smg.weight)),
         damping=jnp.zeros_like(smg.weight),
         beta=jnp.zeros_like(smg.weight),
     )
+
+
+def wide_zeros(params: optax.Params) -> optax.Updates:
+    """A tree like the anchor, and so in at least float32."""
+    return scale_by_smg().init(params).anchor

@@ -1,0 +1,260 @@
+"""adaptive_smg(precondition=True): its formula, its gain, and the places where it must go."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import orbax.checkpoint as ocp
+import pytest
+from flax import nnx, serialization
+
+from smg_jax import adaptive_smg, fit, prox, sweep
+from smg_jax.transforms.adaptive import bases
+from tests import reference
+from tests.helpers import FIXTURES, ROOT, assert_close, assert_same_bits, ends_early, key
+
+P = reference.LeastSquares(60)
+TRUTH = np.float32([1, -2, 3])
+DATA = P.X, P.X @ TRUTH + 0.1 * P.y
+OPTIMUM = np.linalg.lstsq(*DATA)[0]
+
+
+def in_bases(*args, **options):
+    return adaptive_smg(*args, precondition=True, **options)
+
+
+def train(optimizer, loss=P.loss, start=P.start, data=DATA, **options):
+    options = {"epochs": 30, "key": key(), "batch_size": 6} | options
+    return fit(loss, start, data, optimizer, **options)
+
+
+def descend(optimizer, params, gradient, steps):
+    def step(carry, number):
+        params, state = carry
+        updates, state = optimizer.update(gradient(params, number), state, params)
+        return (optax.apply_updates(params, updates), state), None
+
+    return jax.lax.scan(step, (params, optimizer.init(params)), jnp.arange(steps))[0]
+
+
+@pytest.mark.parametrize("shape", [(3, 1), (26, 22)])
+def test_it_is_the_documented_rule(shape):
+    """Each gradient has full rank, so the eigenvalues are well apart from the first renewal on."""
+    rng = np.random.default_rng(0)
+    scales = np.geomspace(1, 5, shape[0])[:, None] * np.geomspace(1, 3, shape[1])
+    targets, start = 1 + rng.normal(size=(130, *shape)), rng.normal(size=shape)
+
+    def gradient(w, number):
+        return scales * (w - jnp.asarray(targets)[number])
+
+    with jax.enable_x64():
+        steps = np.arange(130).reshape(10, 13, 1)
+        expected = reference.preconditioned(lambda w, n: scales * (w - targets[n[0]]), start, steps)
+        assert_close(descend(in_bases(10, 13), start, gradient, 130)[0], expected, 1e-6)
+
+
+def test_weights_and_bias_on_raw_columns():
+    means, units = np.float32([100, 10, 0]), np.float32([20, 3, 0.5])
+    data = P.X * units + means, 50 + P.X @ TRUTH
+
+    def loss(params, batch):
+        return jnp.mean((batch[0] @ params["w"] + params["b"] - batch[1]) ** 2)
+
+    start = {"w": jnp.zeros(3), "b": 0.0}
+    plain, ours = (
+        loss(
+            train(adaptive_smg(300, precondition=flag), loss, start, data, epochs=300).params, data
+        )
+        for flag in (False, True)
+    )
+    assert ours < 0.1 * plain
+
+
+@pytest.mark.parametrize("factor", [1e-12, 1e12])
+def test_any_scale_of_the_loss(factor):
+    assert_close(train(in_bases(30), lambda w, b: factor * P.loss(w, b)).params, OPTIMUM, 0.01)
+
+
+@pytest.mark.parametrize(
+    "optimizer",
+    [
+        optax.partition({0: in_bases(30), 1: in_bases(30), 2: in_bases(30)}, [0, 1]),
+        optax.MultiSteps(in_bases(30, 5), 2),
+        optax.apply_if_finite(optax.chain(optax.clip_by_global_norm(9.0), in_bases(30)), 3),
+        optax.inject_hyperparams(adaptive_smg)(30, initial_rate=0.01, precondition=True),
+    ],
+)
+def test_inside_optaxs_wrappers(optimizer):
+    result = train(optimizer, lambda w, b: P.loss(jnp.concatenate(w), b), np.split(P.start, [1]))
+    assert_close(np.concatenate(result.params), OPTIMUM, 0.02)
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_frozen_entry_that_shares_the_basis(order):
+    data = P.X + P.X[:, :1], DATA[1]
+    optimizer = optax.chain(*[in_bases(30), optax.freeze([True, False])][::order])
+    start = [np.float32([4]), np.zeros(2, "f4")]
+    end = train(optimizer, lambda w, b: P.loss(jnp.concatenate(w), b), start, data).params
+    assert end[0] == 4
+    assert_close(end[1], np.linalg.lstsq(data[0][:, 1:], data[1] - 4 * data[0][:, 0])[0], 0.02)
+
+
+def test_leaves_of_every_kind():
+    shapes = {
+        "convolution": (3, 3, 15, 4),
+        "stacked layers": (3, 5, 7),
+        "embedding": (5000, 2),
+        "scalar": (),
+        "empty": (0, 3),
+        "unused": (5, 7, 3),
+    }
+    params = {name: jnp.full(shape, 0.5) for name, shape in shapes.items()}
+    params["half"] = jnp.full(9, 0.5, jnp.bfloat16)
+    goal = jax.tree.map(lambda x: jax.random.normal(key(), x.shape), params)
+
+    def gradient(params, _):
+        grads = jax.tree.map(lambda w, best: (w - best).astype(w.dtype), params, goal)
+        return grads | {"unused": 0 * grads["unused"], "embedding": grads["embedding"].at[7].set(0)}
+
+    end, state = descend(in_bases(200, 1), params, gradient, 200)
+    goal |= {"unused": params["unused"], "embedding": goal["embedding"].at[7].set(0.5)}
+    assert_close(end, goal, 0.02)
+    assert_same_bits((end["unused"], end["embedding"][7]), (params["unused"], jnp.full(2, 0.5)))
+    assert {x.dtype.name for x in jax.tree.leaves(state.basis.bases)} == {"float32"}
+    assert max(x.shape[-1] for x in jax.tree.leaves(state.basis.bases)) <= 128
+
+
+def test_bfloat16_with_a_small_rate_factor():
+    optimizer, start = in_bases(30, rate_factor=0.1), jnp.bfloat16(P.start)
+    assert_close(
+        train(optimizer, lambda w, b: P.loss(jnp.float32(w), b), start).params, OPTIMUM, 0.03
+    )
+
+
+def test_weight_decay_and_its_mask_act_on_the_parameters_themselves():
+    def end(strength):
+        optimizer = in_bases(30, weight_decay=strength, mask=[False, True, False])
+        return train(optimizer, lambda w, b: P.loss(w[0], b), [P.start, 1.0, 1.0]).params
+
+    decayed = end(0.5)
+    assert decayed[1] < 0.1 < decayed[2] == 1
+    assert_close(decayed[0], OPTIMUM, 0.02)
+
+
+def test_a_failed_decomposition_keeps_the_old_basis(monkeypatch):
+    monkeypatch.setattr(bases, "eigenvectors", lambda matrices: matrices * jnp.nan)
+    jax.clear_caches()
+    end, state = descend(in_bases(20, 10), jnp.zeros(3), lambda w, _: w - TRUTH, 200)
+    monkeypatch.undo()
+    jax.clear_caches()
+    assert_close(end, TRUTH, 0.01)
+    assert_close(state.basis.bases[0].left[0, 0], np.eye(3))
+
+
+def test_a_sweep_equals_its_single_runs():
+    def build(factor):
+        return in_bases(30, rate_factor=factor)
+
+    options = {"epochs": 30, "key": key(), "batch_size": 6, "seeds": 2}
+    runs = sweep(P.loss, P.start, DATA, build, {"factor": [0.5, 1.0]}, **options)
+    assert_close(runs.member(1).history["loss"][:4], train(build(1.0)).history["loss"][:4], 1e-3)
+    assert_close(runs.params, np.broadcast_to(OPTIMUM, (2, 2, 3)), 0.01)
+
+
+def test_under_vmap_a_renewal_stays_rare_and_goes_one_block_at_a_time():
+    optimizer, params = in_bases(3, 5), jnp.ones((4, 200, 3))
+    state = jax.vmap(optimizer.init)(params)
+    text = jax.jit(jax.vmap(optimizer.update)).lower(params, state, params).as_text()
+    calls = [line for line in text.splitlines() if "syevd" in line]
+    assert calls
+    assert all('num_batch_dims = "0"' in line for line in calls)
+    assert "stablehlo.case" in text
+
+
+def test_it_can_be_differentiated():
+    def final(rate):
+        optimizer = in_bases(20, 1, initial_rate=rate)
+        return descend(optimizer, jnp.zeros(1), lambda w, _: w - 3, 6)[0].sum()
+
+    slope = float(final(0.0101) - final(0.0099)) / 0.0002
+    assert jax.grad(final)(0.01) == pytest.approx(slope, rel=0.01)
+
+
+@pytest.mark.parametrize("platform", ["cuda", "tpu"])
+def test_it_lowers_for_accelerators_with_exact_products(platform):
+    optimizer = in_bases(3, 5)
+
+    def update(w):
+        return optimizer.update(w, optimizer.init(w), w)[0]
+
+    text = jax.export.export(jax.jit(update), platforms=[platform])(
+        jnp.ones((40, 20))
+    ).mlir_module()
+    products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
+    assert products
+    assert all("HIGHEST" in line for line in products)
+
+
+def test_the_state_of_a_large_model():
+    layer = [(768, 2304), (2304,), (768, 768), (768, 3072), (3072,), (3072, 768)] + [(768,)] * 6
+    params = [jax.ShapeDtypeStruct(shape, "f4") for shape in [(20_000, 768), *layer * 12]]
+    state = jax.eval_shape(in_bases(3, 5).init, params)
+    own, kept = (
+        sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(t)) for t in (params, state)
+    )
+    assert own > 4e8
+    assert kept < 7.5 * own
+    assert f"{kept / own:.1f} trees" in (ROOT / "docs/preconditioning.md").read_text("utf-8")
+
+
+def test_equinox_and_nnx():
+    optimizer = in_bases(3, 2, weight_decay=0.1)
+    model = eqx.nn.MLP(3, "scalar", 4, 1, key=key())
+    grads = eqx.filter_grad(lambda m: m(jnp.asarray(P.X[0])))(model)
+    state = optimizer.init(eqx.filter(model, eqx.is_array))
+    updates, _ = eqx.filter_jit(optimizer.update)(grads, state, model)
+    assert eqx.apply_updates(model, updates)(P.X[0]) < model(P.X[0])
+
+    linear = nnx.Linear(3, 1, use_bias=False, rngs=nnx.Rngs(0))
+    trainer = nnx.Optimizer(linear, in_bases(100, 1), wrt=nnx.Param)
+
+    @nnx.jit
+    def step(linear, trainer):
+        trainer.update(linear, nnx.grad(lambda m: P.loss(m.kernel[...][:, 0], DATA))(linear))
+
+    for _ in range(100):
+        step(linear, trainer)
+    assert_close(linear.kernel[...][:, 0], OPTIMUM, 0.02)
+
+
+@ends_early
+def test_checkpoints_and_the_state_of_format_5(tmp_path):
+    first, whole = (train(in_bases(30), epochs=epochs).state for epochs in (4, 30))
+    with ocp.StandardCheckpointer() as checkpointer:
+        checkpointer.save(tmp_path / "state", first)
+        checkpointer.wait_until_finished()
+        restored = checkpointer.restore(tmp_path / "state", whole)
+    assert_same_bits(train(in_bases(30), epochs=26, state=restored).state, whole)
+    stored = serialization.from_bytes(whole, (FIXTURES / "state-v5.msgpack").read_bytes())
+    assert_close(train(in_bases(30), epochs=26, state=stored).params, whole.params, 2e-3)
+    own = optax.tree.get(stored.opt_state, "AdaptiveState")
+    assert 1e-4 < own.rate < own.distance
+
+
+def test_map_params_passes_over_the_stacked_arrays():
+    optimizer = in_bases(3, 2)
+    state = optimizer.init({"a": jnp.ones(3), "b": jnp.ones((2, 2))})
+    marked = optax.tree.map_params(optimizer, lambda _: "param", state)
+    assert sum(isinstance(leaf, str) for leaf in jax.tree.leaves(marked)) == 4
+
+
+def test_refusals():
+    with pytest.raises(ValueError, match="precondition=True takes no prox"):
+        in_bases(3, prox=prox.l1(0.1))
+    with pytest.raises(ValueError, match=r"real parameters, but params\['z'\] is complex"):
+        in_bases(3).init({"z": jnp.ones(2, "complex64")})
+    with pytest.raises(ValueError, match="precondition must be True or False, got 1"):
+        adaptive_smg(3, precondition=1)
+    with pytest.raises(ValueError, match="state was made with precondition=False"):
+        in_bases(3, 2).update(P.start, adaptive_smg(3, 2).init(P.start), P.start)
