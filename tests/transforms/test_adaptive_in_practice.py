@@ -124,3 +124,16 @@ def test_rate_factor_scales_the_whole_step(options):
         return optimizer.update(P.X[0], optimizer.init(P.start / 100), P.start / 100)[0]
 
     assert_close(first_step(0.25), first_step(1.0) / 4, 1e-3)
+
+
+def test_a_donated_update_needs_no_array_beside_its_state(optimised):
+    """Each such array would be a further pass over memory, which sets the pace of a large step."""
+    optimizer, params = adaptive_smg(10, 1000), jax.ShapeDtypeStruct((2000, 500), jnp.float32)
+
+    def step(params, state, grads):
+        updates, state = optimizer.update(grads, state, params)
+        return params + updates, state
+
+    arguments = params, jax.eval_shape(optimizer.init, params), params
+    program = jax.jit(step, donate_argnums=(0, 1)).lower(*arguments).compile()
+    assert program.memory_analysis().temp_size_in_bytes < params.size

@@ -172,7 +172,8 @@ class Adaptive(NamedTuple):
 
         inputs = Inputs(
             grads=jax.tree.map(cast_like, updates, start),
-            way=optax.tree.sub(params, start),
+            params=params,
+            start=start,
             full_beta=self.beta,
             window=jnp.maximum(clock.epoch_length, _SQUARE_STEPS),
             clock=clock,
@@ -191,24 +192,22 @@ class Adaptive(NamedTuple):
     def _plain(
         self, state: RuleState, given: optax.Params, inputs: Inputs
     ) -> tuple[optax.Updates, RuleState]:
-        params = jax.tree.map(cast_like, given, inputs.grads)
         move, (smg, own) = advance(state, inputs)
         move = move._replace(rates=_above_resolution(move.rates, given, inputs.clock))
-        steps = self._with_decay(move.steps(), params, move.rates, state[1].total_steps)
+        steps = self._with_decay(move.steps(), inputs.params, move.rates, state[1].total_steps)
         if self.prox is not None:
-            steps, own = with_prox(self.prox, params, steps, move, own, inputs)
+            steps, own = with_prox(self.prox, inputs.params, steps, move, own, inputs)
         return steps, (smg, own)
 
     def _preconditioned(
         self, state: PreconditionedState, given: optax.Params, inputs: Inputs
     ) -> tuple[optax.Updates, PreconditionedState]:
         """Resolution and weight decay belong to the parameters' own basis."""
-        params = jax.tree.map(cast_like, given, inputs.grads)
         steps, next_state = advance_in_bases(state, inputs)
         wanted = rates_of(inputs.way, next_state.own.distance, inputs.clock)
         rates = _above_resolution(wanted, given, inputs.clock)
         steps = jax.tree.map(lambda step, r, w: step * (r * inverse(w)), steps, rates, wanted)
-        return self._with_decay(steps, params, rates, state.own.total_steps), next_state
+        return self._with_decay(steps, inputs.params, rates, state.own.total_steps), next_state
 
     def _with_decay(
         self, steps: optax.Updates, params: optax.Params, rates: optax.Updates, count: jax.Array

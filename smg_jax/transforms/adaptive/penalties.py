@@ -41,7 +41,7 @@ def with_prox(
     pull = jax.tree.map(_penalty_gradient, free_steps, steps, step_sizes)
     return steps, own._replace(
         gradient_sum=weighted(1.0, own.gradient_sum, clock.damping, pull),
-        descent=own.descent - clock.damping * inputs.sums.dot(pull, inputs.way),
+        descent=own.descent + clock.damping * inputs.sums.dot(pull, inputs.way_back),
     )
 
 

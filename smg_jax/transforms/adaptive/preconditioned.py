@@ -86,7 +86,9 @@ def advance_in_bases(
     stacks, dtype = stacks_of(inputs.grads), state.own.distance.dtype
     if not stacks:  # There is nothing to do but to count.
         zero = jnp.zeros((), dtype)
-        _, counted = advance((state.smg, state.own), inputs._replace(grads=zero, way=zero))
+        _, counted = advance(
+            (state.smg, state.own), inputs._replace(grads=zero, params=zero, start=zero)
+        )
         return inputs.grads, PreconditionedState(*counted, state.basis)
 
     # This comes first, so that XLA need not copy what it leaves as it is.
@@ -94,12 +96,14 @@ def advance_in_bases(
     grads, clock, basis = inputs.grads, inputs.clock, state.basis
 
     # An entry that does not follow its steps, as a frozen one, must not steer the others.
-    is_held = jax.tree.map(lambda had, way: had & (way == 0), basis.had_gradient, inputs.way)
+    is_held = jax.tree.map(jnp.logical_and, basis.had_gradient, inputs.is_at_start)
     free_grads = jax.tree.map(lambda held, g: jnp.where(held, 0, g), is_held, grads)
 
     in_bases = inputs._replace(
         grads=turned(basis.bases, packed(stacks, free_grads, dtype)),
-        way=turned(basis.bases, packed(stacks, inputs.way, dtype)),
+        # In the bases, the parameters are counted from their start.
+        params=turned(basis.bases, packed(stacks, inputs.way, dtype)),
+        start=[jnp.zeros((), dtype)] * len(stacks),
         window=_span(clock.step, _SQUARE_STEPS),
     )
     move, (smg, own) = advance((state.smg, state.own), in_bases)

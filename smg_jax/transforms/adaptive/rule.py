@@ -36,7 +36,8 @@ class Inputs(NamedTuple):
 
     Attributes:
         grads: The gradient.
-        way: The parameters minus those at the start.
+        params: The parameters.
+        start: Those at the first update.
         full_beta: The anchor's share of the direction, once it is used.
         window: The number of steps over which squares are averaged.
         clock: The update's place in the run.
@@ -46,13 +47,27 @@ class Inputs(NamedTuple):
     """
 
     grads: optax.Updates
-    way: optax.Updates
+    params: optax.Params
+    start: optax.Params
     full_beta: ArrayLike
     window: jax.Array
     clock: Clock
     sums: ModelSums
     steps_per_epoch: ArrayLike | None
     extra_args: dict[str, Any]
+
+    # These three are computed apart. XLA would store a difference that several sums share.
+    @property
+    def way(self) -> optax.Updates:
+        return optax.tree.sub(self.params, self.start)
+
+    @property
+    def way_back(self) -> optax.Updates:
+        return optax.tree.sub(self.start, self.params)
+
+    @property
+    def is_at_start(self) -> optax.Updates:
+        return jax.tree.map(jnp.equal, self.params, self.start)
 
 
 class Move(NamedTuple):
@@ -68,7 +83,7 @@ class Move(NamedTuple):
 
 def advance(state: RuleState, inputs: Inputs) -> tuple[Move, RuleState]:
     smg, own = state
-    grads, way, clock, sums = inputs.grads, inputs.way, inputs.clock, inputs.sums
+    grads, clock, sums = inputs.grads, inputs.clock, inputs.sums
 
     # 1. The direction. The first epoch's mean is mostly the way from the start, and is unused.
     beta = cast_like(beta_in(smg.epoch, inputs.full_beta), own.beta)
@@ -84,14 +99,14 @@ def advance(state: RuleState, inputs: Inputs) -> tuple[Move, RuleState]:
     # 3. Prodigy's estimate of the distance to the optimum.
     fade = own.fade * jnp.exp(-_FORGETTING / clock.steps)
     gradient_sum = weighted(fade, own.gradient_sum, clock.damping, grads)
-    gradient_sum = jax.tree.map(_unless_held, gradient_sum, way, own.mean_square)
-    descent = fade * own.descent - clock.damping * sums.dot(grads, way)
+    gradient_sum = jax.tree.map(_unless_held, gradient_sum, own.gradient_sum, inputs.is_at_start)
+    descent = fade * own.descent + clock.damping * sums.dot(grads, inputs.way_back)
     estimate = descent * inverse(sums.total(jnp.abs, gradient_sum))
     growth = jnp.exp(jnp.maximum(_GROWTH / clock.steps, _PACE))
     distance = jnp.clip(estimate, own.distance, growth * own.distance)
 
     # 4. The step.
-    move = Move(rates_of(way, distance, clock), _scales(mean_square, sums), ahead)
+    move = Move(rates_of(inputs.way, distance, clock), _scales(mean_square, sums), ahead)
 
     next_own = own._replace(
         total_steps=optax.safe_increment(own.total_steps),
@@ -137,12 +152,13 @@ def _with_gradient(smg: SMGState, beta: jax.Array, inputs: Inputs) -> SMGState:
     return SMGState(anchor, average, choose(ended, jnp.zeros_like(weight), weight), step, epoch)
 
 
-def _unless_held(total: jax.Array, way: jax.Array, mean_square: jax.Array) -> jax.Array:
+def _unless_held(total: jax.Array, earlier: jax.Array, is_at_start: jax.Array) -> jax.Array:
     """An entry that has had a gradient and is still at its start is held there, as by a freeze.
 
-    Its gradient says nothing of the distance that the others have to go.
+    Its gradient says nothing of the distance that the others have to go. Its sum becomes the
+    smallest number, which adds nothing but still tells that it has had a gradient.
     """
-    return jnp.where((way == 0) & (mean_square > 0), 0, total)
+    return jnp.where(is_at_start & (earlier != 0), float(jnp.finfo(total.dtype).tiny), total)
 
 
 def _scales(mean_square: optax.Updates, sums: ModelSums) -> optax.Updates:
