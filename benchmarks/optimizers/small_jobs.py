@@ -118,6 +118,8 @@ def _row(part: str, number: int) -> Row:
     problem = job.build()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)  # Such a run simply scores badly.
+        if job.stream_epoch is not None:  # Its epochs are meant to differ from the one pass.
+            warnings.filterwarnings("ignore", "The optimizer's epochs are not the data's")
         scores = _all_scores(job, problem)
     losses = {name: score.loss for name, score in scores.items()}
     lowest = min(scores.values(), key=lambda score: score.loss)
