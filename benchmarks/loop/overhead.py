@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 
 from benchmarks.measure import Options, alone, peak_memory, print_table, race, ratio, seconds
 from benchmarks.problems.models import cnn, logistic, mlp, random_images
-from smg_jax import fit, smg, sweep
+from smg_jax import auto_smg, fit, smg, sweep
 from smg_jax._base.types import Dataset, LossFn, PyTree
 
 _RATE, _MEMBERS = 0.01, 32
@@ -66,7 +66,7 @@ def _contenders(
         "fit": ours,
         "peer": peer,
         "donating": functools.partial(ours, donate=True),
-        "auto": functools.partial(fit, loss, params, data, **options),
+        "auto": functools.partial(fit, loss, params, data, auto_smg(options["epochs"]), **options),
         "sweep": lambda: sweep(loss, params, data, smg, {"learning_rate": rates}, **options),
         "vmap": functools.partial(mapped, params, data, key, rates),
     }
