@@ -20,15 +20,6 @@ def choose(flag: Flag, if_true: Tree, if_false: Tree) -> Tree:
     return jax.tree.map(lambda a, b: jnp.where(flag, a, b), if_true, if_false)
 
 
-def only_if(flag: Flag, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
-    """`compute()`, which costs nothing where the flag is false."""
-    if not isinstance(flag, jax.core.Tracer):  # Outside jit, a cond would compile at every call.
-        return compute() if flag else otherwise
-    if jax.sharding.get_abstract_mesh().manual_axes:  # There a cond's branches must vary alike.
-        return choose(flag, compute(), otherwise)
-    return jax.lax.cond(flag, compute, lambda: otherwise)
-
-
 @jax.custom_batching.custom_vmap
 def any_member(flags: jax.Array) -> jax.Array:
     """Whether any flag is set, also along the axes of a caller's vmap.

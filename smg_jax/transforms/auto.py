@@ -10,12 +10,12 @@ from jax.typing import ArrayLike
 
 from smg_jax._base.checks import check_step_count
 from smg_jax._base.dtypes import at_least_float32, cast, cast_like, safe_sqrt
-from smg_jax._xla.control import choose, only_if
+from smg_jax._xla.control import choose
 from smg_jax.prox.step import Prox, check_prox, proximal_updates
 from smg_jax.transforms.epochs import count_step
 from smg_jax.transforms.recipe import with_recipe
 from smg_jax.transforms.shards import ModelSums
-from smg_jax.transforms.smg import SMGState, decayed, extend_mean, scale_by_smg
+from smg_jax.transforms.smg import SMGState, scale_by_smg
 
 _BETA = 0.5
 # After each epoch the base rate is multiplied by exp(_GAIN · (cosine + _BIAS)), and by
@@ -159,13 +159,10 @@ def _self_tuning(
         steps = jax.tree.map(lambda direction: _scaled(-rate, direction), directions)
         if prox is not None:
             steps = proximal_updates(prox, params, steps, rate)
-
-        def next_epoch() -> AutoState:
-            mean, _ = extend_mean(before.average, before.weight, updates, batch_weight)
-            turn = _agreement(before.anchor, decayed(before.anchor, mean, _BETA, True), sums)
-            return _next_epoch(auto, turn, after.epoch, epochs)
-
-        return steps, (after, only_if(ended, next_epoch, auto))
+        if ended is not False:
+            turn = _agreement(before.anchor, after.anchor, sums)
+            auto = choose(ended, _next_epoch(auto, turn, after.epoch, epochs), auto)
+        return steps, (after, auto)
 
     return optax.GradientTransformationExtraArgs(init, update)
 

@@ -102,18 +102,18 @@ def scale_by_smg(
         **extra_args: Any,
     ) -> tuple[optax.Updates, SMGState]:
         del params
-        check_non_negative("batch_weight", batch_weight)
-        step, epoch, ended = count_step(state.step, state.epoch, steps_per_epoch, **extra_args)
         # v ← the mean of the epoch's gradients, now with g.
-        average, weight = extend_mean(state.average, state.weight, updates, batch_weight)
+        state, ended = with_gradient(
+            state, updates, steps_per_epoch, batch_weight=batch_weight, **extra_args
+        )
+        average = state.average
         # At the epoch's end, m₀ ← v, or with decay δ·m₀ + (1 − δ)·v.
         if ended is not False and not is_zero(anchor_decay):
-            average = decayed(state.anchor, average, anchor_decay, ended)
+            average = _decayed(state.anchor, average, anchor_decay, ended)
         anchor, next_anchor, average = hand_over(ended, state.anchor, average)
-        weight = choose(ended, jnp.zeros_like(weight), weight)
         # m ← β·m₀ + (1 − β)·g.
         direction = jax.tree.map(lambda g, m: _blend(beta, m, g), updates, anchor)
-        return direction, SMGState(next_anchor, average, weight, step, epoch)
+        return direction, state._replace(anchor=next_anchor, average=average)
 
     return optax.GradientTransformationExtraArgs(init, update)
 
@@ -186,7 +186,27 @@ def _zeros_like(params: optax.Params, dtype: DTypeLike | None) -> optax.Updates:
     return jax.tree.map(zeros, params)
 
 
-def extend_mean(
+def with_gradient(
+    state: SMGState,
+    grads: optax.Updates,
+    steps_per_epoch: ArrayLike | None,
+    /,
+    *,
+    batch_weight: ArrayLike = 1,
+    **extra_args: Any,
+) -> tuple[SMGState, Flag]:
+    """Counts a step and adds its gradient to the average. Returns too whether that ends an epoch.
+
+    If it does, the caller must renew the anchor from the average.
+    """
+    check_non_negative("batch_weight", batch_weight)
+    step, epoch, ended = count_step(state.step, state.epoch, steps_per_epoch, **extra_args)
+    average, weight = _extend_mean(state.average, state.weight, grads, batch_weight)
+    weight = choose(ended, jnp.zeros_like(weight), weight)
+    return SMGState(state.anchor, average, weight, step, epoch), ended
+
+
+def _extend_mean(
     means: optax.Updates, weight: jax.Array, grads: optax.Updates, batch_weight: ArrayLike
 ) -> tuple[optax.Updates, jax.Array]:
     """A running mean: it needs no epoch length, and does not drift as a long sum does."""
@@ -204,7 +224,7 @@ def extend_mean(
     return jax.tree.map(extend, grads, means), total
 
 
-def decayed(
+def _decayed(
     anchors: optax.Updates, means: optax.Updates, decay: ArrayLike, ended: Flag
 ) -> optax.Updates:
     def mix(anchor: jax.Array, mean: jax.Array) -> jax.Array:

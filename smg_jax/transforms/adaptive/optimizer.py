@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 from smg_jax._base.checks import check_non_negative, check_positive, check_step_count, is_zero
 from smg_jax._base.dtypes import cast_like
 from smg_jax._base.trees import inexact_params, trained_params
-from smg_jax._xla.control import only_if
+from smg_jax._xla.control import choose
 from smg_jax.prox.step import Mask, Prox, check_entrywise
 from smg_jax.transforms.adaptive.arithmetic import inverse, times
 from smg_jax.transforms.adaptive.clock import Clock, Plan, value_at
@@ -166,8 +166,7 @@ class Adaptive(NamedTuple):
         clock = Clock.of(self.plan, (smg, own), extra_args)
 
         is_old = is_format_3((smg, own), clock, self.beta)
-        # A copy, since the caller may donate the parameters.
-        start = only_if((own.total_steps == 0) | is_old, lambda: _copied(params), own.start)
+        start = choose((own.total_steps == 0) | is_old, params, own.start)
         own = taken_over(own, clock, is_old)._replace(start=start)
 
         inputs = Inputs(
@@ -216,10 +215,6 @@ class Adaptive(NamedTuple):
             return steps
         strength = value_at(self.weight_decay, count)
         return optax.tree.sub(steps, decay(params, rates, strength, self.mask))
-
-
-def _copied(params: optax.Params) -> optax.Params:
-    return jax.tree.map(jnp.copy, params)
 
 
 def _above_resolution(rates: optax.Updates, params: optax.Params, clock: Clock) -> optax.Updates:

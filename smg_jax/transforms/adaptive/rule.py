@@ -7,15 +7,13 @@ import jax.numpy as jnp
 import optax
 from jax.typing import ArrayLike
 
-from smg_jax._base.checks import check_non_negative
 from smg_jax._base.dtypes import cast_like
-from smg_jax._xla.control import choose, only_if
+from smg_jax._xla.control import choose
 from smg_jax.transforms.adaptive.arithmetic import inverse, mixed, times, weighted
 from smg_jax.transforms.adaptive.clock import Clock
 from smg_jax.transforms.adaptive.state import RuleState
-from smg_jax.transforms.epochs import count_step
 from smg_jax.transforms.shards import ModelSums
-from smg_jax.transforms.smg import SMGState, extend_mean
+from smg_jax.transforms.smg import with_gradient
 
 # The anchor's share of the direction. From 0.5 on, some fits overshoot onto a plateau.
 BETA = 0.3
@@ -87,8 +85,10 @@ def advance(state: RuleState, inputs: Inputs) -> tuple[Move, RuleState]:
 
     # 1. The direction. The first epoch's mean is mostly the way from the start, and is unused.
     beta = cast_like(beta_in(smg.epoch, inputs.full_beta), own.beta)
-    next_smg = _with_gradient(smg, beta, inputs)
-    direction = mixed(beta, next_smg.anchor, grads)
+    next_smg, ended = with_gradient(smg, grads, inputs.steps_per_epoch, **inputs.extra_args)
+    # An epoch's last step uses the new anchor. To keep the old one would cost a pass over memory.
+    anchor = choose(ended, mixed(beta, smg.anchor, next_smg.average), smg.anchor)
+    direction = mixed(beta, anchor, grads)
 
     # 2. Its Nesterov momentum, and its mean square.
     momentum = clock.averaged(own.momentum, direction, 1 / (1 - _MOMENTUM))
@@ -110,7 +110,7 @@ def advance(state: RuleState, inputs: Inputs) -> tuple[Move, RuleState]:
 
     next_own = own._replace(
         total_steps=optax.safe_increment(own.total_steps),
-        epoch_length=jnp.where(next_smg.step == 0, smg.step + 1, own.epoch_length),
+        epoch_length=jnp.where(ended, smg.step + 1, own.epoch_length),
         momentum=momentum,
         mean_square=mean_square,
         gradient_sum=gradient_sum,
@@ -120,7 +120,7 @@ def advance(state: RuleState, inputs: Inputs) -> tuple[Move, RuleState]:
         damping=clock.damping,
         beta=beta,
     )
-    return move, (next_smg, next_own)
+    return move, (next_smg._replace(anchor=anchor), next_own)
 
 
 def beta_in(epoch: jax.Array, full_beta: ArrayLike) -> jax.Array:
@@ -135,21 +135,6 @@ def rates_of(way: optax.Updates, distance: jax.Array, clock: Clock) -> optax.Upd
         return times(clock.damping, jnp.maximum(cast_like(distance, length), _PACE * length))
 
     return jax.tree.map(rate, way)
-
-
-def _with_gradient(smg: SMGState, beta: jax.Array, inputs: Inputs) -> SMGState:
-    """The state that `scale_by_smg` would return.
-
-    The step reads the anchor from it, so an epoch's last step already uses the new one. To keep the
-    old one for that step would cost every step a further pass over memory.
-    """
-    extra_args = inputs.extra_args
-    batch_weight = extra_args.get("batch_weight", 1)
-    check_non_negative("batch_weight", batch_weight)
-    step, epoch, ended = count_step(smg.step, smg.epoch, inputs.steps_per_epoch, **extra_args)
-    average, weight = extend_mean(smg.average, smg.weight, inputs.grads, batch_weight)
-    anchor = only_if(ended, lambda: mixed(beta, smg.anchor, average), smg.anchor)
-    return SMGState(anchor, average, choose(ended, jnp.zeros_like(weight), weight), step, epoch)
 
 
 def _unless_held(total: jax.Array, earlier: jax.Array, is_at_start: jax.Array) -> jax.Array:
