@@ -17,8 +17,28 @@ def row_bytes(data: Dataset) -> int:
 
 
 def _block_rows(data: Dataset) -> int:
-    size = len(jax.tree.leaves(data)[0])
-    return max(min(_BLOCK_ROWS, _BLOCK_BYTES // row_bytes(data), size), 1)
+    first = jax.tree.leaves(data)[0]
+    rows = max(min(_BLOCK_ROWS, _BLOCK_BYTES // row_bytes(data), len(first)), 1)
+    return rows + -rows % _explicit_shards(first)
+
+
+def _explicit_shards(array: jax.Array) -> int:
+    """The number of parts into which an explicit mesh has cut the rows."""
+    sharding = jax.typeof(array).sharding
+    return len(array) // sharding.shard_shape(array.shape)[0] if any(sharding.spec) else 1
+
+
+def _block(data: Dataset, first: jax.Array | int, rows: int) -> Batch:
+    """So many rows from the `first` on, sharded as the data is."""
+
+    def cut(array: jax.Array, first: jax.Array | int) -> jax.Array:
+        return jax.lax.dynamic_slice_in_dim(array, first, rows)
+
+    def of(array: jax.Array) -> jax.Array:
+        spec = jax.typeof(array).sharding.spec
+        return (jax.sharding.auto_axes(cut, out_sharding=spec) if any(spec) else cut)(array, first)
+
+    return jax.tree.map(of, data)
 
 
 def mean_over_blocks(function: Callable[[Batch, jax.Array | int], Tree], data: Dataset) -> Tree:
@@ -27,12 +47,12 @@ def mean_over_blocks(function: Callable[[Batch, jax.Array | int], Tree], data: D
     earlier = (size - 1) // rows
 
     def extend(mean: Tree, number: jax.Array) -> tuple[Tree, None]:
-        block = jax.tree.map(lambda x: jax.lax.dynamic_slice_in_dim(x, number * rows, rows), data)
+        block = _block(data, number * rows, rows)
         share = rows / (size - (earlier - 1 - number.astype(float)) * rows)
         values = function(block, number)
         return jax.tree.map(lambda m, v: m + cast_like(share, m) * (v - m), mean, values), None
 
-    mean = function(jax.tree.map(lambda x: x[earlier * rows :], data), earlier)
+    mean = function(_block(data, earlier * rows, size - earlier * rows), earlier)
     if not earlier:
         return mean
     return jax.lax.scan(extend, mean, jnp.arange(earlier, dtype=jnp.int32))[0]

@@ -1,29 +1,48 @@
-"""Data-parallel training on JAX's own sharding."""
+"""Where a run's arrays lie: on one device, or on a mesh over which its batches are split."""
 
-import contextlib
+import math
 from collections.abc import Callable
 from types import ModuleType
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
-from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding
+from jax.sharding import Mesh, NamedSharding, Sharding, SingleDeviceSharding
 from jax.sharding import PartitionSpec as P
 
-from smg_jax._base.checks import is_traced
-from smg_jax._base.types import Array, Batch, Dataset, PyTree, Tree
-from smg_jax._xla.programs import split_arrays
+from smg_jax._base.checks import is_traced, is_transformed
+from smg_jax._base.meshes import AnyMesh, ambient_mesh, mesh_shardings, with_automatic_axes
+from smg_jax._base.types import Array, Batch, Dataset, PyTree, Shapes, Tree
+from smg_jax._xla.programs import call_compiled, split_arrays
 
+Results = TypeVar("Results")
+
+# jit moves a smaller array to the default device sooner than device_put does.
 _SMALL = 1024
 
 
 class DataLayout(NamedTuple):
-    """The mesh of a run, if it has one, and the mesh axes over which batches are split."""
+    """The place of a whole run. By default it is the default device.
 
-    mesh: Mesh | AbstractMesh | None = None
+    Attributes:
+        mesh: The mesh, if the run has one.
+        axes: The mesh's axes over which batches are split.
+        device: Without a mesh, the device to which an input is committed, if any is.
+    """
+
+    mesh: AnyMesh | None = None
     axes: tuple[str, ...] = ()
+    device: SingleDeviceSharding | None = None
+
+    @property
+    def parts(self) -> int:
+        """The number of parts into which a batch is split."""
+        return math.prod(self.mesh.shape[axis] for axis in self.axes) if self.mesh else 1
+
+    def spec_of_rows(self, rows: int) -> P:
+        """Each device gets its part of a batch. One that doesn't divide is computed by all."""
+        return P(self.axes) if self.axes and rows % self.parts == 0 else P()
 
     def gather(self, data: Dataset, indices: jax.Array) -> Batch:
         """Fetches rows. On a mesh each device adds those it holds, and only they travel."""
@@ -32,74 +51,74 @@ class DataLayout(NamedTuple):
         return self.replicate(rows)
 
     def split(self, batch: Batch) -> Batch:
-        """Gives each device its part of a batch. One that doesn't divide is computed by all."""
-        divides = len(jax.tree.leaves(batch)[0]) % self.parts == 0
-        return self._constrain(batch, P(self.axes) if divides and self.axes else P())
-
-    def place(self, data: Dataset, size: int) -> Dataset:
-        """Shards the rows, first padding them with rows that no order visits."""
-        if not isinstance(self.mesh, Mesh) or not self.axes:
-            return data
-        sharding = NamedSharding(self.mesh, P(self.axes))
-
-        def place_leaf(leaf: Array) -> jax.Array:
-            if padding := -size % self.parts:
-                library: ModuleType = jnp if isinstance(leaf, jax.Array) else np
-                leaf = library.pad(leaf, [(0, padding)] + [(0, 0)] * (leaf.ndim - 1))
-            return jax.device_put(leaf, sharding)
-
-        return jax.tree.map(place_leaf, data)
+        """Under jit, gives each device its part of a batch."""
+        return self._constrain(batch, self.spec_of_rows(len(jax.tree.leaves(batch)[0])))
 
     def replicate(self, tree: Tree) -> Tree:
         """Under jit, gives every device all of each array."""
         return self._constrain(tree, P())
 
+    def shard_rows(self, data: Dataset, size: int) -> Dataset:
+        """First pads the data with rows that no order visits."""
+        if not isinstance(self.mesh, Mesh) or not self.axes:
+            return data
+        sharding = NamedSharding(self.mesh, P(self.axes))
+        padding = -size % self.parts
+
+        def shard(leaf: Array) -> jax.Array:
+            if padding:
+                leaf = self.put(leaf) if isinstance(leaf, jax.Array) else leaf
+                library: ModuleType = jnp if isinstance(leaf, jax.Array) else np
+                leaf = library.pad(leaf, [(0, padding)] + [(0, 0)] * (leaf.ndim - 1))
+            return jax.device_put(leaf, sharding)
+
+        return jax.tree.map(shard, data)
+
     def put(self, tree: Tree) -> Tree:
-        """Moves arrays to where the program's results will be, so that it compiles once."""
-        leaves, structure = jax.tree.flatten(tree)
-        target = next((x.sharding for x in leaves if getattr(x, "committed", False)), None)
-        if isinstance(self.mesh, Mesh):
-            target = NamedSharding(self.mesh, P())
+        """Moves the tree's arrays here. One that is on the mesh already keeps its shards."""
+        return self._move(tree, lambda array: not self._holds(array))
 
-        def is_placed(leaf: jax.Array) -> bool:
-            if target is None:  # jit moves a small array sooner than device_put does.
-                return isinstance(leaf, jax.Array) or leaf.size < _SMALL
-            return (
-                getattr(leaf, "committed", False) and leaf.sharding.device_set == target.device_set
-            )
+    def bring(self, tree: Tree) -> Tree:
+        """Like `put`, but NumPy's arrays stay as they are."""
+        return self._move(tree, lambda x: isinstance(x, jax.Array) and not self._holds(x))
 
-        def move(leaf: jax.Array) -> jax.Array:
-            if target is None or target.is_fully_addressable:
-                return jax.device_put(leaf, target)
-            # Across hosts, device_put would compare their values, and NaN equals nothing.
-            if jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key):
-                return leaf
-            return jax.make_array_from_process_local_data(target, np.asarray(leaf), leaf.shape)
-
-        return jax.tree.unflatten(structure, [x if is_placed(x) else move(x) for x in leaves])
-
-    def tracing(self) -> contextlib.AbstractContextManager[object]:
-        """The context in which `run` traces."""
-        if self.mesh is None:
-            return contextlib.nullcontext()
-        mesh = self.mesh.abstract_mesh
-        automatic = dict.fromkeys(mesh.explicit_axes, AxisType.Auto)
-        return jax.sharding.use_abstract_mesh(mesh.update_axis_types(automatic))
-
-    def run(self, function: Callable[..., Tree], *args: object) -> Tree:
+    def run(self, function: Callable[..., Results], *args: object) -> Results:
         """Traces `function` with shardings left to the compiler, also on an explicit mesh."""
-        if self.mesh is None:
-            return function(*args)
-        with jax.sharding.use_abstract_mesh(self.mesh.abstract_mesh):
-            if not self.mesh.explicit_axes:
-                return function(*args)
-            arrays, merge = split_arrays(args)
-            automatic = jax.sharding.auto_axes(lambda xs: function(*merge(xs)), out_sharding=P())
-            return automatic(arrays)
+        arrays, merge = split_arrays(args)
+        return with_automatic_axes(self.mesh, lambda arrays: function(*merge(arrays)), arrays)
+
+    def call(self, function: Callable[..., Results], *args: object, like: Shapes) -> Results:
+        """Compiles and calls `function` here. `like` has the structure of its results."""
+        return call_compiled(DataLayout.run, self, function, *self.put(args), like=like)
 
     @property
-    def parts(self) -> int:
-        return int(np.prod([self.mesh.shape[axis] for axis in self.axes])) if self.mesh else 1
+    def _target(self) -> Sharding | None:
+        return NamedSharding(self.mesh, P()) if isinstance(self.mesh, Mesh) else self.device
+
+    def _holds(self, array: Array) -> bool:
+        if self._target is None:
+            return isinstance(array, jax.Array) or array.size < _SMALL
+        if not isinstance(array, jax.Array) or not array.committed:
+            return False
+        if self.mesh is None:
+            return array.sharding.device_set == self._target.device_set
+        return getattr(array.sharding, "mesh", None) == self.mesh
+
+    def _move(self, tree: Tree, should_move: Callable[[Array], bool]) -> Tree:
+        if is_transformed(tree):
+            return tree
+        arrays, merge = split_arrays(tree)
+        return merge([self._moved(x) if should_move(x) else x for x in arrays])
+
+    def _moved(self, array: Array) -> Array:
+        target = self._target
+        is_local = getattr(array, "is_fully_addressable", True)
+        if target is None or target.is_fully_addressable or not is_local:
+            return jax.device_put(array, target)
+        # Across hosts, device_put would compare their values, and NaN equals nothing.
+        if jnp.issubdtype(array.dtype, jax.dtypes.prng_key):
+            return array
+        return jax.make_array_from_process_local_data(target, np.asarray(array), array.shape)
 
     def _constrain(self, tree: Tree, spec: P) -> Tree:
         return tree if self.mesh is None else jax.lax.with_sharding_constraint(tree, spec)
@@ -110,26 +129,24 @@ def check_mesh(mesh: object) -> None:
         raise ValueError(f"mesh must be a jax.sharding.Mesh, as from jax.make_mesh, got {mesh!r}.")
 
 
-def find_layout(mesh: Mesh | None, data: Dataset, params: optax.Params) -> DataLayout:
-    """Uses all axes of `mesh`; without one, follows the way the inputs are already sharded."""
+def find_layout(mesh: Mesh | None, data: Dataset, others: PyTree) -> DataLayout:
+    """Decides a run's place from all its inputs. The first of these that exists wins.
+
+    1. The given `mesh`, over all of whose axes batches are split.
+    2. The mesh over which `data` is sharded by rows, whose batches are split alike.
+    3. The ambient mesh, or else one on which an input lies.
+    4. The device to which an input is committed.
+    """
     if mesh is not None:
         check_mesh(mesh)
         return DataLayout(mesh, tuple(mesh.axis_names))
-    for sharding in _mesh_shardings(data):
-        rows = sharding.spec[0] if len(sharding.spec) else None
-        if rows:
+    for sharding in mesh_shardings(data):
+        if rows := next(iter(sharding.spec), None):
             return DataLayout(sharding.mesh, rows if isinstance(rows, tuple) else (rows,))
-    shardings = _mesh_shardings((data, params))
-    return DataLayout(shardings[0].mesh) if shardings else DataLayout()
-
-
-def _mesh_shardings(tree: PyTree) -> list[NamedSharding]:
-    arrays = [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array)]
-    shardings = [jax.typeof(x).sharding if is_traced(x) else x.sharding for x in arrays]
-    return [
-        sharding
-        for sharding in shardings
-        if isinstance(sharding, NamedSharding)
-        and not sharding.mesh.empty
-        and AxisType.Manual not in sharding.mesh.axis_types
-    ]
+    inputs = data, others
+    for found in ambient_mesh(), *(sharding.mesh for sharding in mesh_shardings(inputs)):
+        if found is not None:
+            return DataLayout(found)
+    arrays = [x for x in jax.tree.leaves(inputs) if isinstance(x, jax.Array) and not is_traced(x)]
+    devices = [device for x in arrays if x.committed for device in x.devices()]
+    return DataLayout(device=SingleDeviceSharding(devices[0]) if devices else None)

@@ -12,7 +12,6 @@ import numpy as np
 from jax import lax
 from jax.extend import core
 
-from smg_jax._base.settings import cpu_is_default
 from smg_jax._xla.fallback import workaround
 from smg_jax._xla.jaxprs import Trace, opened
 
@@ -22,7 +21,7 @@ _CALLS = {"jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2", 
 
 @workaround("convolutions", lambda trace: trace)
 def with_quick_convolutions(trace: Trace) -> Trace:
-    return _rewritten(trace) if cpu_is_default() else trace
+    return _rewritten(trace)
 
 
 def _rewritten(node: Any) -> Any:

@@ -6,9 +6,16 @@ import os
 from collections.abc import Callable
 from typing import Any
 
+from smg_jax._base.settings import cpu_is_default
+
+# These spare compilations. All the others are for XLA's CPU backend alone.
+_FOR_ANY_PLATFORM = "staging", "record"
+
 
 def is_on(name: str) -> bool:
     """SMG_JAX_PLAIN lists those that are off, with commas between them, or is "all"."""
+    if name not in _FOR_ANY_PLATFORM and not cpu_is_default():
+        return False
     return {name, "all"}.isdisjoint(os.environ.get("SMG_JAX_PLAIN", "").split(","))
 
 

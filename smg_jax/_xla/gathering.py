@@ -1,10 +1,11 @@
 """A scan over batches whose rows are fetched a block at a time.
 
-Then their cache misses overlap instead of stalling each step. All releases gain from it.
+Then their cache misses overlap instead of stalling each step. All releases gain from it on a CPU.
 """
 
+import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -32,53 +33,97 @@ class _Totals(NamedTuple):
         return _Totals(carry, jax.tree.map(jnp.add, self.sums, outputs))
 
 
+class Batches(NamedTuple):
+    """Each row of `indices` names the examples of a batch, which `gather` fetches from `data`."""
+
+    data: Dataset
+    indices: jax.Array
+    gather: Callable[[Dataset, jax.Array], Batch]
+
+    def rows(self, indices: jax.Array) -> Batch:
+        return self.gather(self.data, indices)
+
+
+_Item: TypeAlias = tuple[jax.Array, jax.Array]
+"""The indices of a batch or of a block of them, and its position in the epoch."""
+
+_Step: TypeAlias = Callable[[PyTree, Batch, jax.Array | int], tuple[PyTree, PyTree]]
+
+
 def scan_batches(
-    step: Callable[[Tree, Batch, jax.Array | int], tuple[Tree, PyTree]],
-    carry: Tree,
-    shapes: Shapes,
-    data: Dataset,
-    batches: jax.Array,
-    gather: Callable[[Dataset, jax.Array], Batch],
-    differentiable: bool,
+    step: _Step, carry: Tree, shapes: Shapes, batches: Batches, is_transformed: bool
 ) -> tuple[Tree, PyTree]:
     """Scans `step(carry, batch, position)` over `batches`, and sums its outputs of these shapes."""
-    steps = len(batches)
     zeros = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
-    if not steps:
+    if not len(batches.indices):
         return carry, zeros
-    length = _steps_per_block(data, batches.shape[1])
-    carry, zeros = settled(lambda both: step(both[0], gather(data, batches[0]), 0), (carry, zeros))
+    first_batch = batches.indices[0]
+    start = _Totals(
+        *settled(lambda both: step(both[0], batches.rows(first_batch), 0), (carry, zeros))
+    )
+    plain = functools.partial(_one_by_one, step, start, batches)
+    length = _steps_per_block(batches.data, len(first_batch))
+    if length == 1:
+        return plain()
+    in_blocks = functools.partial(_in_blocks, step, start, batches, length, is_transformed)
+    if not is_transformed:
+        return in_blocks()
+    # A caller's jit may be lowered for any platform.
+    return jax.lax.platform_dependent(cpu=in_blocks, default=plain)
 
-    def run_block(
-        before: _Totals, indices: jax.Array, first: jax.Array, count: ArrayLike
-    ) -> _Totals:
-        def loop(carry: Tree, rows: Batch) -> _Totals:
+
+def _one_by_one(step: _Step, start: _Totals, batches: Batches) -> _Totals:
+    """The plain scan. Kahan's summation keeps a long epoch's mean accurate."""
+
+    def turn(before: tuple[_Totals, PyTree], item: _Item) -> tuple[tuple[_Totals, PyTree], None]:
+        (totals, lost), (indices, position) = before, item
+        carry, outputs = step(totals.carry, batches.rows(indices), position)
+        added = jax.tree.map(jnp.add, outputs, lost)
+        after = totals.after(carry, added)
+        return (after, jax.tree.map(_lost_to_rounding, totals.sums, added, after.sums)), None
+
+    positions = jnp.arange(len(batches.indices), dtype=jnp.int32)
+    (totals, _), _ = jax.lax.scan(turn, (start, start.sums), (batches.indices, positions))
+    return totals
+
+
+def _lost_to_rounding(before: jax.Array, added: jax.Array, after: jax.Array) -> jax.Array:
+    return jnp.where(jnp.isfinite(after), added - (after - before), 0)
+
+
+def _in_blocks(
+    step: _Step, start: _Totals, batches: Batches, length: int, is_transformed: bool
+) -> _Totals:
+    """Summing by blocks keeps a long epoch's mean accurate too."""
+    steps, batch_size = batches.indices.shape
+
+    def run_block(before: _Totals, block: _Item, count: ArrayLike) -> _Totals:
+        indices, first = block
+
+        def loop(carry: PyTree, rows: Batch) -> _Totals:
             def turn(i: jax.Array, totals: _Totals) -> _Totals:
                 batch = jax.tree.map(lambda x: read(x, i), rows)
                 return totals.after(*step(totals.carry, batch, first + i))
 
-            return jax.lax.fori_loop(np.int32(0), count, turn, _Totals(carry, zeros))
+            return jax.lax.fori_loop(np.int32(0), count, turn, _Totals(carry, start.sums))
 
-        if length == 1:
-            return before.after(*step(before.carry, gather(data, indices[0]), first))
-        # Summing by blocks keeps a long epoch's mean accurate.
-        return before.after(*one_kernel(loop, before.carry, gather(data, indices)))
+        return before.after(*one_kernel(loop, before.carry, batches.rows(indices)))
 
-    def next_block(before: _Totals, block: tuple[jax.Array, jax.Array]) -> tuple[_Totals, None]:
-        indices, first = block
-        count = np.int32(length) if differentiable else jnp.minimum(length, steps - first)
-        return run_block(before, indices, first, count), None
+    def next_block(before: _Totals, block: _Item) -> tuple[_Totals, None]:
+        count = np.int32(length) if is_transformed else jnp.minimum(length, steps - block[1])
+        return run_block(before, block, count), None
 
-    blocks = jnp.pad(batches, ((0, -steps % length), (0, 0))).reshape(-1, length, batches.shape[1])
+    padded = jnp.pad(batches.indices, ((0, -steps % length), (0, 0)))
+    blocks = padded.reshape(-1, length, batch_size)
     firsts = jnp.arange(0, steps, length, dtype=jnp.int32)
-    totals = _Totals(carry, zeros)
-    if not differentiable or not steps % length:
-        return jax.lax.scan(next_block, totals, (blocks, firsts))[0]
+    if not is_transformed or not steps % length:
+        return jax.lax.scan(next_block, start, (blocks, firsts))[0]
     # Reverse mode needs loops of known length, so the short last block compiles the step again.
+    totals = start
     if steps > length:
-        totals, _ = jax.lax.scan(next_block, totals, (blocks[:-1], firsts[:-1]))
+        totals, _ = jax.lax.scan(next_block, start, (blocks[:-1], firsts[:-1]))
     barrier = jax.lax.optimization_barrier
-    return barrier(run_block(barrier(totals), blocks[-1], firsts[-1], np.int32(steps % length)))
+    return barrier(run_block(barrier(totals), (blocks[-1], firsts[-1]), np.int32(steps % length)))
 
 
 @workaround("gathering", lambda *_: 1)

@@ -29,7 +29,8 @@ from smg_jax._xla.staging import Operations
 Results = TypeVar("Results")
 
 _CAPACITY = 64
-_VALUES = (str, int, float, complex, np.dtype, jax.sharding.Mesh, jax.sharding.AbstractMesh)
+_PLACES = jax.sharding.Mesh, jax.sharding.AbstractMesh, jax.sharding.Sharding
+_VALUES = str, int, float, complex, np.dtype, *_PLACES
 _executables: collections.OrderedDict[Hashable, jax.stages.Compiled] = collections.OrderedDict()
 _lock = threading.Lock()
 

@@ -12,6 +12,7 @@ from typing import Generic, NamedTuple, TypeVar
 
 import jax
 import numpy as np
+from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
 
 from smg_jax._base.settings import setting
 from smg_jax._base.types import Array, PyTree, Shapes
@@ -31,7 +32,7 @@ class Operations:
     trace: Trace
     arguments: Shapes
     results: Shapes
-    mesh: jax.sharding.AbstractMesh
+    mesh: AbstractMesh
     debug_nans: bool
 
     @functools.cached_property
@@ -51,7 +52,7 @@ class Operations:
         """
         if not self.stands_in or self.trace.effects or holds_arrays(self.trace):
             return None
-        constants = shapes_of(list(self.trace.consts))
+        constants = _with_shardings(list(self.trace.consts), self.mesh)
         inputs = jax.tree.leaves(self.arguments)
         with jax.sharding.use_abstract_mesh(self.mesh):
             found = whole_record(self.trace) or lowered_text(self.trace, constants, inputs)
@@ -75,13 +76,25 @@ class Staged(NamedTuple, Generic[Results]):
         return bool(self.operations.trace.effects)
 
     def __call__(self, *args: PyTree) -> Results:
+        operations, mesh = self.operations, self.operations.mesh
+        if not _is_explicit(mesh) or mesh == jax.sharding.get_abstract_mesh():
+            return self._evaluate(self.constants, args)
+        # Our programs run with automatic axes, and this function was traced with explicit ones.
+        inputs = _with_shardings(list(operations.trace.consts), mesh), operations.arguments
+        specs = jax.tree.map(lambda shape: shape.sharding.spec, inputs)
+        explicit = jax.sharding.explicit_axes(
+            self._evaluate, axes=mesh.explicit_axes, in_sharding=specs
+        )
+        return explicit(self.constants, args)
+
+    def _evaluate(self, constants: list[PyTree], args: tuple[PyTree, ...]) -> Results:
         operations = self.operations
         if not operations.stands_in:
             # Our programs turn this check off, but the user's own code must have it.
             with jax.debug_nans(operations.debug_nans):
                 return operations.function(*args)
         trace = with_quick_convolutions(operations.trace)
-        results = evaluate(trace, self.constants, jax.tree.leaves(args))
+        results = evaluate(trace, constants, jax.tree.leaves(args))
         return jax.tree.unflatten(jax.tree.structure(self.shapes), results)
 
     def uses(self) -> list[bool]:
@@ -101,12 +114,12 @@ class Staged(NamedTuple, Generic[Results]):
 
 def stage(function: Callable[..., Results], *examples: PyTree) -> Staged[Results]:
     """Traces `function` afresh, for arguments shaped like `examples`."""
-    arguments = shapes_of(examples)
+    mesh = jax.sharding.get_abstract_mesh()
+    arguments = _with_shardings(examples, mesh)
     # A new lambda, since JAX would reuse its trace of a function that it has seen.
     trace, results = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*arguments)
     # Copies, since JAX reuses its conversion of a NumPy array even if the array has changed.
     constants = [x if isinstance(x, jax.Array | jax.Ref) else np.array(x) for x in trace.consts]
-    mesh = jax.sharding.get_abstract_mesh()
     operations = Operations(
         function, trace, arguments, shapes_of(results), mesh, setting("jax_debug_nans")
     )
@@ -120,3 +133,20 @@ def shapes_of(tree: PyTree, *, without_axes: int = 0) -> Shapes:
         return jax.ShapeDtypeStruct(leaf.shape[without_axes:], dtype)
 
     return jax.tree.map(shape, tree)
+
+
+def _with_shardings(tree: PyTree, mesh: AbstractMesh) -> Shapes:
+    """The tree's shapes. With explicit axes, an array's sharding is a part of its type."""
+    if not _is_explicit(mesh):
+        return shapes_of(tree)
+
+    def typed(leaf: Array, shape: jax.ShapeDtypeStruct) -> jax.ShapeDtypeStruct:
+        sharding = jax.typeof(leaf).sharding
+        spec = sharding.spec if sharding.mesh == mesh else PartitionSpec()
+        return shape.update(sharding=NamedSharding(mesh, spec))
+
+    return jax.tree.map(typed, tree, shapes_of(tree))
+
+
+def _is_explicit(mesh: AbstractMesh) -> bool:
+    return bool(mesh.explicit_axes) and not mesh.manual_axes

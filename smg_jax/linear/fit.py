@@ -14,8 +14,9 @@ from smg_jax._driver.drive import Ending, drive
 from smg_jax._driver.hooks import Callback, Hooks
 from smg_jax._driver.jobs import Outcome
 from smg_jax._driver.rescue import Rescue
+from smg_jax.linear.device import on_default_device, on_the_cpu
 from smg_jax.linear.groups import LinearGroups
-from smg_jax.linear.inputs import Labels, MatrixLike, as_matrix, column_names, on_the_cpu
+from smg_jax.linear.inputs import Labels, MatrixLike, as_matrix, column_names
 from smg_jax.linear.job import LinearConfig, LinearRun
 from smg_jax.linear.rates import Rate
 from smg_jax.shuffling.keys import as_key
@@ -116,7 +117,8 @@ def fit(
         order=order,
     )
     hooks = Hooks(on_epoch, callback, progress).checked()
-    with Rescue() as rescue, each_topic_once(), on_the_cpu(as_key(key)) as key:
+    with Rescue() as rescue, each_topic_once(), on_the_cpu():
+        key = on_default_device(as_key(key))
         run = LinearRun(as_matrix(X), column_names(X), y, [config])
         saved = None if state is None else checked_state(state, run.state_shapes())
         job = run.job(key[None], (), saved)
@@ -167,7 +169,8 @@ def sweep(
     groups = groups_of(members, {*_STATIC, *static})
     linear_configs = list(map(_as_config, members))
     hooks = Hooks.of(options)
-    with Rescue() as rescue, each_topic_once(), on_the_cpu(as_key(key)) as key:
+    with Rescue() as rescue, each_topic_once(), on_the_cpu():
+        key = on_default_device(as_key(key))
         matrix, names = as_matrix(X), column_names(X)
         runs = [LinearRun(matrix, names, y, [linear_configs[i] for i in rows]) for rows in groups]
         earlier = Earlier.of(options["state"], configs, seeds)

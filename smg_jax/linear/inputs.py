@@ -1,17 +1,13 @@
 """The user's matrix, in any of its forms, and the rows' weights."""
 
-import contextlib
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable
 from typing import Any, TypeAlias
 
-import jax
 import numpy as np
 import scipy.sparse
 from numpy.typing import ArrayLike
 
 from smg_jax._base.checks import is_real, is_traced
-from smg_jax._base.settings import cpu_is_default
-from smg_jax._base.types import Tree
 
 Matrix: TypeAlias = np.ndarray | scipy.sparse.csr_matrix
 """A checked matrix: finite floats, without repeated entries."""
@@ -107,17 +103,6 @@ def in_training_order(X: MatrixLike, names: ColumnNames | None) -> MatrixLike:
             "repeats a name. Select the model's feature_names, or pass X.to_numpy()."
         )
     return X[list(names)]
-
-
-@contextlib.contextmanager
-def on_the_cpu(key: Tree) -> Iterator[Tree]:
-    """Scalar loops would crawl on an accelerator, even where it is the default. Yields the key."""
-    if cpu_is_default():
-        yield key
-        return
-    cpu = jax.local_devices(backend="cpu")[0]
-    with jax.default_device(cpu):
-        yield jax.device_put(key, cpu)
 
 
 def _dense(X: MatrixLike) -> np.ndarray:

@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 
 from smg_jax._base.checks import INT32_MAX, check_choice, is_traced, positive_integer
 from smg_jax._base.choices import ORDERS, OrderName
+from smg_jax._base.meshes import ambient_mesh, mesh_shardings, with_automatic_axes
 from smg_jax._base.types import Array, PRNGKey, PyTree
 from smg_jax._xla.control import map_in_turn
 from smg_jax.shuffling.keys import as_key
@@ -51,7 +52,9 @@ def _named_order(key: PRNGKey, epoch: ArrayLike, size: int, order: str) -> jax.A
     if order == "incremental":
         return jnp.arange(size, dtype=jnp.int32)
     key = jax.random.fold_in(key, 0 if order == "shuffle_once" else epoch)
-    return (fisher_yates if order == "fisher_yates" else random_permutation)(key, size)
+    permutation = fisher_yates if order == "fisher_yates" else random_permutation
+    mesh = next((sharding.mesh for sharding in mesh_shardings(key)), ambient_mesh())
+    return with_automatic_axes(mesh, functools.partial(permutation, size=size), key)
 
 
 def checked_order(order: PyTree, epochs: int, size: int) -> Order:

@@ -14,9 +14,10 @@ from smg_jax._base.checks import check_inexact
 from smg_jax._base.dtypes import strongly_typed
 from smg_jax._base.types import Numbers, PyTree
 from smg_jax._base.warnings import warn
+from smg_jax._driver.axis_types import stage_on
 from smg_jax._driver.devices import DataLayout
 from smg_jax._xla.programs import are_equal
-from smg_jax._xla.staging import Staged, stage
+from smg_jax._xla.staging import Staged
 from smg_jax.sweeps.grid import groups_of, names_in
 from smg_jax.sweeps.mesh import member_tracing
 from smg_jax.sweeps.routing import RoutedConfig, Router, other_places
@@ -54,10 +55,13 @@ class Group(NamedTuple):
 
 
 class GroupTracer(NamedTuple):
+    """`mesh` is the one over which members are spread, and `layout` the place of each member."""
+
     router: Router
     problem: Problem
     settings: RunSettings
     mesh: Mesh | None
+    layout: DataLayout
 
     def all_groups(self) -> list[Group]:
         groups = []
@@ -72,7 +76,7 @@ class GroupTracer(NamedTuple):
         try:
             return [self._trace(rows, self.router.static)]
         except Exception as error:
-            if self.router.static.issuperset(configs[0]):
+            if isinstance(error, Warning) or self.router.static.issuperset(configs[0]):
                 raise
             static = self._needed_as_values(rows)
             parts = groups_of(configs, static)
@@ -104,14 +108,16 @@ class GroupTracer(NamedTuple):
         if draw is not None:
             problem = problem._replace(variables=problem.variables._replace(params=draw.shapes))
         with member_tracing(self.mesh):
-            run = trace_run(problem, config, settings, DataLayout())
+            run = trace_run(problem, config, settings, self.layout)
         return Group(rows, columns, run, settings, draw)
 
     def _stage_init_params(self, config: RoutedConfig) -> Staged[optax.Params] | None:
         if (init_params := self.router.init_params) is None:
             return None
         keywords = config.model_keywords()
-        draw = stage(lambda key: strongly_typed(init_params(key, **keywords)), self.problem.key)
+        draw = stage_on(
+            self.layout, lambda key: strongly_typed(init_params(key, **keywords)), self.problem.key
+        )
         check_inexact(draw.shapes)
         return draw
 

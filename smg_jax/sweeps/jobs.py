@@ -13,7 +13,6 @@ from smg_jax._base.checks import is_traced
 from smg_jax._base.types import Array, Dataset, Metrics, PRNGKey
 from smg_jax._driver.devices import DataLayout
 from smg_jax._driver.jobs import EpochJob, EpochRule, Members, Status, blank_record
-from smg_jax._xla.programs import call_compiled
 from smg_jax._xla.staging import Staged
 from smg_jax.shuffling.orders import Shuffle
 from smg_jax.sweeps.chunks import Chunking, chunks_of, largest_chunk
@@ -35,13 +34,15 @@ class SweepSetup(NamedTuple):
     """What all groups of a sweep share.
 
     `keys` has one for each seed. `given_data` is the caller's own, before any rounding to float32.
-    `earlier` is set if the sweep goes on from a result.
+    `mesh` is set if the members are spread over one, and `earlier` if the sweep goes on from a
+    result.
     """
 
     problem: Problem
     configs: list[Config]
     keys: PRNGKey
     mesh: Mesh | None
+    layout: DataLayout
     chunking: Chunking
     given_data: Dataset
     objective: Objective
@@ -87,7 +88,7 @@ class GroupJobs:
         if origin.init_params is None:
             return origin.variables
         like = origin.variables._replace(params=origin.init_params.shapes)
-        return call_compiled(Origin.variables_of, origin, key, like=like)
+        return self.setup.layout.call(Origin.variables_of, origin, key, like=like)
 
     @property
     def _origin(self) -> Origin:
@@ -126,7 +127,7 @@ class GroupJobs:
         last = earlier.last_entries(self.group.rows, run.record_shapes)
         record = jax.tree.map(lambda x: x[:, :, 0], last)
         arguments = run.epoch.stop, record, self.saved, self.setup.mesh
-        return np.asarray(call_compiled(_verdicts, *arguments, like=0))
+        return np.asarray(self.setup.layout.call(_verdicts, *arguments, like=0))
 
     @functools.cached_property
     def _chunk_size(self) -> int:
@@ -142,7 +143,7 @@ class GroupJobs:
         numbers = self.group.numbers(positions)
         source = self.saved if reached is None else reached
         if source is None:
-            state = call_compiled(
+            state = self.setup.layout.call(
                 Origin.states,
                 self._origin,
                 numbers,
@@ -156,7 +157,7 @@ class GroupJobs:
         first_epoch = self._first_epochs(positions)
         shuffle = Shuffle.of(run.order, keys, first_epoch, run.epoch.data.size)
         method = SideBySide(run.epoch, numbers, shuffle, mesh)
-        rule = EpochRule(method, blank_record(run.record_shapes, axes), DataLayout(mesh))
+        rule = EpochRule(method, blank_record(run.record_shapes, axes), self.setup.layout)
         members = Members(
             state, jax.tree.map(lambda x: x[np.asarray(positions)], self.first_status)
         )

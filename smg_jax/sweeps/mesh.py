@@ -2,13 +2,14 @@
 
 import contextlib
 import math
+from collections.abc import Iterator
 
 import jax
 from jax.sharding import Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
 
-from smg_jax._base.checks import is_traced
 from smg_jax._base.types import Tree
+from smg_jax._driver.axis_types import is_about_shards
 from smg_jax._driver.devices import check_mesh
 
 MEMBER_AXES = P("config", "seed")
@@ -22,12 +23,6 @@ def member_mesh(mesh: Mesh | None, seeds: int) -> Mesh | None:
     return Mesh(mesh.devices.reshape(-1, math.gcd(mesh.size, seeds)), ("config", "seed"))
 
 
-def as_ambient(mesh: Mesh | None) -> contextlib.AbstractContextManager[object]:
-    """A context that replaces the caller's ambient mesh, if any, which has other axes."""
-    needed = mesh is not None and not jax.sharding.get_abstract_mesh().empty
-    return jax.set_mesh(mesh) if needed else contextlib.nullcontext()
-
-
 def member_tracing(mesh: Mesh | None) -> contextlib.AbstractContextManager[object]:
     """A context without a mesh, so that a member's trace can later run under `shard_map`."""
     if mesh is None:
@@ -35,15 +30,20 @@ def member_tracing(mesh: Mesh | None) -> contextlib.AbstractContextManager[objec
     return jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ()))
 
 
-def adopt(tree: Tree, mesh: Mesh | None) -> Tree:
-    """Moves arrays that lie on another mesh to this one."""
-
-    def move(leaf: jax.Array) -> jax.Array:
-        sharding = None if is_traced(leaf) else getattr(leaf, "sharding", None)
-        foreign = isinstance(sharding, NamedSharding) and sharding.mesh != mesh
-        return jax.device_put(leaf, NamedSharding(mesh, P())) if mesh and foreign else leaf
-
-    return jax.tree.map(move, tree)
+@contextlib.contextmanager
+def explaining_other_meshes(mesh: Mesh | None) -> Iterator[None]:
+    """Names the cause if the user's functions fail because they are tied to a mesh."""
+    try:
+        yield
+    except Exception as error:
+        if mesh is None or not is_about_shards(error):
+            raise
+        raise ValueError(
+            "With mesh=, each device trains members of the sweep on its own, so your functions "
+            "cannot use out_sharding or shard_map, or close over an array that lies on a mesh, as "
+            "all do that are made under jax.set_mesh. Close over numpy.asarray(array). Or leave "
+            "mesh= out and shard the data by rows: then the devices share each batch."
+        ) from error
 
 
 def spread(tree: Tree, mesh: Mesh | None, *, over_configs: bool = True) -> Tree:

@@ -10,8 +10,10 @@ from typing import Any
 import jax
 import numpy as np
 
+from smg_jax._base.meshes import ambient_mesh, in_place_of_ambient
 from smg_jax._base.types import Metrics, PyTree
 from smg_jax._base.warnings import warn
+from smg_jax._driver.devices import DataLayout
 from smg_jax.sweeps.grid import Config, names_in, places_by_value
 from smg_jax.training.objective import Caveats, Objective
 from smg_jax.training.results import (
@@ -125,8 +127,11 @@ class SweepResult(Result):
             return part[config, seed]
 
         fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(Result)}
-        with jax.debug_nans(False):  # The history holds NaN for epochs that did not run.
-            return Result(**jax.tree.map(pick, fields, is_leaf=lambda x: isinstance(x, ByConfig)))
+        # The history holds NaN for epochs that did not run. The members may have their own mesh.
+        with jax.debug_nans(False), in_place_of_ambient(None):
+            fields = jax.tree.map(pick, fields, is_leaf=lambda x: isinstance(x, ByConfig))
+        mesh = ambient_mesh()
+        return Result(**(fields if mesh is None else DataLayout(mesh).put(fields)))
 
     def table(self) -> list[dict[str, Any]]:
         """A row for each config and seed, ready for `pandas.DataFrame`.

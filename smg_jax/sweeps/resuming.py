@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from smg_jax._base.checks import is_transformed
+from smg_jax._base.meshes import in_place_of_ambient
 from smg_jax._base.types import Metrics, PyTree, Shapes
 from smg_jax._base.warnings import warn
 from smg_jax._driver.jobs import Status
@@ -64,7 +65,10 @@ class Earlier(NamedTuple):
         if isinstance(state, ByConfig):
             return ByConfig(state[row] for row in self.rows)
         is_same_grid = self.rows == list(range(len(self.result.configs)))
-        return state if is_same_grid else take_rows(state, self.rows, None)
+        if is_same_grid:
+            return state
+        with in_place_of_ambient(None):  # The members may have their own mesh.
+            return take_rows(state, self.rows, None)
 
     def status(self, configs: list[int]) -> Status:
         """How these configs fared in the last call."""

@@ -6,22 +6,22 @@ from typing import Unpack
 import jax
 import optax
 
-from smg_jax._base.checks import check_function, is_transformed, positive_integer
+from smg_jax._base.checks import check_function, positive_integer
 from smg_jax._base.examples import count_examples
+from smg_jax._base.meshes import in_place_of_ambient
 from smg_jax._base.types import Dataset, LossFn, PRNGKey
 from smg_jax._base.warnings import each_topic_once
-from smg_jax._driver.devices import DataLayout
+from smg_jax._driver.devices import DataLayout, find_layout
 from smg_jax._driver.hooks import Hooks
 from smg_jax._driver.rescue import Rescue
 from smg_jax._xla.releasing import releases_traces
-from smg_jax.shuffling.keys import as_key
 from smg_jax.sweeps.chunks import Chunking
 from smg_jax.sweeps.grid import Grid, check_given_once, checked_names, expand_grid, with_defaults
-from smg_jax.sweeps.groups import GroupTracer
+from smg_jax.sweeps.groups import Group, GroupTracer
 from smg_jax.sweeps.halving import Halving
 from smg_jax.sweeps.jobs import SweepSetup
 from smg_jax.sweeps.members import seed_keys
-from smg_jax.sweeps.mesh import adopt, as_ambient, member_mesh
+from smg_jax.sweeps.mesh import explaining_other_meshes, member_mesh
 from smg_jax.sweeps.objective import shared_objective
 from smg_jax.sweeps.results import SweepResult
 from smg_jax.sweeps.resuming import Earlier
@@ -121,27 +121,42 @@ def sweep(
         router.check()
         earlier = Earlier.of(options["state"], configs, seeds)
         state = options["state"] if earlier is None else earlier.state()
-        with as_ambient(mesh):
-            problem = _placed(Problem(loss_fn, variables, data, key, state), mesh)
-            groups = GroupTracer(router, problem, settings, mesh).all_groups()
+        problem = Problem(loss_fn, variables, data, key, state)
+        inputs = problem, settings.eval_data
+        layout = find_layout(None, data, inputs) if mesh is None else DataLayout(mesh)
+        with in_place_of_ambient(layout.mesh), explaining_other_meshes(mesh):
+            problem, groups = _traced(router, problem, settings, mesh, layout)
+            # The arrays that the user's functions close over are inputs too, and known only now.
+            if mesh is None and (found := find_layout(None, data, (inputs, groups))) != layout:
+                layout = found
+                problem, groups = _traced(router, problem, settings, mesh, layout)
             setup = SweepSetup(
                 problem=problem,
                 configs=configs,
                 keys=seed_keys(problem.key, seeds),
                 mesh=mesh,
+                layout=layout,
                 chunking=chunking,
                 given_data=data,
                 objective=shared_objective(groups, configs, router.loss_options - router.static),
                 earlier=earlier,
             )
-            rounds = Rounds(groups, setup, hooks, rescue)
-            return rounds.train(Halving.of(halving, first_cut, groups, setup))
+            placed = [group._replace(run=group.run.placed(layout)) for group in groups]
+            rounds = Rounds(placed, setup, hooks, rescue)
+            return rounds.train(Halving.of(halving, first_cut, placed, setup))
 
 
-def _placed(problem: Problem, mesh: jax.sharding.Mesh | None) -> Problem:
-    """Puts its arrays on the device or the mesh, once for all groups."""
-    key, state, variables = adopt((problem.key, problem.state, problem.variables), mesh)
-    key = as_key(key)
+def _traced(
+    router: Router,
+    problem: Problem,
+    settings: RunSettings,
+    mesh: jax.sharding.Mesh | None,
+    layout: DataLayout,
+) -> tuple[Problem, list[Group]]:
+    """Puts the problem's arrays in their place, once for all groups, and traces those."""
     count_examples(problem.data)
-    data = problem.data if is_transformed(problem.data) else DataLayout(mesh).put(problem.data)
-    return Problem(problem.loss_fn, variables.on_device(), data, key, state)
+    problem = problem.placed(layout)
+    problem = problem._replace(data=layout.put(problem.data))
+    # On a mesh of members, each is alone on its device.
+    tracer = GroupTracer(router, problem, settings, mesh, layout if mesh is None else DataLayout())
+    return problem, tracer.all_groups()

@@ -9,7 +9,7 @@ from smg_jax._base.dtypes import cast_like
 from smg_jax._base.types import Array, Batch, Dataset, Metrics, Numbers, PRNGKey, PyTree
 from smg_jax._driver.devices import DataLayout
 from smg_jax._driver.jobs import EpochEnd
-from smg_jax._xla.gathering import scan_batches
+from smg_jax._xla.gathering import Batches, scan_batches
 from smg_jax._xla.staging import Staged
 from smg_jax.shuffling.keys import Stream, stream_key
 from smg_jax.shuffling.orders import Shuffle, epoch_number
@@ -56,7 +56,7 @@ class TracedEpoch(NamedTuple):
         eval_arrays: The arrays of `eval_data`, if that was given.
         order: The order's name, or None if the caller gives permutations.
         with_key: Whether the loss takes a key.
-        differentiable: Whether a caller's transformation may differentiate the epoch.
+        is_transformed: Whether a caller's jit, vmap or grad is at work.
     """
 
     step: Step
@@ -68,7 +68,7 @@ class TracedEpoch(NamedTuple):
     eval_arrays: list[Array] | None
     order: str | None
     with_key: bool
-    differentiable: bool
+    is_transformed: bool
 
     def run(
         self,
@@ -131,15 +131,8 @@ class TracedEpoch(NamedTuple):
         shapes = _Tally(
             self.step.gradient.shapes.record, jnp.int32(0) if self.step.may_skip else None
         )
-        carry, earlier = scan_batches(
-            visit,
-            carry,
-            shapes,
-            data.arrays,
-            whole_batches,
-            data.layout.gather,
-            self.differentiable,
-        )
+        batches = Batches(data.arrays, whole_batches, data.layout.gather)
+        carry, earlier = scan_batches(visit, carry, shapes, batches, self.is_transformed)
         carry, last = visit(carry, data.rows(last_batch), steps, self.last_step)
         total = jax.tree.map(jnp.add, earlier, last)
         count = data.batches if total.batches is None else total.batches

@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 
 from smg_jax._base.checks import is_traced, is_transformed, positive_integer
 from smg_jax._base.choices import INT32_MAX, OutputName
+from smg_jax._base.meshes import in_place_of_ambient
 from smg_jax._base.types import (
     Array,
     Dataset,
@@ -22,14 +23,12 @@ from smg_jax._base.types import (
     StoppingRule,
 )
 from smg_jax._base.warnings import each_topic_once, warn
-from smg_jax._driver.devices import DataLayout, find_layout
+from smg_jax._driver.devices import find_layout
 from smg_jax._driver.drive import Ending, drive
 from smg_jax._driver.hooks import Callback, Hooks
 from smg_jax._driver.jobs import EpochJob, EpochRule, Members, Outcome, Status, blank_record
 from smg_jax._driver.rescue import Rescue
-from smg_jax._xla.programs import call_compiled
 from smg_jax._xla.releasing import releases_traces
-from smg_jax.shuffling.keys import as_key
 from smg_jax.shuffling.orders import Shuffle, epoch_number
 from smg_jax.training.diagnosis import RunFacts, check_output, counted_epochs, diagnose
 from smg_jax.training.epoch import OneMember
@@ -157,30 +156,37 @@ def fit(
     )
     hooks = Hooks(on_epoch, callback, progress).checked()
     with Rescue() as rescue, each_topic_once():
-        problem = _checked(Problem(loss_fn, Variables(params, model_state), data, key, state))
-        layout = find_layout(mesh, data, problem.variables.params)
+        problem = Problem(loss_fn, Variables(params, model_state), data, key, state)
+        problem.variables.check()
+        check_same_model(state, params)
         recipe = recipe_of(_default_optimizer(epochs, state) if optimizer is None else optimizer)
-        run = trace_run(problem, recipe, settings, layout)
-        if optimizer is None:
-            warn(_NO_OPTIMIZER, FutureWarning)
-        if is_transformed((run, recipe.numbers, problem)):
-            job = _job(run, recipe.numbers, problem, donate=False)
-            return drive([job], hooks, Ending(_finish), rescue)
-        run = _with_data_in_place(run)
-        facts = _facts(run, recipe, problem, bool(donate))
-        job = _job(run, recipe.numbers, problem, bool(donate))
-        facts = facts._replace(
-            first_epoch=int(job.first_epoch), counted_epochs=counted_epochs(job.members.state)
-        )
-        ending = Ending(_finish, functools.partial(diagnose, facts), _salvage)
-        return drive([job], hooks, ending, rescue)
+        inputs = problem, eval_data, recipe.numbers
+        layout = find_layout(mesh, data, inputs)
+        with in_place_of_ambient(layout.mesh):
+            problem = problem.placed(layout)
+            run = trace_run(problem, recipe, settings, layout)
+            # The arrays that the user's functions close over are inputs too, and known only now.
+            if (found := find_layout(mesh, data, (inputs, run))) != layout:
+                layout, problem = found, problem.placed(found)
+                run = trace_run(problem, recipe, settings, layout)
+            if optimizer is None:
+                warn(_NO_OPTIMIZER, FutureWarning)
+            return _train(run.placed(layout), recipe, problem, hooks, bool(donate), rescue)
 
 
-def _checked(problem: Problem) -> Problem:
-    problem.variables.check()
-    problem = problem._replace(variables=problem.variables.on_device(), key=as_key(problem.key))
-    check_same_model(problem.state, problem.variables.params)
-    return problem
+def _train(
+    run: TracedRun, recipe: Recipe, problem: Problem, hooks: Hooks, donate: bool, rescue: Rescue
+) -> Result:
+    if is_transformed((run, recipe.numbers, problem)):
+        job = _job(run, recipe.numbers, problem, donate=False)
+        return drive([job], hooks, Ending(_finish), rescue)
+    facts = _facts(run, recipe, problem, donate)
+    job = _job(run, recipe.numbers, problem, donate)
+    facts = facts._replace(
+        first_epoch=int(job.first_epoch), counted_epochs=counted_epochs(job.members.state)
+    )
+    ending = Ending(_finish, functools.partial(diagnose, facts), _salvage)
+    return drive([job], hooks, ending, rescue)
 
 
 def _default_optimizer(epochs: int, state: State | None) -> optax.GradientTransformation:
@@ -190,13 +196,6 @@ def _default_optimizer(epochs: int, state: State | None) -> optax.GradientTransf
     if is_traced(done):
         return auto_smg(epoch_number(done, np.int32(epochs)))
     return auto_smg(np.int32(min(int(np.max(done)) + epochs, INT32_MAX)))
-
-
-def _with_data_in_place(run: TracedRun) -> TracedRun:
-    """Moves the data to the device once, for the run and the probes alike."""
-    data = run.epoch.data
-    placed = data._replace(arrays=data.layout.put(data.arrays))
-    return run._replace(epoch=run.epoch._replace(data=placed))
 
 
 def _facts(run: TracedRun, recipe: Recipe, problem: Problem, donate: bool) -> RunFacts:
@@ -230,18 +229,13 @@ def _job(run: TracedRun, numbers: Numbers, problem: Problem, donate: bool) -> Ep
 def _fresh_state(run: TracedRun, numbers: Numbers, variables: Variables, donate: bool) -> State:
     """The model stays out of the program's results, since a donated one must not be copied."""
     layout = run.epoch.data.layout
-    inputs = numbers, variables
-    if not is_transformed((run, inputs)):
-        inputs = layout.put(inputs)
     like = _without_model(run.state_shapes)
-    state = call_compiled(_state_without_model, layout, run.first_state, *inputs, like=like)
+    state = layout.call(_state_without_model, run.first_state, numbers, variables, like=like)
     return state._replace(**own_copy(variables, donate, read=run)._asdict())
 
 
-def _state_without_model(
-    layout: DataLayout, first_state: FirstState, numbers: Numbers, variables: Variables
-) -> State:
-    return _without_model(layout.run(FirstState.of, first_state, numbers, variables))
+def _state_without_model(first_state: FirstState, numbers: Numbers, variables: Variables) -> State:
+    return _without_model(first_state.of(numbers, variables))
 
 
 def _without_model(state: State) -> State:

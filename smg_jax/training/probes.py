@@ -12,7 +12,6 @@ from jax.typing import ArrayLike
 from smg_jax._base.choices import INT32_MAX
 from smg_jax._base.types import Metrics, Numbers, PRNGKey, Shapes
 from smg_jax._driver.devices import DataLayout
-from smg_jax._xla.programs import call_compiled
 from smg_jax._xla.staging import Staged, shapes_of
 from smg_jax.training.epoch import TrainingData
 from smg_jax.training.loss import Gradient, Variables
@@ -92,7 +91,8 @@ class Probe(NamedTuple):
         return _Sampler(step.gradient, self.run.epoch.data, self.numbers, self._step_key())
 
     def _call(self, function: Callable[..., Results], *args: object, like: Shapes) -> Results:
-        return call_compiled(_replicated, self.run.epoch.data.layout, function, *args, like=like)
+        layout = self.run.epoch.data.layout
+        return layout.call(_replicated, layout, function, *args, like=like)
 
 
 class StartLoss(NamedTuple):
@@ -169,7 +169,7 @@ class _Optimizer(NamedTuple):
 
 
 def _replicated(layout: DataLayout, function: Callable[..., Results], *args: object) -> Results:
-    return layout.run(lambda *args: layout.replicate(function(*args)), *args)
+    return layout.replicate(function(*args))
 
 
 def _without_gradients(

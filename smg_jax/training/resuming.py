@@ -8,6 +8,7 @@ from smg_jax._base.checks import is_traced
 from smg_jax._base.dtypes import strongly_typed
 from smg_jax._base.types import PyTree, Shapes, Tree
 from smg_jax._driver.jobs import blank_record
+from smg_jax._xla.staging import shapes_of
 from smg_jax.training.outputs import with_best, without_best
 from smg_jax.training.results import MonitoredState, RunState, State
 
@@ -51,7 +52,7 @@ def checked_state(state: object, expected: State) -> State:
 def check_same_model(state: object, params: optax.Params) -> None:
     """Comes before the loss is traced, which would fail less clearly."""
     if isinstance(state, RunState | MonitoredState):
-        _check_field("params", state.params, params)
+        _check_field("params", state.params, shapes_of(params))
 
 
 def _check_field(field: str, given: PyTree, wanted: Shapes) -> None:

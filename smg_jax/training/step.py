@@ -71,19 +71,19 @@ class Step(NamedTuple):
 
 
 class OwnUpdate(NamedTuple):
-    """The update of one of our optimizers that is nothing but its numbers.
+    """The update of one of our optimizers that is nothing but numbers and flags.
 
     Our own code cannot change between calls, so only those `arguments` are traced each time.
     """
 
     factory: Callable[..., optax.GradientTransformationExtraArgs]
+    flags: dict[str, bool | None]
     arguments: Staged[Numbers]
     position: Position
 
     def __call__(self, numbers: Numbers, carry: Carry, inputs: StepInputs) -> Carry:
-        return apply_optimizer(
-            self.factory(**self.arguments(numbers)), carry, inputs, self.position
-        )
+        optimizer = self.factory(**self.flags, **self.arguments(numbers))
+        return apply_optimizer(optimizer, carry, inputs, self.position)
 
 
 def apply_optimizer(

@@ -14,10 +14,12 @@ from smg_jax._base import checks
 from smg_jax._base.dtypes import strongly_typed
 from smg_jax._base.examples import count_examples
 from smg_jax._base.types import Array, Batch, Dataset, LossFn, Metrics, Numbers, PRNGKey, Shapes
+from smg_jax._driver.axis_types import batch_shapes, explaining_uneven_rows, stage_on
 from smg_jax._driver.devices import DataLayout
 from smg_jax._driver.jobs import blank_record
 from smg_jax._xla.programs import split_arrays
-from smg_jax._xla.staging import Staged, shapes_of, stage
+from smg_jax._xla.staging import Staged, shapes_of
+from smg_jax.shuffling.keys import as_key
 from smg_jax.shuffling.orders import Order, checked_order, name_and_table
 from smg_jax.training.epoch import EpochInputs, TracedEpoch, TrainingData
 from smg_jax.training.loss import Gradient, UserLoss, Variables
@@ -39,6 +41,11 @@ class Problem(NamedTuple):
     data: Dataset
     key: PRNGKey
     state: State | None
+
+    def placed(self, layout: DataLayout) -> "Problem":
+        """All but its data, which a `TracedRun` places."""
+        variables, key, state = layout.bring((self.variables, self.key, self.state))
+        return self._replace(variables=variables.on_device(), key=as_key(key), state=state)
 
 
 class Hyperparameters(Protocol):
@@ -81,6 +88,11 @@ class TracedRun(NamedTuple):
     inputs: EpochInputs
     epochs: int
 
+    def placed(self, layout: DataLayout) -> "TracedRun":
+        """With its data, and all that its functions close over, in that place."""
+        epoch, first_state = layout.put((self.epoch, self.first_state))
+        return self._replace(epoch=epoch, first_state=first_state)
+
 
 def trace_run(
     problem: Problem, hyper: Hyperparameters, settings: RunSettings, layout: DataLayout
@@ -95,18 +107,17 @@ def trace_run(
     weights = _output_weights(settings, epochs, problem.state is not None)
     data = TrainingData(problem.data, size, batch_size, layout)
 
-    with layout.tracing():
-        tracer = _Tracer(problem, hyper, settings, data)
-        step, last_step = tracer.steps()
-        evaluate = tracer.evaluation(step.gradient.shapes.record)
-        record = step.gradient.shapes.record if evaluate is None else evaluate.shapes
-        objective = objective_of(settings, record)
-        monitor = monitor_of(settings, objective, record)
-        first_state = FirstState(tracer.init, settings.output, monitor and blank_record(record))
-        state = shapes_of(jax.eval_shape(lambda carry: first_state.around(carry), tracer.carry))
-        stop = None
-        if settings.stop is not None:
-            stop = stage(functools.partial(verdict, settings.stop), record, state)
+    tracer = _Tracer(problem, hyper, settings, data)
+    step, last_step = tracer.steps()
+    evaluate = tracer.evaluation(step.gradient.shapes.record)
+    record = step.gradient.shapes.record if evaluate is None else evaluate.shapes
+    objective = objective_of(settings, record)
+    monitor = monitor_of(settings, objective, record)
+    first_state = FirstState(tracer.init, settings.output, monitor and blank_record(record))
+    state = shapes_of(jax.eval_shape(lambda carry: first_state.around(carry), tracer.carry))
+    stop = None
+    if settings.stop is not None:
+        stop = stage_on(layout, functools.partial(verdict, settings.stop), record, state)
 
     order_name, order_table = name_and_table(order)
     everything = problem, hyper.numbers, settings, tracer.init, step, evaluate, stop
@@ -116,11 +127,11 @@ def trace_run(
         evaluate=evaluate,
         stop=stop,
         monitor=monitor,
-        data=data._replace(arrays=layout.place(problem.data, size)),
+        data=data._replace(arrays=layout.shard_rows(problem.data, size)),
         eval_arrays=None if settings.eval_data is None else split_arrays(settings.eval_data)[0],
         order=order_name,
         with_key=bool(settings.with_key),
-        differentiable=checks.is_transformed(everything),
+        is_transformed=checks.is_transformed(everything),
     )
     inputs = EpochInputs(weights, order_table)
     return TracedRun(epoch, first_state, state, record, objective, order, inputs, epochs)
@@ -158,24 +169,25 @@ class _UserFunctions(NamedTuple):
 
 
 class _OptimizerKind(NamedTuple):
-    """`factory` is set for one of ours that is nothing but its numbers, which `arguments` gives."""
+    """`factory` is set for one of ours whose `flags` and `arguments` say all about it."""
 
     arguments: Staged[Numbers]
     factory: Callable[..., optax.GradientTransformation] | None
+    flags: dict[str, bool | None]
     is_ours: bool
 
     @classmethod
-    def of(cls, hyper: Hyperparameters) -> "_OptimizerKind":
+    def of(cls, hyper: Hyperparameters, layout: DataLayout) -> "_OptimizerKind":
         seen = []  # The recipe itself holds tracers, and must not outlive the trace.
 
         def arguments(numbers: Numbers) -> Numbers:
             recipe = recipe_of(hyper.optimizer(numbers))
-            seen.append((recipe.factory if recipe.is_plain else None, recipe.is_ours))
+            factory, flags = (recipe.factory, recipe.fixed) if recipe.is_plain else (None, {})
+            seen.append((factory, flags, recipe.is_ours))
             return recipe.numbers
 
-        staged = stage(arguments, hyper.numbers)
-        factory, is_ours = seen[0]
-        return cls(staged, factory, is_ours)
+        staged = stage_on(layout, arguments, hyper.numbers)
+        return cls(staged, *seen[-1])
 
 
 class _Tracer:
@@ -191,21 +203,23 @@ class _Tracer:
         self._numbers = hyper.numbers
         self._data = data
         self._key = problem.key if settings.with_key else None
+        self._layout = data.layout
+        self._variables = problem.variables
         params, model_state = problem.variables
-        self.init = stage(self._functions.init, hyper.numbers, params)
+        self.init = stage_on(self._layout, self._functions.init, hyper.numbers, params)
         self.carry = shapes_of(Carry(params, self.init.shapes, model_state))
-        self._kind = _OptimizerKind.of(hyper)
+        self._kind = _OptimizerKind.of(hyper, self._layout)
         warn_if_schedule_free(self.init.shapes)
 
     def steps(self) -> tuple[Step, Step]:
         """An ordinary step, and an epoch's last."""
-        batch = self._batch_shapes(self._data.batch_size)
-        gradient = self._gradient(batch)
-        step = self._step(gradient, batch, end_of_epoch=False)
-        if rest := self._data.size % self._data.batch_size:
-            batch = self._batch_shapes(rest)
-            gradient = self._gradient(batch)
-        return step, self._step(gradient, batch, end_of_epoch=True)
+        rows = self._data.batch_size
+        gradient = self._gradient(rows)
+        step = self._step(gradient, rows, end_of_epoch=False)
+        if rest := self._data.size % rows:
+            rows = rest
+            gradient = self._gradient(rows)
+        return step, self._step(gradient, rows, end_of_epoch=True)
 
     def evaluation(self, record: Metrics) -> Staged[Metrics] | None:
         functions = self._functions
@@ -223,28 +237,35 @@ class _Tracer:
         ) -> Metrics:
             return functions.user_loss(numbers).evaluate(record, variables, merge(arrays), key)
 
-        return stage(evaluate, self._numbers, record, self.carry.variables, arrays, self._key)
+        def staged(arrays: list[Array]) -> Staged[Metrics]:
+            examples = self._numbers, record, self._variables, arrays, self._key
+            return stage_on(self._layout, evaluate, *examples)
 
-    def _batch_shapes(self, rows: int) -> Shapes:
-        return jax.tree.map(
-            lambda x: jax.ShapeDtypeStruct((rows, *x.shape[1:]), x.dtype), self._data.arrays
-        )
+        if functions.settings.metrics is not None and eval_data is not None:
+            return staged(arrays)
+        rows = len(arrays[0])
+        with explaining_uneven_rows(self._layout, rows):
+            return staged(batch_shapes(self._layout, arrays, rows))
 
-    def _gradient(self, batch: Shapes) -> Staged[Gradient]:
-        variables = self.carry.variables
-        gradient = stage(self._functions.gradient, self._numbers, variables, batch, self._key)
-        _check_model_state(variables.model_state, gradient.shapes.model_state)
+    def _gradient(self, rows: int) -> Staged[Gradient]:
+        batch = batch_shapes(self._layout, self._data.arrays, rows)
+        examples = self._numbers, self._variables, batch, self._key
+        with explaining_uneven_rows(self._layout, rows):
+            gradient = stage_on(self._layout, self._functions.gradient, *examples)
+        _check_model_state(self.carry.model_state, gradient.shapes.model_state)
         return gradient
 
-    def _step(self, gradient: Staged[Gradient], batch: Shapes, end_of_epoch: bool) -> Step:
+    def _step(self, gradient: Staged[Gradient], rows: int, end_of_epoch: bool) -> Step:
         data, kind = self._data, self._kind
         position = Position(end_of_epoch, (data.size // data.batch_size, data.batches))
         if kind.factory is not None:
-            return Step(gradient, OwnUpdate(kind.factory, kind.arguments, position), may_skip=False)
+            own = OwnUpdate(kind.factory, kind.flags, kind.arguments, position)
+            return Step(gradient, own, may_skip=False)
+        batch = batch_shapes(self._layout, data.arrays, rows)
         inputs = StepInputs(gradient.shapes.grads, gradient.shapes.record["loss"], batch, self._key)
         update = functools.partial(self._functions.update, position)
         with explaining_lookahead(self.init.shapes):
-            staged = stage(update, self._numbers, self.carry, inputs)
+            staged = stage_on(self._layout, update, self._numbers, self.carry, inputs)
         return Step(gradient, staged, may_skip=not kind.is_ours)
 
 

@@ -35,8 +35,9 @@ class Recipe(NamedTuple):
 
     @property
     def is_plain(self) -> bool:
-        """Whether the numbers are all there is to the optimizer."""
-        return bool(self.numbers) and all(value is None for value in self.fixed.values())
+        """Whether numbers and flags are all there is to the optimizer."""
+        are_flags = (value is None or value is True for value in self.fixed.values())
+        return bool(self.numbers) and all(are_flags)
 
 
 def with_recipe(

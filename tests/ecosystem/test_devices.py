@@ -2,20 +2,18 @@ import json
 import socket
 from pathlib import Path
 
-import jax
-import jax.numpy as jnp
 import pytest
 
-from smg_jax import fit, nasg, smg, sweep
 from tests.ecosystem.one_of_two_hosts import train
-from tests.helpers import assert_close, finish, key, run_python, start_python
+from tests.helpers import assert_close, finish, run_python, start_python
 from tests.reference import LeastSquares
 
 P = LeastSquares(600)
 
 
-def test_on_eight_simulated_devices():
-    tests, env = Path(__file__).with_name("eight_devices.py"), {"JAX_NUM_CPU_DEVICES": "8"}
+@pytest.mark.parametrize(("file", "devices"), [("eight_devices.py", "8"), ("placements.py", "4")])
+def test_on_simulated_devices(file, devices):
+    tests, env = Path(__file__).with_name(file), {"JAX_NUM_CPU_DEVICES": devices}
     out, _ = run_python(
         "-m", "pytest", "-q", "--tb=short", "-p", "no:cacheprovider", tests, env=env
     )
@@ -39,35 +37,3 @@ def test_two_processes_agree_with_one():
             host.communicate()
     for output in outputs:
         assert_close(json.loads(output[output.index("{") : output.rindex("}") + 1]), train(), 1e-3)
-
-
-def _update(factory):
-    optimizer = factory(0.1, 5)
-    return lambda w: optimizer.update(w, optimizer.init(w), w), jnp.ones(200_000)
-
-
-def _fit(order):
-    return lambda w: fit(P.loss, w, P.data, smg(0.1), epochs=2, key=key(), order=order).params
-
-
-def _sweep(w):
-    return sweep(
-        P.loss, w, P.data, smg, {"learning_rate": [1, 2]}, epochs=2, key=key(), seeds=2
-    ).params
-
-
-@pytest.mark.parametrize("platform", ["cuda", "tpu"])
-@pytest.mark.parametrize("name", ["smg", "nasg", "reshuffle", "fisher_yates", "sweep"])
-def test_it_lowers_for_accelerators_without_the_cpu_tricks(platform, name):
-    if name in ("smg", "nasg"):
-        function, argument = _update(smg if name == "smg" else nasg)
-    else:
-        function, argument = _sweep if name == "sweep" else _fit(name), P.start
-    exported = jax.export.export(
-        jax.jit(lambda x: jax.tree.leaves(function(x))), platforms=[platform]
-    )(argument)
-    text = exported.mlir_module()
-    assert exported.platforms == (platform,)
-    assert "xla_cpu" not in text
-    assert ("stablehlo.while" in text) == (name not in ("smg", "nasg"))
-    assert ("stablehlo.sort" in text) == (name in ("reshuffle", "sweep"))

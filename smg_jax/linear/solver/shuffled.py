@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from smg_jax._xla.programs import Program
-from smg_jax.linear.inputs import on_the_cpu
+from smg_jax.linear.device import on_the_cpu
 from smg_jax.linear.losses import LOSSES
 from smg_jax.linear.rows import Rows, aligned_zeros, interleave, rounded_up
 from smg_jax.linear.solver.certificate import penalty_gap
@@ -40,14 +40,14 @@ def shuffled_epochs(
     parts = parts_of(state.columns)
     order = np.zeros(len(data.weights), np.uint32)
     # The matrix is held in float32. The rest is float64, which costs a scalar loop nothing more.
-    with on_the_cpu(None), jax.enable_x64():
+    with on_the_cpu(), jax.enable_x64():
         program = Program(run_epoch, data, like=(state, 0.0, 0.0))
         arrays, state = jax.device_put((program.arrays, state))
     point = start
     gaps: list[float] = []
     while len(gaps) <= _WINDOW or gaps[-1] < _PROGRESS * gaps[-1 - _WINDOW]:
         order[:size] = _strided_order(rng, size)
-        with on_the_cpu(None), jax.enable_x64():
+        with on_the_cpu(), jax.enable_x64():
             state, loss, unrest = program(arrays, state, order)
         new = _gathered(state, parts.weights, width)
         anchor = _gathered(state, parts.anchors, width)
