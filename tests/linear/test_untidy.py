@@ -4,6 +4,7 @@ import contextlib
 
 import numpy as np
 import pytest
+import scipy.sparse
 from sklearn.datasets import load_diabetes, load_digits
 from sklearn.linear_model import Ridge
 from sklearn.preprocessing import scale
@@ -14,7 +15,7 @@ from benchmarks.problems.untidy_tables import (
     timestamp_case,
     untidy_case,
 )
-from smg_jax import ConvergenceWarning, linear
+from smg_jax import ConvergenceWarning, datasets, linear
 from smg_jax.estimators import SMGClassifier, SMGRegressor
 from smg_jax.linear.losses import encode_labels
 from smg_jax.linear.solver.certificate import certify
@@ -171,3 +172,15 @@ def test_a_saturated_row_or_a_non_finite_point_is_not_certified(l2):
         assert (
             certify(problem, point, problem.loss.slopes(problem.table.times(point)), 1e-7)[1] > 0.4
         )
+
+
+@pytest.mark.parametrize(("seed", "fit_intercept"), [(0, False), (2, False), (0, True), (4, True)])
+def test_sparse_data_with_a_column_of_unix_times(real_data, seed, fit_intercept):
+    X, y = datasets.load_libsvm(real_data("a9a"))
+    times = np.random.default_rng(seed).uniform(1.6e9, 1.7e9, (len(y), 1)).round()
+    X = scipy.sparse.hstack([X, times]).tocsr()
+    options = {"l2": 1 / len(y), "fit_intercept": fit_intercept}
+    sparse, dense = (linear.solve(form, y, **options) for form in (X, X.toarray()))
+    assert sparse.converged
+    assert sparse.method.startswith("shuffled epochs")
+    assert sparse.history["loss"][-1] == pytest.approx(dense.history["loss"][-1], rel=1e-6)

@@ -57,7 +57,7 @@ class Run:
             self.ending = Ending.CONVERGED if self._tol == tol else Ending.STALLED
         elif self._separates(objective):
             self.ending = Ending.SEPARABLE
-        elif self._idle_epochs >= _IDLE_EPOCHS:
+        elif self._idle_epochs >= _IDLE_EPOCHS and not proposal.will_hand_over:
             self.ending = Ending.STALLED
         elif is_last:
             self.ending = Ending.OUT_OF_EPOCHS
@@ -69,6 +69,8 @@ class Run:
         return min(self._latest, self._start, key=self._problem.objective)
 
     def _note(self, proposal: Proposal, objective: float, gap: float, is_proved: bool) -> None:
+        if proposal.method not in self.methods:  # The last method's estimate may have been too low.
+            self._lowest_objective = np.inf
         has_gained = objective < self._lowest_objective * (1 - 1e-12)
         has_gained |= gap < 0.95 * self._lowest_gap
         self._idle_epochs = 0 if has_gained else self._idle_epochs + 1

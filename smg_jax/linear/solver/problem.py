@@ -91,10 +91,14 @@ def _cheapest_shifts(weights: np.ndarray, l1: float, l2: float) -> np.ndarray:
 
 
 class Proposal(NamedTuple):
-    """`objective` and `gap` are the method's own estimates. They only say when to certify."""
+    """`objective` and `gap` are the method's own estimates. They only say when to certify.
+
+    A method that `will_hand_over` to another once it slows down cannot be the one that stalls.
+    """
 
     point: np.ndarray
     duals: np.ndarray
     objective: float
     gap: float
     method: str
+    will_hand_over: bool = False

@@ -58,7 +58,7 @@ def shuffled_epochs(
         if not np.isfinite(objective + gap):
             break
         duals = np.asarray(state.slopes)[:size].T.copy()
-        yield Proposal(new, duals, objective, gap, "shuffled epochs")
+        yield Proposal(new, duals, objective, gap, "shuffled epochs", will_hand_over=True)
         point = new
         gaps.append(gap)
         if not problem.l2 and gap <= max(tol, _L1_HAND_OVER) * objective:
