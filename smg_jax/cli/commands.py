@@ -14,7 +14,7 @@ from smg_jax._base.extras import require
 from smg_jax.cli.compare import compare
 from smg_jax.cli.figure import encode_figure
 from smg_jax.cli.files import check_writable, write_together
-from smg_jax.cli.inputs import Inputs, read_inputs
+from smg_jax.cli.inputs import Inputs, read_inputs, with_columns
 from smg_jax.cli.model_file import encode_model, read_model
 from smg_jax.cli.parser import SMG_OPTIONS, SOLVER_OPTIONS
 from smg_jax.cli.program_cache import cached_programs
@@ -41,7 +41,7 @@ def run_compare(args: Namespace) -> None:
     check_writable(paths)
     with cached_programs():
         comparison = compare(inputs, settings)
-    model = encode_model(comparison.best_model(), inputs.index_base)
+    model = encode_model(inputs.saved(comparison.best_model()))
     contents = encode_results(comparison), encode_figure(comparison), model
     try:
         write_together(dict(zip(paths, contents, strict=True)))
@@ -58,8 +58,7 @@ def run_fit(args: Namespace) -> None:
     options = {name: getattr(args, name) for name in ("loss", "l2", "fit_intercept", *own)}
     with cached_programs():
         model, summary = train(inputs, key=jax.random.key(args.seed), **options)
-    wide = dataclasses.replace(model, weights=inputs.widen(np.asarray(model.weights)))
-    write_together({Path(args.out): encode_model(wide, inputs.index_base)})
+    write_together({Path(args.out): encode_model(inputs.saved(model))})
     parts = {"training": inputs.train, "test": inputs.test}
     scores = [f"{name} {score(model, part)}" for name, part in parts.items() if part is not None]
     print(", ".join([summary, *scores]))
@@ -67,19 +66,20 @@ def run_fit(args: Namespace) -> None:
 
 
 def run_predict(args: Namespace) -> None:
-    model, index_base = read_model(args.model)
-    part = parse_file(args.source, _limits(args)).columns(index_base, len(model.weights))
-    if args.out is not None:
+    model, index_base, width, columns = read_model(args.model)
+    part = with_columns(parse_file(args.source, _limits(args)).columns(index_base, width), columns)
+    is_to_file = args.out not in (None, "-")
+    if is_to_file:
         _check_output(args.out, args.model, args.source)
     values = getattr(model, args.output)(part.X).reshape(len(part.y), -1)
     text = "".join(" ".join(map(format_label, row)) + "\n" for row in values.tolist())
     if args.output == "probabilities":
         classes = " ".join(map(format_label, model.classes or ()))
         print(f"the columns are the classes {classes}", file=sys.stderr)
-    if args.out is None:
-        print(text, end="", flush=True)
-    else:
+    if is_to_file:
         write_together({Path(args.out): text.encode()})
+    else:
+        print(text, end="", flush=True)
     # Unlabelled files carry a dummy label, so an unknown one is no reason to refuse.
     if model.classes is None or np.isin(part.y, model.classes).all():
         print(score(model, part), file=sys.stderr)

@@ -1,6 +1,9 @@
 """The paper's experiment: each method at its best rate, on logistic regression."""
 
+import contextlib
 import dataclasses
+import warnings
+from collections.abc import Iterator
 
 import numpy as np
 import optax
@@ -46,7 +49,7 @@ class Comparison:
     def best_model(self) -> Model:
         """SMG at its best rate, from the seed with the lowest training loss."""
         curves = self.methods["smg"]
-        weights = self.inputs.widen(curves.weights[curves.train_loss[:, -1].argmin()])
+        weights = curves.weights[curves.train_loss[:, -1].argmin()]
         classes = tuple(np.unique(self.inputs.train.y).tolist())
         return Model(weights, np.zeros((), weights.dtype), "logistic", classes)
 
@@ -57,7 +60,8 @@ def compare(inputs: Inputs, settings: Settings) -> Comparison:
     methods, skipped = {}, {}
     for method in dict.fromkeys(("smg", *settings.methods)):
         reason = trainer.reason_to_skip(method)
-        curves = None if reason else _tune(method, trainer, inputs, objective)
+        with _warning_about(method):
+            curves = None if reason else _tune(method, trainer, inputs, objective)
         if curves is not None:
             methods[method] = curves
             continue
@@ -67,6 +71,16 @@ def compare(inputs: Inputs, settings: Settings) -> Comparison:
     reference = objective.value(objective.minimize(_REFERENCE_ITERATIONS)[0])
     lowest = min(float(curves.train_loss.min()) for curves in methods.values())
     return Comparison(inputs, settings, methods, skipped, min(reference, lowest))
+
+
+@contextlib.contextmanager
+def _warning_about(method: str) -> Iterator[None]:
+    """Puts the method's name before each warning."""
+    with warnings.catch_warnings():
+        show = warnings.showwarning
+        name = LABELS[method].rstrip("*")
+        warnings.showwarning = lambda message, *rest: show(f"{name}: {message}", *rest)
+        yield
 
 
 def _diverged(method: str) -> str:

@@ -2,6 +2,7 @@
 
 import os
 import secrets
+import shutil
 import tempfile
 from collections.abc import Iterable, Mapping
 from pathlib import Path
@@ -16,23 +17,27 @@ def check_writable(paths: Iterable[Path]) -> None:
             raise ValueError(
                 f"Cannot write {path}: it is not a regular file. Choose another --out."
             )
+        folder = _behind_links(path).parent
         try:
-            path.parent.mkdir(parents=True, exist_ok=True)
-            with tempfile.TemporaryFile(dir=path.parent, buffering=0) as probe:
+            folder.mkdir(parents=True, exist_ok=True)
+            with tempfile.TemporaryFile(dir=folder, buffering=0) as probe:
                 probe.write(b"\0")
         except OSError as error:
             raise ValueError(
-                f"Cannot write to the folder {path.parent}: {error.strerror}. Choose another --out."
+                f"Cannot write to the folder {folder}: {error.strerror}. Choose another --out."
             ) from None
 
 
 def write_together(contents: Mapping[Path, bytes]) -> None:
     """Stages every file beside its target, and renames them only once all are on disk."""
+    contents = {_behind_links(path): content for path, content in contents.items()}
     staged = {path: path.with_name(f".{secrets.token_hex(8)}.partial") for path in contents}
     try:
         for path, content in contents.items():
             try:
                 with open(staged[path], "xb") as file:
+                    if path.exists():
+                        shutil.copymode(path, staged[path])
                     file.write(content)
                     file.flush()
                     os.fsync(file.fileno())
@@ -46,3 +51,8 @@ def write_together(contents: Mapping[Path, bytes]) -> None:
     finally:
         for temporary in staged.values():
             temporary.unlink(missing_ok=True)
+
+
+def _behind_links(path: Path) -> Path:
+    """A symbolic link stays, and the file that it points to is written."""
+    return Path(os.path.realpath(path)) if path.is_symlink() else path

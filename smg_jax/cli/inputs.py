@@ -6,10 +6,12 @@ import os
 import numpy as np
 
 from smg_jax._base.choices import SET_NAMES
+from smg_jax.cli.model_file import SavedModel
 from smg_jax.cli.text import format_label
 from smg_jax.datasets.libsvm import ParsedFile, Part, decide_index_base, keep_entries, parse_file
 from smg_jax.datasets.limits import DataError, Limits
 from smg_jax.datasets.named import load
+from smg_jax.linear import Model
 from smg_jax.linear.losses import encode_labels
 
 
@@ -24,10 +26,9 @@ class Inputs:
     width: int
     used: np.ndarray
 
-    def widen(self, weights: np.ndarray) -> np.ndarray:
-        wide = np.zeros((self.width, *weights.shape[1:]), weights.dtype)
-        wide[self.used] = weights
-        return wide
+    def saved(self, model: Model) -> SavedModel:
+        """`model` was trained on these inputs."""
+        return SavedModel(model, self.index_base, self.width, self.used)
 
 
 def read_inputs(
@@ -90,12 +91,13 @@ def _check_labels(files: list[ParsedFile], loss: str) -> None:
 
 def _compacted(name: str, train: Part, test: Part | None, index_base: int) -> Inputs:
     used = np.unique(train.X.indices)
+    parts = with_columns(train, used), test and with_columns(test, used)
+    return Inputs(name, *parts, index_base, train.X.shape[1], used)
 
-    def select(part: Part) -> Part:
-        if len(used) == part.X.shape[1]:
-            return part
-        # SciPy's column indexing allocates for the full width, which may be huge.
-        positions = np.minimum(np.searchsorted(used, part.X.indices), len(used) - 1)
-        return keep_entries(part, used[positions] == part.X.indices, positions, len(used))
 
-    return Inputs(name, select(train), test and select(test), index_base, train.X.shape[1], used)
+def with_columns(part: Part, columns: np.ndarray | None) -> Part:
+    """Keeps these sorted columns, or all. SciPy's indexing would allocate for the full width."""
+    if columns is None or len(columns) == part.X.shape[1]:
+        return part
+    positions = np.minimum(np.searchsorted(columns, part.X.indices), len(columns) - 1)
+    return keep_entries(part, columns[positions] == part.X.indices, positions, len(columns))

@@ -156,7 +156,7 @@ def _fit(parser: _Parser) -> None:
 def _predict(parser: _Parser) -> None:
     _option(parser, "model", metavar="MODEL", help="a file that fit or compare wrote")
     _option(parser, "source", metavar="FILE", help="a LIBSVM file, or - for standard input")
-    _option(parser, "--out", metavar="FILE", help="write here instead of standard output")
+    _option(parser, "--out", metavar="FILE", help="where to write (default: -, standard output)")
     outputs = parser.add_mutually_exclusive_group()
     for name in ("margins", "probabilities"):
         outputs.add_argument(

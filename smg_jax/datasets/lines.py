@@ -10,18 +10,17 @@ from collections.abc import Iterator
 import numpy as np
 import scipy.sparse
 
+from smg_jax.datasets.csv_advice import conversion
 from smg_jax.datasets.limits import DataError, Limits, over_limit
 
 FORMAT = "A LIBSVM line is 'label index:value index:value ...', such as '+1 3:0.5 7:1'."
-_FROM_CSV = (
-    "To convert a CSV file with a header and the label last, run this in Python: "
-    "import numpy, sklearn.datasets; "
-    "t = numpy.loadtxt('data.csv', delimiter=',', skiprows=1); "
-    "sklearn.datasets.dump_svmlight_file(t[:, :-1], t[:, -1], 'data.svm', zero_based=False)"
-)
 
 _DECIMAL_COMMA = re.compile(rb"[+-]?\d*,\d+([eE][+-]?\d+)?")
 _LABEL_LIST = re.compile(rb"([+-]?[\d.]+,)+([+-]?[\d.]+)?")
+
+
+class _MayBeCSVError(ValueError):
+    pass
 
 
 def data_lines(text: bytes) -> Iterator[tuple[int, bytes]]:
@@ -42,7 +41,8 @@ def parse_lines(
         try:
             label, features = _parse_line(line, limits)
         except ValueError as error:
-            raise DataError(f"{name}, line {number}: {error}") from None
+            advice = f" {conversion(name, text)}" if isinstance(error, _MayBeCSVError) else ""
+            raise DataError(f"{name}, line {number}: {error}{advice}") from None
         labels.append(label)
         indices.extend(features)
         values.extend(features.values())
@@ -55,8 +55,9 @@ def parse_lines(
 
 
 def _parse_line(line: bytes, limits: Limits) -> tuple[float, dict[int, float]]:
-    if b":" not in line and (b"," in line or b";" in line):
-        raise ValueError(f"{_quote(line)} looks like CSV, not LIBSVM. {FORMAT} {_FROM_CSV}")
+    is_header = b"\t" in line and line[:1].isalpha()
+    if b":" not in line and (b"," in line or b";" in line or is_header):
+        raise _MayBeCSVError(f"{_quote(line)} looks like CSV, not LIBSVM. {FORMAT}")
     label, *fields = b" ".join(line.split()).replace(b": ", b":").replace(b" :", b":").split()
     if b":" in label:
         raise ValueError(f"it starts with {_quote(label)}, not with a label. {FORMAT}")
@@ -73,8 +74,9 @@ def _parse_line(line: bytes, limits: Limits) -> tuple[float, dict[int, float]]:
     for field in fields:
         key, colon, value = field.partition(b":")
         if not colon:
-            advice = f"Is this a CSV file? {FORMAT} {_FROM_CSV}"
-            raise ValueError(f"{_quote(field)} is not index:value. {advice}")
+            raise _MayBeCSVError(
+                f"{_quote(field)} is not index:value. Is this a CSV file? {FORMAT}"
+            )
         if key == b"qid":
             continue
         index = _index(key, limits)

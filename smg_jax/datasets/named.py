@@ -58,11 +58,10 @@ def _write_breast_cancer(folder: Path) -> tuple[Path, Path]:
     """As files, it meets the same options and limits as every other set."""
     from sklearn.datasets import load_breast_cancer
     from sklearn.model_selection import train_test_split
-    from sklearn.preprocessing import StandardScaler
 
     X, y = load_breast_cancer(return_X_y=True)
     train, test = train_test_split(np.arange(len(y)), test_size=0.25, stratify=y, random_state=0)
-    X = StandardScaler().fit(X[train]).transform(X).tolist()
+    X = ((X - X[train].mean(axis=0)) / X[train].std(axis=0)).tolist()
     files = folder / BUNDLED_SET, folder / f"{BUNDLED_SET}.t"
     for file, rows in zip(files, (train, test), strict=True):
         lines = ([str(y[i]), *(f"{j}:{x!r}" for j, x in enumerate(X[i], 1))] for i in rows)

@@ -56,7 +56,7 @@ def test_without_arguments_it_runs_offline_and_quietly(command):
     found = results()
     assert (found["format_version"], list(found["methods"])) == (
         1,
-        ["smg", "sgd", "sgdm", "adam", "auto"],
+        ["smg", "sgd", "sgdm", "adam", "auto", "adaptive"],
     )
     assert found["reference_loss"] > 0.01
     assert found["methods"]["auto"]["train_loss"][-1] < found["methods"]["smg"]["train_loss"][-1]
@@ -95,7 +95,7 @@ def test_a_very_wide_file_skips_the_dense_methods(command):
     out, _ = command("compare", "wide", "--epochs", "2", "--seeds", "1")
     assert (list(results()["methods"]), list(results()["skipped"])) == (
         ["smg", "sgd"],
-        ["sgdm", "adam", "auto"],
+        ["sgdm", "adam", "auto", "adaptive"],
     )
     assert "Adam skipped: it updates all 100,000 weights" in out
     assert "training accuracy" in out
@@ -111,3 +111,10 @@ def test_a_name_stays_plain_text_and_a_diverged_method_is_noted(command, files):
     assert "Adam skipped: it diverged" in out
     assert "lower --adam-rates" in out
     assert (results()["settings"]["dataset"], err) == (name, "")
+
+
+def test_each_warning_names_its_method(command, files):
+    _, errors = command("compare", "train", "--epochs", 2, "--beta", 0.9, "--methods", "smg")
+    assert "warning: SMG: With beta=0.9" in errors
+    options = "--methods", "adam", "--adam-rates", 1e4
+    assert "warning: Adam: No config" in command("compare", "train", "--epochs", 2, *options)[1]

@@ -70,8 +70,8 @@ def test_damaged_and_newer_models_are_refused(command):
     np.save("array.npy", np.ones(2))
     for name in ("cut.npz", "pickled.npz", "odd.npz", "array.npy"):
         assert f"{name}: not a model file" in command("predict", name, "-", status=1)[1]
-    np.savez("newer.npz", **fields | {"format_version": 2})
-    assert "format version 2 is newer" in command("predict", "newer.npz", "-", status=1)[1]
+    np.savez("newer.npz", **fields | {"format_version": 3})
+    assert "format version 3 is newer" in command("predict", "newer.npz", "-", status=1)[1]
 
 
 @pytest.mark.parametrize(
@@ -122,11 +122,59 @@ def test_an_intercept_is_suggested_where_it_matters(command):
     assert command("fit", "train", "--fit-intercept")[1] == ""
 
 
-def test_a_csv_file_is_refused_with_lines_that_convert_it(command):
-    Path("data.csv").write_text("a,b,label\n1,0,7\n0,1,3\n")
-    exec(command("fit", "data.csv", status=1)[1].partition("in Python: ")[2])
-    command("fit", "data.svm", "--l2", "0.1")
-    assert command("predict", "model.npz", "data.svm")[0] == "7\n3\n"
+@pytest.mark.parametrize(
+    ("name", "text", "predicted"),
+    [
+        ("data.csv", "a,b,label\n1,0,7\n0,1,3\n", "7\n3\n"),
+        ("my iris.csv", 'a,b,kind\n1,0,"wild, #1"\n0,1,tame\n', "1\n0\n"),
+        ("it's.txt", "\ufeff1;0;yes\r\n0;1;no\r\n", "1\n0\n"),
+        ("tabs.tsv", "1\t0\t7\n0\t1\t3\n", "7\n3\n"),
+        ("heads.tsv", "a\tb\ty\n1\t0\t7\n0\t1\t3\n", "7\n3\n"),
+    ],
+)
+def test_a_csv_file_is_refused_with_lines_that_convert_it(command, name, text, predicted):
+    Path(name).write_bytes(text.encode())
+    exec(command("fit", name, status=1)[1].partition("in Python: ")[2])
+    converted = Path(name).with_suffix(".svm")
+    command("fit", converted, "--l2", "0.1")
+    assert command("predict", "model.npz", converted)[0] == predicted
+
+
+def test_a_softmax_model_with_hashed_indices_is_saved_without_its_zeros(command):
+    labels = np.arange(100) % 50
+    Path("train").write_text("".join(f"{y} {2**24 - 7 * y}:1\n" for y in labels))
+    command("fit", "train", "--loss", "softmax", "--l2", "1e-3")
+    with np.load("model.npz") as archive:
+        assert (archive["format_version"], archive["width"]) == (2, 2**24)
+        assert archive["weights"].shape == (50, 50)
+        assert archive["columns"].tolist() == sorted(2**24 - 1 - 7 * np.arange(50))
+    Path("new").write_text(f"3 5:9 {2**24 - 21}:1\n8 {2**24 - 56}:1 {2**24 - 1}:9 {2**25}:1\n")
+    assert command("predict", "model.npz", "new")[0] == "3\n8\n"
+
+
+def test_a_model_is_saved_without_its_zeros_if_memory_is_short(command, files, monkeypatch):
+    def predictions():
+        command("fit", "train", "--l2", "0.1")
+        return command("predict", "model.npz", "test", "--margins")[0]
+
+    def fail(*_):
+        raise MemoryError
+
+    expected = predictions()
+    monkeypatch.setattr("smg_jax.cli.model_file.SavedModel.widened", fail)
+    assert_close(*(np.array(text.split(), float) for text in (predictions(), expected)), 1e-12)
+
+
+def test_out_follows_a_link_and_keeps_the_mode(command, files):
+    real, link = Path("kept/real.npz"), Path("link.npz")
+    real.parent.mkdir()
+    real.touch(0o600)
+    link.symlink_to(real)
+    command("fit", "train", "--l2", "0.1", "--out", link)
+    assert link.is_symlink()
+    assert real.stat().st_mode & 0o777 == 0o600
+    assert command("predict", real, "test", "--out", "-") == command("predict", link, "test")
+    assert not Path("-").exists()
 
 
 @pytest.fixture

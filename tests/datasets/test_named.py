@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import sklearn
 
 from smg_jax import datasets
 from smg_jax.datasets import download
@@ -119,3 +120,10 @@ def test_the_bundled_set_is_split_and_standardised():
     np.testing.assert_allclose(X.toarray().std(axis=0), 1)
     with pytest.raises(ValueError, match="'w8a', 'ijcnn1', got 'mnist'"):
         datasets.load("mnist")
+
+
+def test_the_bundled_set_ignores_scikit_learns_settings():
+    with sklearn.config_context(transform_output="pandas"):
+        (X, _), _ = datasets.load("breast_cancer")
+    assert X.shape == (426, 30)
+    np.testing.assert_allclose(X.toarray().std(axis=0), 1, rtol=1e-6)
