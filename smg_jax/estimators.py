@@ -36,6 +36,8 @@ __all__ = ["SMGClassifier", "SMGRegressor"]
 RandomState: TypeAlias = int | np.random.RandomState | None
 
 _INPUT = {"accept_sparse": "csr", "dtype": (np.float64, np.float32)}
+# From this margin on, a probability rounds to 1.
+_CERTAIN_MARGIN = 40.0
 
 
 class ConvergenceWarning(warnings.ConvergenceWarning, exceptions.ConvergenceWarning):
@@ -190,7 +192,8 @@ class SMGClassifier(ClassifierMixin, _LinearEstimator):
     The other arguments, `n_iter_` and `converged_` are as in `SMGRegressor`.
 
     Attributes:
-        classes_: The sorted labels of the rows that have a weight.
+        classes_: The sorted labels of the rows that have a weight. If those all have one label,
+            it holds all labels of `y`, and the model is an intercept that predicts that one.
         coef_: Shape `(1, features)` for two classes, else `(classes, features)`.
         intercept_: Shape `(1,)` or `(classes,)`.
     """
@@ -223,11 +226,19 @@ class SMGClassifier(ClassifierMixin, _LinearEstimator):
         X, y = validate_data(self, X, y, **_INPUT)
         check_classification_targets(y)
         weights = self._row_weights(y, checked_weights(sample_weight, len(y)))
+        labels = np.unique(y)
+        if len(labels) < 2:
+            raise ValueError(f"y has one class only, {labels[0]}. Give rows of at least two.")
         if not (kept := weights > 0).all():
             X, y, weights = X[kept], y[kept], weights[kept]
         classes, numbers = np.unique(y, return_inverse=True)
-        if len(classes) < 2:
-            raise ValueError(f"The rows with a weight have one class only, {classes[0]}; give two.")
+        if len(classes) == 1 and self.fit_intercept:
+            return self._fit_constant(labels, classes[0])
+        if len(classes) == 1:
+            raise ValueError(
+                f"The rows with a weight have one class only, {classes[0]}. Give weight to a "
+                "second, or set fit_intercept=True, which then always predicts that class."
+            )
         loss: LossName = "logistic" if len(classes) == 2 else "softmax"
         tasks = numbers[None]
         if self.loss == "squared_hinge":
@@ -235,6 +246,17 @@ class SMGClassifier(ClassifierMixin, _LinearEstimator):
             tasks = numbers == np.arange(len(classes))[:, None] if len(classes) > 2 else tasks
         self.coef_, self.intercept_ = self._solve(X, tasks, loss, weights)
         self.classes_ = classes
+        return self
+
+    def _fit_constant(self, labels: np.ndarray, only: object) -> Self:
+        """All weight is on one class, as in a bag of rare positives. Its margin is the best one."""
+        margin = _CERTAIN_MARGIN if self.loss == "log_loss" else 1.0
+        margins = np.where(labels == only, margin, -margin)
+        self.intercept_ = margins[1:] if len(labels) == 2 else margins
+        self.coef_ = np.zeros((len(self.intercept_), self.n_features_in_))
+        self.classes_ = labels
+        self.n_iter_ = 0
+        self.converged_ = True
         return self
 
     def decision_function(self, X: MatrixLike) -> np.ndarray:

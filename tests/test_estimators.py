@@ -6,8 +6,9 @@ import pytest
 import scipy.optimize
 from sklearn import exceptions
 from sklearn.datasets import load_diabetes, load_iris, load_wine
+from sklearn.ensemble import BaggingClassifier
 from sklearn.feature_selection import SelectFromModel
-from sklearn.linear_model import ElasticNet, Lasso, Ridge
+from sklearn.linear_model import ElasticNet, Lasso, LogisticRegression, Ridge
 from sklearn.svm import LinearSVC
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
@@ -122,3 +123,27 @@ def test_the_warning_names_the_estimators_own_options(category):
 def test_a_wrong_option_is_named(option):
     with pytest.raises(ValueError, match=next(iter(option))):
         SMGClassifier(**option).fit(X, Y)
+
+
+@pytest.mark.parametrize("loss", ["log_loss", "squared_hinge"])
+def test_bagging_with_bags_that_lack_the_rare_class(loss):
+    X, y = np.random.default_rng(0).normal(size=(100, 3)), np.arange(100) < 2
+    ours, theirs = (
+        BaggingClassifier(model, n_estimators=30, random_state=0).fit(X, y)
+        for model in (SMGClassifier(loss), LogisticRegression())
+    )
+    assert any(not model.coef_.any() for model in ours.estimators_)
+    assert (ours.predict(X) == theirs.predict(X)).all()
+    if loss == "log_loss":
+        np.testing.assert_allclose(ours.predict_proba(X), theirs.predict_proba(X), atol=2e-3)
+
+
+@pytest.mark.parametrize("labels", ["ab", "abc"])
+@pytest.mark.parametrize("only", "ab")
+def test_all_weight_on_one_class(labels, only):
+    X, y = np.eye(6), np.resize(list(labels), 6)
+    model = SMGClassifier().fit(X, y, sample_weight=y == only)
+    assert (model.predict(X) == only).all()
+    np.testing.assert_allclose(model.predict_proba(X)[0], model.classes_ == only, atol=1e-15)
+    with pytest.raises(ValueError, match=r"one class only.*fit_intercept=True"):
+        SMGClassifier(fit_intercept=False).fit(X, y, sample_weight=y == only)

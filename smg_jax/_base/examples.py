@@ -1,5 +1,8 @@
 """Checks a pytree of examples."""
 
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,9 +10,52 @@ import numpy as np
 from smg_jax._base.types import Dataset, PyTree
 
 
+def checked_examples(data: Dataset, name: str = "data") -> Dataset:
+    """`data` with an array in place of each data frame or series."""
+    data = with_arrays(data, name)
+    count_examples(data, name)
+    return data
+
+
+def with_arrays(data: PyTree, name: str, *, keep_text: bool = False) -> PyTree:
+    """Converts frames and series by position. With `keep_text`, one that is not numeric stays."""
+
+    def convert(path: jax.tree_util.KeyPath, leaf: Any) -> object:
+        if not hasattr(leaf, "iloc"):
+            return leaf
+        dtypes = leaf.dtypes.items() if leaf.ndim == 2 else [(leaf.name, leaf.dtype)]
+        others = [(column, dtype) for column, dtype in dtypes if dtype.kind not in "biufc"]
+        if not others:
+            return _numbers_of(leaf)
+        if keep_text:
+            return leaf
+        column, dtype = others[0]
+        raise ValueError(
+            f"{name}{jax.tree_util.keystr(path)} has the column {column!r} of dtype {dtype}, but "
+            "JAX needs numbers. Drop it, or encode it, as with pandas.get_dummies or factorize."
+        )
+
+    has_frames = any(hasattr(leaf, "iloc") for leaf in jax.tree.leaves(data, _is_whole))
+    return jax.tree.map_with_path(convert, data, is_leaf=_is_whole) if has_frames else data
+
+
+def _numbers_of(frame: Any) -> np.ndarray:
+    """A missing value becomes NaN. Left alone, pandas makes objects of bools beside floats."""
+    dtypes = frame.dtypes if frame.ndim == 2 else [frame.dtype]
+    dtype = np.result_type(bool, *(_numpy_dtype(dtype) for dtype in dtypes))
+    if frame.isna().to_numpy().any():
+        return frame.to_numpy(np.result_type(dtype, np.float32), na_value=np.nan)
+    return frame.to_numpy(dtype)
+
+
+def _numpy_dtype(dtype: Any) -> np.dtype:
+    """pandas wraps it for a nullable or a sparse column."""
+    return getattr(dtype, "numpy_dtype", getattr(dtype, "subtype", dtype))
+
+
 def count_examples(data: Dataset, name: str = "data") -> int:
     lengths = {}
-    for path, leaf in jax.tree.leaves_with_path(data, is_leaf=_is_sparse):
+    for path, leaf in jax.tree.leaves_with_path(data, is_leaf=_is_whole):
         where = name + jax.tree_util.keystr(path)
         if not isinstance(leaf, jax.Array | np.ndarray) or leaf.ndim == 0:
             raise ValueError(
@@ -60,6 +106,11 @@ def first_non_finite(data: Dataset, name: str) -> str | None:
     return None
 
 
+def _is_whole(node: object) -> bool:
+    """JAX would take a sparse array apart, and warn of a generator."""
+    return _is_sparse(node) or isinstance(node, Iterator)
+
+
 def _is_sparse(node: object) -> bool:
     return hasattr(node, "todense")
 
@@ -69,5 +120,16 @@ def _conversion(leaf: object) -> str:
         method = "toarray" if hasattr(leaf, "toarray") else "todense"
         return f"Convert it with .{method}(), or keep it sparse and use smg_jax.linear."
     if hasattr(leaf, "to_numpy"):
-        return "Convert it with .to_numpy(), or .to_numpy('float32') for columns of mixed types."
+        return "Convert it with .to_numpy()."
+    if _is_loader(leaf):
+        return (
+            "All data must be in memory, so join its batches with numpy.concatenate. If they are "
+            "too many, call the optimizer in a loop of your own, as in the manual's section "
+            "'Data larger than memory'."
+        )
     return "Convert it with numpy.asarray."
+
+
+def _is_loader(leaf: object) -> bool:
+    is_iterable = isinstance(leaf, Iterable) or hasattr(leaf, "__getitem__")
+    return is_iterable and not hasattr(leaf, "__array__") and not isinstance(leaf, Sequence)

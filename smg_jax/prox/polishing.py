@@ -10,7 +10,7 @@ import optax
 from smg_jax._base.blocks import mean_over_blocks
 from smg_jax._base.checks import check_function, check_inexact, is_traced, positive_integer
 from smg_jax._base.dtypes import at_least_float32, cast, cast_like, strongly_typed, tree_dot
-from smg_jax._base.examples import count_examples
+from smg_jax._base.examples import checked_examples
 from smg_jax._base.types import Batch, Dataset, LossFn
 from smg_jax._base.warnings import ConvergenceWarning, warn
 from smg_jax._xla.control import choose
@@ -52,7 +52,7 @@ def polish(
     check_function("loss_fn", loss_fn)
     check_prox(prox)
     check_inexact(params)
-    count_examples(data)
+    data = checked_examples(data)
     params = strongly_typed(params)
     steps = positive_integer("steps", steps)
 

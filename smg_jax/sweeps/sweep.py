@@ -7,7 +7,7 @@ import jax
 import optax
 
 from smg_jax._base.checks import check_function, positive_integer
-from smg_jax._base.examples import count_examples
+from smg_jax._base.examples import checked_examples
 from smg_jax._base.meshes import in_place_of_ambient
 from smg_jax._base.types import Dataset, LossFn, PRNGKey
 from smg_jax._base.warnings import each_topic_once
@@ -99,6 +99,8 @@ def sweep(
     options = with_defaults(fit_options, FitOptions, fit)
     options["epochs"] = epochs
     settings = RunSettings._make(options[name] for name in RunSettings._fields)
+    settings = settings.with_eval_arrays()
+    data = checked_examples(data)
     hooks = Hooks.of(options)
     seeds = positive_integer("seeds", seeds)
     configs = expand_grid(grid)
@@ -154,7 +156,6 @@ def _traced(
     layout: DataLayout,
 ) -> tuple[Problem, list[Group]]:
     """Puts the problem's arrays in their place, once for all groups, and traces those."""
-    count_examples(problem.data)
     problem = problem.placed(layout)
     problem = problem._replace(data=layout.put(problem.data))
     # On a mesh of members, each is alone on its device.

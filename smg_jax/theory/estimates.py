@@ -9,7 +9,7 @@ import optax
 
 from smg_jax._base.checks import check_inexact, positive_integer
 from smg_jax._base.dtypes import cast_like, strongly_typed, tree_norm
-from smg_jax._base.examples import count_examples
+from smg_jax._base.examples import checked_examples, count_examples
 from smg_jax._base.types import Dataset, LossFn, PRNGKey, PyTree
 from smg_jax.shuffling.keys import as_key
 from smg_jax.training.loss import UserLoss, Variables
@@ -59,6 +59,7 @@ def _for_each_example(
     loss_fn: LossFn, params: optax.Params, data: Dataset, measure: Callable[..., jax.Array]
 ) -> np.ndarray:
     check_inexact(params)
+    data = checked_examples(data)
     size, params = count_examples(data), strongly_typed(params)
     user_loss = UserLoss(loss_fn)
 

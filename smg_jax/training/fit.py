@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 
 from smg_jax._base.checks import is_traced, is_transformed, positive_integer
 from smg_jax._base.choices import INT32_MAX, OutputName
+from smg_jax._base.examples import checked_examples
 from smg_jax._base.meshes import in_place_of_ambient
 from smg_jax._base.types import (
     Array,
@@ -89,7 +90,8 @@ def fit(
         loss_fn: `loss_fn(params, batch)` is the mean loss of a batch. A batch keeps its leading
             axis, also at size 1.
         params: The initial parameters, a pytree of floating-point or complex arrays.
-        data: A pytree of arrays with a common leading axis.
+        data: A pytree of arrays with a common leading axis. A pandas frame or series of numbers
+            counts as an array, by position.
         optimizer: An optax transformation. Its updates get `batch_weight`, `end_of_epoch` and the
             batch's loss as `value`, so `smg(0.1)` is enough. Leaving it out gives a
             `FutureWarning`, and `auto_smg` with a schedule that ends with this call.
@@ -138,6 +140,7 @@ def fit(
         >>> print(f"{result.params:.1f}")
         3.0
     """
+    data = checked_examples(data)
     settings = RunSettings(
         epochs=epochs,
         batch_size=batch_size,
@@ -153,14 +156,14 @@ def fit(
         has_aux=has_aux,
         with_key=with_key,
         stop=stop,
-    )
+    ).with_eval_arrays()
     hooks = Hooks(on_epoch, callback, progress).checked()
     with Rescue() as rescue, each_topic_once():
         problem = Problem(loss_fn, Variables(params, model_state), data, key, state)
         problem.variables.check()
         check_same_model(state, params)
         recipe = recipe_of(_default_optimizer(epochs, state) if optimizer is None else optimizer)
-        inputs = problem, eval_data, recipe.numbers
+        inputs = problem, settings.eval_data, recipe.numbers
         layout = find_layout(mesh, data, inputs)
         with in_place_of_ambient(layout.mesh):
             problem = problem.placed(layout)

@@ -7,7 +7,7 @@ from jax.typing import ArrayLike
 
 from smg_jax._base.checks import check_choice, check_function
 from smg_jax._base.choices import OUTPUTS, OrderName, OutputName
-from smg_jax._base.examples import check_integers_fit, count_examples
+from smg_jax._base.examples import check_integers_fit, checked_examples, count_examples, with_arrays
 from smg_jax._base.types import Dataset, MetricsFn, ModelState, PyTree, StoppingRule
 from smg_jax._driver.hooks import Callback, OnEpoch
 
@@ -60,6 +60,12 @@ class RunSettings(NamedTuple):
     has_aux: bool
     with_key: bool
     stop: StoppingRule | None
+
+    def with_eval_arrays(self) -> "RunSettings":
+        """`metrics` may want more of `eval_data` than examples."""
+        if self.eval_data is not None and self.metrics is None:
+            return self._replace(eval_data=checked_examples(self.eval_data, "eval_data"))
+        return self._replace(eval_data=with_arrays(self.eval_data, "eval_data", keep_text=True))
 
     def check(self) -> None:
         """What can be checked without the data or a trace."""

@@ -1,3 +1,4 @@
+import grain
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,7 +8,7 @@ import pytest
 import scipy.sparse
 from jax.experimental import sparse
 
-from smg_jax import fit, smg, sweep
+from smg_jax import ConvergenceWarning, fit, smg, sweep
 from tests import reference
 from tests.helpers import assert_same_bits, key
 
@@ -112,9 +113,38 @@ def test_the_epoch_counter_does_not_wrap():
         (lambda: np.full(4, 2**32, np.uint64), r"data\['x'\] holds 4294967296.*uint32"),
         (lambda: sparse.BCOO.fromdense(np.eye(4)), r"BCOO.*\.todense\(\)"),
         (lambda: scipy.sparse.eye(4, format="csr"), r"\.toarray\(\)"),
-        (lambda: pd.DataFrame(np.eye(4)), r"DataFrame.*\.to_numpy\(\)"),
+        (lambda: pd.DataFrame({"a": [1], "town": ["x"]}), "column 'town' .* needs numbers"),
+        (lambda: pd.Series([1], name="kind", dtype="category"), "column 'kind' of dtype category"),
+        (lambda: (np.ones(3) for _ in range(2)), "generator.*Data larger than memory"),
+        (lambda: grain.MapDataset.range(4).batch(2), "Data larger than memory"),
     ],
 )
 def test_data_that_jax_would_mangle_is_refused(make, message):
     with pytest.raises(ValueError, match=message):
         fit(lambda w, batch: w**2, 1.0, {"x": make()}, smg(0.1), epochs=1, key=key())
+
+
+def test_frames_and_series_are_arrays_by_position():
+    X = pd.DataFrame(
+        {"size": [0.5, 1, 2, 0], "is_new": [True, False] * 2, "rooms": pd.array([1, 2, 3, 1])},
+        index=[3, 1, 0, 2],
+    )
+    y = pd.Series([0, 1, 1, 0])  # Its index is in another order, and it stays whole numbers.
+
+    def loss(w, batch):
+        return optax.softmax_cross_entropy_with_integer_labels(batch[0] @ w, batch[1]).mean()
+
+    def both(data):
+        problem, options = (loss, np.zeros((3, 2), np.float32), data), {"epochs": 2, "key": key()}
+        single = fit(*problem, smg(0.1), eval_data=data, **options)
+        measured = {"eval_data": data, "metrics": lambda w, data: {"full": loss(w, data)}}
+        runs = sweep(*problem, smg, {"learning_rate": [0.1]}, **measured, **options)
+        return single.history, runs.history
+
+    assert_same_bits(both((X, y)), both((X.to_numpy(float), y.to_numpy())))
+
+
+def test_a_missing_value_in_a_frame_is_named():
+    y = pd.Series([1, None, 3], dtype="Int64")
+    with pytest.warns(ConvergenceWarning, match="data holds NaN in row 1"):
+        fit(lambda w, batch: ((w - batch) ** 2).mean(), 0.0, y, smg(0.1), epochs=1, key=key())
