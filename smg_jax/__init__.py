@@ -43,23 +43,40 @@ if TYPE_CHECKING:
     from smg_jax.transforms.nasg import nasg, nasg_eval_params
     from smg_jax.transforms.smg import SMGState, scale_by_smg, smg
 else:
-    # Everything loads at its first use, so that the command's help needn't wait for JAX.
+    # These load when the first of them is used, so that the command's help needn't wait for JAX.
+    _HOMES = {
+        "ConvergenceWarning": "_base.warnings",
+        "Result": "training.results",
+        "SMGState": "transforms.smg",
+        "StabilityWarning": "_base.warnings",
+        "SweepResult": "sweeps.results",
+        "adaptive_smg": "transforms.adaptive",
+        "auto_smg": "transforms.auto",
+        "epoch_order": "shuffling.orders",
+        "fit": "training.fit",
+        "nasg": "transforms.nasg",
+        "nasg_eval_params": "transforms.nasg",
+        "scale_by_smg": "transforms.smg",
+        "smg": "transforms.smg",
+        "stop_on_anchor_norm": "training.stopping",
+        "stop_on_prox_residual": "training.stopping",
+        "sweep": "sweeps.sweep",
+    }
     _MODULES = "datasets", "estimators", "linear", "prox", "schedules", "theory"
-    _HOMES = (
-        *("_base.warnings", "shuffling.orders", "sweeps.sweep", "training.fit"),
-        *("training.results", "sweeps.results", "training.stopping"),
-        *("transforms.adaptive", "transforms.auto", "transforms.nasg", "transforms.smg"),
-    )
+    # The classes of states are named by their paths, as in smg_jax.training.results.RunState.
+    _FOLDERS = "shuffling", "sweeps", "training", "transforms"
 
     def __getattr__(name: str) -> object:
         if name in _MODULES:
-            return importlib.import_module(f"smg_jax.{name}")
-        if name not in (*__all__, "training", "transforms"):
+            return _load(name)
+        if name not in _HOMES and name not in _FOLDERS:
             raise AttributeError(f"module 'smg_jax' has no attribute {name!r}")
-        for home in _HOMES:
-            found = vars(importlib.import_module(f"smg_jax.{home}"))
-            globals().update({key: found[key] for key in found.keys() & {*__all__} - {*_MODULES}})
+        for public, home in _HOMES.items():
+            globals()[public] = getattr(_load(home), public)
         return globals()[name]
+
+    def _load(module: str) -> object:
+        return importlib.import_module(f"smg_jax.{module}")
 
     def __dir__() -> list[str]:
         return sorted({*globals(), *__all__})
