@@ -22,7 +22,7 @@ from smg_jax.sweeps.grid import groups_of, names_in
 from smg_jax.sweeps.mesh import member_tracing
 from smg_jax.sweeps.routing import RoutedConfig, Router, other_places
 from smg_jax.training.options import RunSettings
-from smg_jax.training.tracing import Problem, TracedRun, trace_run
+from smg_jax.training.tracing import TracedRun, TrainingProblem, trace_run
 from smg_jax.transforms.states import find_states
 
 _NEEDS_A_VALUE = (
@@ -58,7 +58,7 @@ class GroupTracer(NamedTuple):
     """`mesh` is the one over which members are spread, and `layout` the place of each member."""
 
     router: Router
-    problem: Problem
+    problem: TrainingProblem
     settings: RunSettings
     mesh: Mesh | None
     layout: DataLayout

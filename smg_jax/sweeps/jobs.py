@@ -27,7 +27,7 @@ from smg_jax.sweeps.resuming import Earlier
 from smg_jax.training.loss import Variables
 from smg_jax.training.objective import Objective
 from smg_jax.training.results import MonitoredState, State
-from smg_jax.training.tracing import Problem
+from smg_jax.training.tracing import TrainingProblem
 
 
 class SweepSetup(NamedTuple):
@@ -38,7 +38,7 @@ class SweepSetup(NamedTuple):
     result.
     """
 
-    problem: Problem
+    problem: TrainingProblem
     configs: list[Config]
     keys: PRNGKey
     mesh: Mesh | None

@@ -30,7 +30,7 @@ from smg_jax.sweeps.routing import InitParams, MakeOptimizer, Router
 from smg_jax.training.fit import fit
 from smg_jax.training.loss import Variables
 from smg_jax.training.options import FitOptions, RunSettings
-from smg_jax.training.tracing import Problem
+from smg_jax.training.tracing import TrainingProblem
 
 
 @releases_traces
@@ -123,7 +123,7 @@ def sweep(
         router.check()
         earlier = Earlier.of(options["state"], configs, seeds)
         state = options["state"] if earlier is None else earlier.state()
-        problem = Problem(loss_fn, variables, data, key, state)
+        problem = TrainingProblem(loss_fn, variables, data, key, state)
         inputs = problem, settings.eval_data
         layout = find_layout(None, data, inputs) if mesh is None else DataLayout(mesh)
         with in_place_of_ambient(layout.mesh), explaining_other_meshes(mesh):
@@ -150,11 +150,11 @@ def sweep(
 
 def _traced(
     router: Router,
-    problem: Problem,
+    problem: TrainingProblem,
     settings: RunSettings,
     mesh: jax.sharding.Mesh | None,
     layout: DataLayout,
-) -> tuple[Problem, list[Group]]:
+) -> tuple[TrainingProblem, list[Group]]:
     """Puts the problem's arrays in their place, once for all groups, and traces those."""
     problem = problem.placed(layout)
     problem = problem._replace(data=layout.put(problem.data))

@@ -39,7 +39,7 @@ from smg_jax.training.outputs import output_params
 from smg_jax.training.probes import Probe, StartLoss
 from smg_jax.training.results import Result, State, as_result
 from smg_jax.training.resuming import check_same_model, checked_state, own_copy
-from smg_jax.training.tracing import FirstState, Problem, TracedRun, trace_run
+from smg_jax.training.tracing import FirstState, TracedRun, TrainingProblem, trace_run
 from smg_jax.transforms.auto import auto_smg
 from smg_jax.transforms.recipe import Recipe, recipe_of
 
@@ -159,7 +159,7 @@ def fit(
     ).with_eval_arrays()
     hooks = Hooks(on_epoch, callback, progress).checked()
     with Rescue() as rescue, each_topic_once():
-        problem = Problem(loss_fn, Variables(params, model_state), data, key, state)
+        problem = TrainingProblem(loss_fn, Variables(params, model_state), data, key, state)
         problem.variables.check()
         check_same_model(state, params)
         recipe = recipe_of(_default_optimizer(epochs, state) if optimizer is None else optimizer)
@@ -178,7 +178,12 @@ def fit(
 
 
 def _train(
-    run: TracedRun, recipe: Recipe, problem: Problem, hooks: Hooks, donate: bool, rescue: Rescue
+    run: TracedRun,
+    recipe: Recipe,
+    problem: TrainingProblem,
+    hooks: Hooks,
+    donate: bool,
+    rescue: Rescue,
 ) -> Result:
     if is_transformed((run, recipe.numbers, problem)):
         job = _job(run, recipe.numbers, problem, donate=False)
@@ -201,7 +206,7 @@ def _default_optimizer(epochs: int, state: State | None) -> optax.GradientTransf
     return auto_smg(np.int32(min(int(np.max(done)) + epochs, INT32_MAX)))
 
 
-def _facts(run: TracedRun, recipe: Recipe, problem: Problem, donate: bool) -> RunFacts:
+def _facts(run: TracedRun, recipe: Recipe, problem: TrainingProblem, donate: bool) -> RunFacts:
     """This comes before the run, which may consume the parameters."""
     probe = Probe(run, recipe.numbers, problem.key)
     if donate:
@@ -214,7 +219,7 @@ def _facts(run: TracedRun, recipe: Recipe, problem: Problem, donate: bool) -> Ru
     return RunFacts(start_loss, data=problem.data, probe=probe, start=start)
 
 
-def _job(run: TracedRun, numbers: Numbers, problem: Problem, donate: bool) -> EpochJob:
+def _job(run: TracedRun, numbers: Numbers, problem: TrainingProblem, donate: bool) -> EpochJob:
     if problem.state is None:
         first_epoch: Array = np.zeros((), np.int32)
         state = _fresh_state(run, numbers, problem.variables, donate)

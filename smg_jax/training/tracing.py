@@ -33,7 +33,7 @@ from smg_jax.transforms.recipe import recipe_of
 from smg_jax.transforms.wrappers import explaining_lookahead, warn_if_schedule_free, with_extras
 
 
-class Problem(NamedTuple):
+class TrainingProblem(NamedTuple):
     """What to train. `state` is from an earlier call, or None."""
 
     loss_fn: LossFn
@@ -42,7 +42,7 @@ class Problem(NamedTuple):
     key: PRNGKey
     state: State | None
 
-    def placed(self, layout: DataLayout) -> "Problem":
+    def placed(self, layout: DataLayout) -> "TrainingProblem":
         """All but its data, which a `TracedRun` places."""
         variables, key, state = layout.bring((self.variables, self.key, self.state))
         return self._replace(variables=variables.on_device(), key=as_key(key), state=state)
@@ -95,7 +95,7 @@ class TracedRun(NamedTuple):
 
 
 def trace_run(
-    problem: Problem, hyper: Hyperparameters, settings: RunSettings, layout: DataLayout
+    problem: TrainingProblem, hyper: Hyperparameters, settings: RunSettings, layout: DataLayout
 ) -> TracedRun:
     """Checks the settings against the data, and traces each of the user's functions."""
     checks.check_function("loss_fn", problem.loss_fn)
@@ -197,7 +197,11 @@ class _Tracer:
     """
 
     def __init__(
-        self, problem: Problem, hyper: Hyperparameters, settings: RunSettings, data: TrainingData
+        self,
+        problem: TrainingProblem,
+        hyper: Hyperparameters,
+        settings: RunSettings,
+        data: TrainingData,
     ) -> None:
         self._functions = _UserFunctions(problem.loss_fn, hyper, settings)
         self._numbers = hyper.numbers

@@ -7,7 +7,7 @@ weights that reach zero, and solves again. At a minimum it frees those whose pul
 import numpy as np
 
 from smg_jax.linear.solver.hessian import Hessian
-from smg_jax.linear.solver.problem import Problem
+from smg_jax.linear.solver.problem import SolverProblem
 from smg_jax.linear.solver.table import dot
 
 # The most equations to solve for one move, with a factor and without. Any number gives a descent.
@@ -15,7 +15,7 @@ _MOST_SOLVES = {True: 200, False: 8}
 _FEW_COLUMNS = 16
 
 
-def working_columns(problem: Problem, point: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+def working_columns(problem: SolverProblem, point: np.ndarray, gradient: np.ndarray) -> np.ndarray:
     """Those in use, and those that pull hardest. Far more than the rows would be singular."""
     size, width = problem.table.shape
     in_use = np.count_nonzero(point[:, :-1], axis=0) > 0
@@ -64,7 +64,7 @@ def move_with_corners(
     return move
 
 
-def _excess(problem: Problem, gradient: np.ndarray) -> np.ndarray:
+def _excess(problem: SolverProblem, gradient: np.ndarray) -> np.ndarray:
     return (-gradient if problem.positive else np.abs(gradient)) - problem.l1
 
 

@@ -6,12 +6,12 @@ distance from that bound is a sum of terms of at least zero, one for each row an
 bad duals can only make the gap larger.
 
 A pull is known only to the rounding of its sum, and gets the benefit of that doubt. The gap is then
-exact for a matrix whose entries differ from the user's by `Problem.precision` of themselves.
+exact for a matrix whose entries differ from the user's by `SolverProblem.precision` of themselves.
 """
 
 import numpy as np
 
-from smg_jax.linear.solver.problem import Problem
+from smg_jax.linear.solver.problem import SolverProblem
 from smg_jax.linear.solver.table import dot
 
 LEAST_GAP = 1e-15  # Below this, a gap is only rounding.
@@ -19,7 +19,7 @@ _EPSILON = np.finfo(float).eps
 
 
 def certify(
-    problem: Problem, point: np.ndarray, duals: np.ndarray, tol: float
+    problem: SolverProblem, point: np.ndarray, duals: np.ndarray, tol: float
 ) -> tuple[float, float]:
     """The objective, and a bound on the share of it that lies above the optimum."""
     margins = problem.table.times(point)
@@ -54,7 +54,7 @@ def certify(
     return objective, gap / objective
 
 
-def certify_targets(problem: Problem, points: np.ndarray, tol: float) -> np.ndarray:
+def certify_targets(problem: SolverProblem, points: np.ndarray, tol: float) -> np.ndarray:
     """Whether each target's gap is within `tol`, for least squares with at most an L2 term.
 
     It is `certify` with each point's own slopes as duals, and each product taken once for all.
@@ -83,7 +83,7 @@ def certify_targets(problem: Problem, points: np.ndarray, tol: float) -> np.ndar
     return gaps <= allowed
 
 
-def exact_fit_level(problem: Problem) -> float:
+def exact_fit_level(problem: SolverProblem) -> float:
     """Only a gap below this can count as rounding.
 
     It does not depend on the point, so huge weights cannot excuse themselves.
@@ -93,7 +93,7 @@ def exact_fit_level(problem: Problem) -> float:
     return _EPSILON * problem.objective(np.zeros((1, problem.table.shape[1] + 1)))
 
 
-def penalty_gap(problem: Problem, weights: np.ndarray, pull: np.ndarray) -> float:
+def penalty_gap(problem: SolverProblem, weights: np.ndarray, pull: np.ndarray) -> float:
     """penalty(w) + conjugate(u) − u·w. Without an L2 term, it takes u to be within the L1 term."""
     gap, excess = 0.0, pull
     if problem.has_corners:
@@ -106,11 +106,11 @@ def penalty_gap(problem: Problem, weights: np.ndarray, pull: np.ndarray) -> floa
     return gap
 
 
-def _strength(problem: Problem, pull: np.ndarray) -> np.ndarray:
+def _strength(problem: SolverProblem, pull: np.ndarray) -> np.ndarray:
     return pull if problem.positive else np.abs(pull)
 
 
-def _for_the_intercept(problem: Problem, duals: np.ndarray) -> np.ndarray | None:
+def _for_the_intercept(problem: SolverProblem, duals: np.ndarray) -> np.ndarray | None:
     def has_mean_zero(duals: np.ndarray) -> bool:
         terms = problem.shares * duals
         return bool(abs(terms.sum(axis=1)).max() <= problem.precision * abs(terms).sum())
@@ -124,7 +124,7 @@ def _for_the_intercept(problem: Problem, duals: np.ndarray) -> np.ndarray | None
 
 
 def _nearest(
-    problem: Problem, weights: np.ndarray, pull: np.ndarray, doubt: np.ndarray
+    problem: SolverProblem, weights: np.ndarray, pull: np.ndarray, doubt: np.ndarray
 ) -> np.ndarray:
     """The pull within `doubt` that is nearest to one at which the weights are at rest."""
     at_zero = np.clip(pull, -np.inf if problem.positive else -problem.l1, problem.l1)
@@ -150,14 +150,14 @@ def _towards_sum_zero(pull: np.ndarray, low: np.ndarray, high: np.ndarray) -> np
     return pull - excess * room / np.where(total > 0, total, 1)
 
 
-def _is_rounding(problem: Problem, point: np.ndarray, gap: float) -> bool:
+def _is_rounding(problem: SolverProblem, point: np.ndarray, gap: float) -> bool:
     """Whether the margins' last digits account for the gap, as they do in an exact fit."""
     if gap > exact_fit_level(problem):
         return False
     return gap <= dot(problem.shares, _margin_errors(problem, point) ** 2)
 
 
-def _margin_errors(problem: Problem, point: np.ndarray) -> np.ndarray:
+def _margin_errors(problem: SolverProblem, point: np.ndarray) -> np.ndarray:
     return 8 * _EPSILON * problem.table.times(np.abs(point), np.abs)
 
 

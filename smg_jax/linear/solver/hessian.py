@@ -13,7 +13,7 @@ from collections.abc import Callable
 import numpy as np
 
 from smg_jax.linear.solver.factor import LARGEST_FACTOR, Factor
-from smg_jax.linear.solver.problem import Problem
+from smg_jax.linear.solver.problem import SolverProblem
 from smg_jax.linear.solver.row_losses import Curvature
 from smg_jax.linear.solver.table import CALL, FLOP, dot, product
 
@@ -35,7 +35,7 @@ class Hessian:
         has_factorised: Whether any has been computed.
     """
 
-    def __init__(self, problem: Problem, patience: float | None = None) -> None:
+    def __init__(self, problem: SolverProblem, patience: float | None = None) -> None:
         """With a `patience`, in products, it never factorises."""
         self.problem = problem
         self.is_slow = False

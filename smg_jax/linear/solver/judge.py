@@ -6,7 +6,7 @@ import numpy as np
 
 from smg_jax.linear.solver.advice import Ending
 from smg_jax.linear.solver.certificate import LEAST_GAP, certify, exact_fit_level
-from smg_jax.linear.solver.problem import Problem, Proposal
+from smg_jax.linear.solver.problem import Proposal, SolverProblem
 
 # It gives up after this many epochs in a row that lower neither the objective nor the gap.
 _IDLE_EPOCHS = 12
@@ -22,7 +22,7 @@ class Run:
         methods: The names of those that ran, in order.
     """
 
-    def __init__(self, problem: Problem, start: np.ndarray, tol: float) -> None:
+    def __init__(self, problem: SolverProblem, start: np.ndarray, tol: float) -> None:
         self.ending = None if np.isfinite(problem.objective(start)) else Ending.OVERFLOWED
         self.losses: list[float] = []
         self.gaps: list[float] = []

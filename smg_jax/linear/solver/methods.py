@@ -10,11 +10,11 @@ from smg_jax.linear.device import has_cpu
 from smg_jax.linear.solver.forms import Form, centred, row_space, row_space_cost
 from smg_jax.linear.solver.hessian import FEW_PRODUCTS
 from smg_jax.linear.solver.newton import newton
-from smg_jax.linear.solver.problem import Problem, Proposal
+from smg_jax.linear.solver.problem import Proposal, SolverProblem
 from smg_jax.linear.solver.shuffled import Seed, shuffled_epochs
 from smg_jax.linear.solver.table import SparseTable
 
-Method = Callable[[Problem, np.ndarray], Iterator[Proposal]]
+Method = Callable[[SolverProblem, np.ndarray], Iterator[Proposal]]
 """From a problem and a start to a proposal for each epoch, without end."""
 
 # With fewer non-zeros, Newton's method is done in a fraction of one compilation.
@@ -23,7 +23,9 @@ _WORTH_COMPILING = 250_000
 _TALL, _STRIDE = 200, 11
 
 
-def proposals(problem: Problem, start: np.ndarray, seed: Seed, tol: float) -> Iterator[Proposal]:
+def proposals(
+    problem: SolverProblem, start: np.ndarray, seed: Seed, tol: float
+) -> Iterator[Proposal]:
     """One for each epoch, without end."""
     form = centred(problem.table, problem.fit_intercept)
     method = functools.partial(_in_turn, seed=seed, tol=tol)
@@ -31,12 +33,16 @@ def proposals(problem: Problem, start: np.ndarray, seed: Seed, tol: float) -> It
         yield proposal._replace(point=problem.canonical(proposal.point))
 
 
-def _in_form(form: Form, method: Method, problem: Problem, start: np.ndarray) -> Iterator[Proposal]:
+def _in_form(
+    form: Form, method: Method, problem: SolverProblem, start: np.ndarray
+) -> Iterator[Proposal]:
     for proposal in method(problem._replace(table=form.table), form.into(start)):
         yield proposal._replace(point=form.back(proposal.point))
 
 
-def _in_turn(problem: Problem, point: np.ndarray, seed: Seed, tol: float) -> Iterator[Proposal]:
+def _in_turn(
+    problem: SolverProblem, point: np.ndarray, seed: Seed, tol: float
+) -> Iterator[Proposal]:
     table = problem.table
     is_large = isinstance(table, SparseTable) and table.matrix.nnz >= _WORTH_COMPILING
     if is_large and problem.has_penalty and not problem.positive and has_cpu():
@@ -54,7 +60,7 @@ def _in_turn(problem: Problem, point: np.ndarray, seed: Seed, tol: float) -> Ite
     yield from _in_form(row_space(table), newton, problem, point)
 
 
-def _from_a_sample(problem: Problem, point: np.ndarray) -> np.ndarray:
+def _from_a_sample(problem: SolverProblem, point: np.ndarray) -> np.ndarray:
     """Newton's first iterations need no more than some of the rows."""
     rows = slice(None, None, _STRIDE)
     shares = problem.shares[rows]

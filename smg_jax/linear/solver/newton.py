@@ -9,7 +9,7 @@ import scipy.optimize
 
 from smg_jax.linear.solver.active_set import move_with_corners, working_columns
 from smg_jax.linear.solver.hessian import Hessian
-from smg_jax.linear.solver.problem import Problem, Proposal
+from smg_jax.linear.solver.problem import Proposal, SolverProblem
 from smg_jax.linear.solver.table import dot
 
 _ROUGHEST, _FINEST = 0.1, 1e-6  # The share of the gradient that a move may leave unsolved.
@@ -27,7 +27,7 @@ class _Place(NamedTuple):
 
 
 def newton(
-    problem: Problem, point: np.ndarray, patience: float | None = None
+    problem: SolverProblem, point: np.ndarray, patience: float | None = None
 ) -> Generator[Proposal, None, np.ndarray]:
     """With a `patience`, it returns its point once a move needs more products than that."""
     table, loss = problem.table, problem.loss
@@ -72,7 +72,9 @@ class _WorkingSet(NamedTuple):
     def unknowns(self) -> np.ndarray:
         return np.append(self.columns, -1)
 
-    def renewed(self, problem: Problem, point: np.ndarray, gradient: np.ndarray) -> "_WorkingSet":
+    def renewed(
+        self, problem: SolverProblem, point: np.ndarray, gradient: np.ndarray
+    ) -> "_WorkingSet":
         """It stays as it is while it holds all columns that are wanted, and not far more."""
         wanted = working_columns(problem, point, gradient)
         if len(wanted) >= len(self.columns) // 2 and np.isin(wanted, self.columns).all():
@@ -104,12 +106,12 @@ class _WorkingSet(NamedTuple):
         return move, self.hessian.problem.table.times(own)
 
 
-def _place(problem: Problem, point: np.ndarray, margins: np.ndarray) -> _Place:
+def _place(problem: SolverProblem, point: np.ndarray, margins: np.ndarray) -> _Place:
     losses, slopes = problem.loss.evaluate(margins)
     return _Place(point, margins, slopes, problem.objective(point, losses))
 
 
-def _step(problem: Problem, here: _Place, move: np.ndarray) -> _Place:
+def _step(problem: SolverProblem, here: _Place, move: np.ndarray) -> _Place:
     """The margins are computed anew, since large weights that cancel may lose what they gain."""
     for share in 1, 1 / 8, 1 / 64:
         point = here.point + share * move
@@ -135,7 +137,7 @@ def _move(hessian: Hessian, point: np.ndarray, gradient: np.ndarray, accuracy: f
 
 
 def _line_search(
-    problem: Problem, here: _Place, move: np.ndarray, change: np.ndarray
+    problem: SolverProblem, here: _Place, move: np.ndarray, change: np.ndarray
 ) -> tuple[float, float]:
     """The length to go, and how steeply the objective falls at the start.
 

@@ -8,7 +8,7 @@ from smg_jax.linear.solver.row_losses import RowLoss
 from smg_jax.linear.solver.table import Table, dot
 
 
-class Problem(NamedTuple):
+class SolverProblem(NamedTuple):
     """`shares` are the rows' weights: above 0, and with the sum 1."""
 
     table: Table

@@ -12,7 +12,7 @@ from smg_jax.linear.device import on_the_cpu
 from smg_jax.linear.losses import LOSSES
 from smg_jax.linear.rows import Rows, aligned_zeros, interleave, rounded_up
 from smg_jax.linear.solver.certificate import penalty_gap
-from smg_jax.linear.solver.problem import Problem, Proposal
+from smg_jax.linear.solver.problem import Proposal, SolverProblem
 from smg_jax.linear.solver.shuffled_epoch import Data, State, parts_of, run_epoch
 from smg_jax.linear.solver.table import dot
 
@@ -30,7 +30,7 @@ _L1_HAND_OVER = 1e-4
 
 
 def shuffled_epochs(
-    problem: Problem, start: np.ndarray, seed: Seed, tol: float
+    problem: SolverProblem, start: np.ndarray, seed: Seed, tol: float
 ) -> Generator[Proposal, None, np.ndarray]:
     """Returns the better of its last point and `start`."""
     size, width = problem.table.shape
@@ -81,7 +81,7 @@ def _gathered(state: State, part: slice, width: int) -> np.ndarray:
     return point
 
 
-def _data(problem: Problem) -> Data:
+def _data(problem: SolverProblem) -> Data:
     matrix, size = problem.table.matrix, len(problem.shares)
     bounds, labels, weights = (
         np.pad(x, (0, rounded_up(size) - size))
@@ -92,7 +92,7 @@ def _data(problem: Problem) -> Data:
     return Data(rows, weights, np.uint32(size), l2, l1, problem.loss.name)
 
 
-def _first_state(problem: Problem, start: np.ndarray) -> State:
+def _first_state(problem: SolverProblem, start: np.ndarray) -> State:
     size, width = problem.table.shape
     outputs = len(start)
     columns, slopes = (
@@ -111,7 +111,7 @@ def _first_state(problem: Problem, start: np.ndarray) -> State:
     return State(columns, np.hstack([start[:, -1], anchor[:, -1], bias_rate, bias_rate]), slopes)
 
 
-def _rates(problem: Problem, counts: np.ndarray) -> tuple[np.ndarray, float]:
+def _rates(problem: SolverProblem, counts: np.ndarray) -> tuple[np.ndarray, float]:
     """The columns' and the intercept's. A mean row's step is then a Newton step, if cautious.
 
     A column's rate is 1 over the mean square of its non-zeros. But where the penalty matters more

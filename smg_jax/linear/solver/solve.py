@@ -27,7 +27,7 @@ from smg_jax.linear.model import Model, SolveResult
 from smg_jax.linear.solver.advice import Ending, Wording, warn_not_converged
 from smg_jax.linear.solver.judge import Run
 from smg_jax.linear.solver.methods import proposals
-from smg_jax.linear.solver.problem import Problem
+from smg_jax.linear.solver.problem import SolverProblem
 from smg_jax.linear.solver.row_losses import ROW_LOSSES, RowLoss
 from smg_jax.linear.solver.shuffled import Seed
 from smg_jax.linear.solver.table import Table, table_of
@@ -201,8 +201,8 @@ class _Rows(NamedTuple):
             matrix, weights = matrix[kept], weights[kept]
         return cls(table_of(matrix), weights / weights.sum(), kept)
 
-    def problem(self, loss: RowLoss, settings: Settings) -> Problem:
-        return Problem(
+    def problem(self, loss: RowLoss, settings: Settings) -> SolverProblem:
+        return SolverProblem(
             self.table,
             loss,
             self.shares,
@@ -258,7 +258,7 @@ def _result(run: Run, shape: tuple[int, ...], targets: Targets, settings: Settin
     )
 
 
-def _first_point(problem: Problem, start: object, shape: tuple[int, ...]) -> np.ndarray:
+def _first_point(problem: SolverProblem, start: object, shape: tuple[int, ...]) -> np.ndarray:
     """`start`, unless the best model without weights is better."""
     constant = problem.best_constant()
     if start is None:

@@ -7,7 +7,7 @@ import numpy as np
 from smg_jax.linear.solver.certificate import certify_targets
 from smg_jax.linear.solver.factor import LARGEST_FACTOR, Factor
 from smg_jax.linear.solver.forms import centred, row_space, row_space_cost, unchanged
-from smg_jax.linear.solver.problem import Problem
+from smg_jax.linear.solver.problem import SolverProblem
 from smg_jax.linear.solver.table import FLOP, Table
 
 # Each round after the first solves for what rounding has left.
@@ -24,7 +24,7 @@ class Solutions(NamedTuple):
     rounds: int
 
 
-def solve_together(problem: Problem, tol: float, max_rounds: int) -> Solutions | None:
+def solve_together(problem: SolverProblem, tol: float, max_rounds: int) -> Solutions | None:
     """`problem` has a row of labels for each target. None if they are better solved one by one."""
     if problem.has_corners or not _factor_pays(problem.table, problem.loss.outputs):
         return None
