@@ -83,6 +83,7 @@ class Reporter:
         epochs = self._epochs
         lowest = np.fmin.reduce(losses, axis=None)
         finished = done == epochs or not goes_on
+        begins_a_tenth = 10 * done // epochs > 10 * (done - 1) // epochs
         filled = _BAR_WIDTH * done // epochs
         line = f"[{'#' * filled:<{_BAR_WIDTH}}] epoch {done}/{epochs}, loss {lowest:.6g}"
         if self._clock is None or done <= self._clock[1]:
@@ -92,5 +93,5 @@ class Reporter:
             line += f", {datetime.timedelta(seconds=round(pace * (epochs - done)))} left"
         if sys.stderr.isatty():
             print(f"\r{line:79}", end="\n" if finished else "", file=sys.stderr, flush=True)
-        elif finished or done == 1 or 10 * done // epochs > 10 * (done - 1) // epochs:
+        elif finished or done == 1 or begins_a_tenth:
             print(line, file=sys.stderr, flush=True)

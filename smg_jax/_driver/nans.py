@@ -10,6 +10,7 @@ import numpy as np
 
 from smg_jax._base.checks import is_traced
 from smg_jax._base.settings import setting
+from smg_jax._base.types import Array
 from smg_jax._driver.jobs import Outcome
 
 
@@ -17,19 +18,25 @@ def raise_on_real_nans(outcome: Outcome) -> None:
     """Under `jax.debug_nans`, raises if a member diverged, or recorded NaN in an epoch that ran."""
     if not setting("jax_debug_nans"):
         return
-    if is_traced(outcome.status.diverged):
-        jnp.where(
-            outcome.status.diverged, jnp.nan, 0
-        )  # Outside jit, JAX's own check raises at this.
+    status = outcome.status
+    if is_traced(status.diverged):
+        _show_jax_a_nan(status.diverged)
         return
-    if np.any(outcome.status.diverged):
+    if np.any(status.diverged):
         _raise("the loss, the parameters or the model state")
-    has_run = np.arange(outcome.history["loss"].shape[-1]) < np.expand_dims(
-        outcome.status.epochs_run, -1
-    )
+    epochs = np.arange(outcome.history["loss"].shape[-1])
+    has_run = epochs < np.expand_dims(status.epochs_run, -1)
     for path, values in jax.tree.leaves_with_path(outcome.history):
         if np.isnan(np.asarray(values)[has_run]).any():
             _raise(f"history{jax.tree_util.keystr(path)}")
+
+
+def _show_jax_a_nan(diverged: Array) -> jax.Array:
+    """Makes JAX raise for a diverged member, since Python cannot branch on a traced flag.
+
+    Under a bare vmap or grad, JAX checks the result of each operation, and so this one's.
+    """
+    return jnp.where(diverged, jnp.nan, 0)
 
 
 def _raise(where: str) -> None:

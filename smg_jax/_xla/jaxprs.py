@@ -25,16 +25,6 @@ def evaluate(
     return jax.core.eval_jaxpr(opened(trace), constants, *inputs)
 
 
-@workaround("staging", lambda _, count: [True] * count)
-def used_inputs(trace: Trace, count: int) -> list[bool]:
-    jaxpr = opened(trace)
-    live = set(map(id, jaxpr.outvars))
-    for equation in reversed(jaxpr.eqns):
-        if equation.effects or not live.isdisjoint(map(id, equation.outvars)):
-            live.update(map(id, equation.invars))
-    return [id(variable) in live for variable in jaxpr.invars[len(jaxpr.invars) - count :]]
-
-
 @workaround("staging", lambda _, results, count: [True] * count)
 def inputs_behind(trace: Trace, results: list[bool], count: int) -> list[bool]:
     """For each of the last `count` inputs, whether one of the marked results may depend on it."""

@@ -19,7 +19,7 @@ from smg_jax._base.types import Array, PyTree, Shapes
 from smg_jax._xla.convolutions import with_quick_convolutions
 from smg_jax._xla.fallback import is_on
 from smg_jax._xla.identity import lowered_text, whole_record
-from smg_jax._xla.jaxprs import Trace, evaluate, holds_arrays, inputs_behind, used_inputs
+from smg_jax._xla.jaxprs import Trace, evaluate, holds_arrays, inputs_behind
 
 Results = TypeVar("Results")
 
@@ -97,16 +97,12 @@ class Staged(NamedTuple, Generic[Results]):
         results = evaluate(trace, constants, jax.tree.leaves(args))
         return jax.tree.unflatten(jax.tree.structure(self.shapes), results)
 
-    def uses(self) -> list[bool]:
-        """For each leaf of the arguments, whether a result may depend on it."""
-        return used_inputs(self.operations.trace, len(jax.tree.leaves(self.operations.arguments)))
-
     def uses_for(self, part: Callable[[Results], PyTree]) -> PyTree:
         """The arguments, with a flag for each leaf: whether `part(results)` may depend on it."""
         results, result_structure = jax.tree.flatten(self.shapes)
         arguments, argument_structure = jax.tree.flatten(self.operations.arguments)
         numbers = range(len(results))
-        wanted = jax.tree.leaves(part(jax.tree.unflatten(result_structure, numbers)))
+        wanted = set(jax.tree.leaves(part(jax.tree.unflatten(result_structure, numbers))))
         marks = [number in wanted for number in numbers]
         used = inputs_behind(self.operations.trace, marks, len(arguments))
         return jax.tree.unflatten(argument_structure, used)

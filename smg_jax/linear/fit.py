@@ -26,6 +26,7 @@ from smg_jax.sweeps.grid import (
     check_given_once,
     checked_names,
     expand_grid,
+    given_options,
     groups_of,
     names_in,
     with_defaults,
@@ -164,7 +165,7 @@ def sweep(
     static = checked_names("static", static, configs)
     seeds = positive_integer("seeds", seeds)
     _check_names(configs, static)
-    check_given_once(configs, [*fit_options, *([] if epochs is None else ["epochs"])])
+    check_given_once(configs, given_options(fit_options, epochs))
     members = [options | config for config in configs]
     groups = groups_of(members, {*_STATIC, *static})
     linear_configs = list(map(_as_config, members))

@@ -25,8 +25,7 @@ from smg_jax.training.diagnosis import (
     counted_epochs,
 )
 from smg_jax.training.inherited_best import Witness, check_inherited_best
-from smg_jax.training.loss import Variables
-from smg_jax.training.probes import Probe, StartLoss
+from smg_jax.training.probes import Probe, StartLoss, end_of
 
 MemberStart = Callable[[int, int], StartLoss]
 """What is known of the first loss of a config and a seed."""
@@ -90,10 +89,10 @@ class SweepDiagnosis:
         config = group.rows[losses.argmin()]
         witness = None
         if earlier is not None:
-            state = earlier.result.member(earlier.rows[config]).state
+            member = earlier.result.member(earlier.rows[config])
             last = earlier.last_entries([config], group.run.record_shapes)
             value = float(last[group.run.objective.name][0, 0, 0])
-            witness = Witness(Variables(state.params, state.model_state), value)
+            witness = Witness(end_of(member), value)
         check_inherited_best(self._probe(config, 0), result.member(config), witness)
 
 

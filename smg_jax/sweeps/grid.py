@@ -3,7 +3,7 @@
 import inspect
 import itertools
 import operator
-from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -46,7 +46,12 @@ def checked_names(option: str, names: str | Collection[str], configs: list[Confi
     return chosen
 
 
-def check_given_once(configs: list[Config], options: Collection[str]) -> None:
+def given_options(options: Mapping[str, Any], epochs: int | None) -> list[str]:
+    """The names of the options that the caller of a sweep passed."""
+    return list(options) if epochs is None else [*options, "epochs"]
+
+
+def check_given_once(configs: list[Config], options: Iterable[str]) -> None:
     if twice := [name for name in options if all(name in config for config in configs)]:
         raise ValueError(f"{twice[0]} is both in the grid and an option; give it once.")
 
@@ -83,19 +88,20 @@ def by_value(value: object) -> Hashable:
         return frozenset((name, by_value(item)) for name, item in value.items())
     if isinstance(value, list | tuple):
         return tuple(map(by_value, value))
-    try:
-        hash(value)
-    except TypeError:
-        return repr(value)
-    return value
+    return value if _is_hashable(value) else repr(value)
 
 
 def _identity(value: object) -> Hashable:
+    """Equal only for values that trace alike. 1 and 1.0 differ, and so do two lists."""
+    return (type(value), value) if _is_hashable(value) else id(value)
+
+
+def _is_hashable(value: object) -> bool:
     try:
         hash(value)
     except TypeError:
-        return id(value)
-    return type(value), value
+        return False
+    return True
 
 
 def _plain(value: Any) -> Any:

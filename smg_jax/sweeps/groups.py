@@ -1,7 +1,6 @@
 """Traces the groups of configs that share a program, and finds keys that are misplaced."""
 
 import contextlib
-import itertools
 from collections.abc import Collection
 from typing import NamedTuple
 
@@ -144,8 +143,8 @@ def _warn_of_unused(router: Router, groups: list[Group]) -> None:
     used = set(filter(router.is_for_fit, router.static))
     for group in groups:
         for function in find_states(_functions_of_numbers(group), Staged):
-            # A dict's leaves come in the order of their keys, and the numbers come first.
-            used.update(itertools.compress(sorted(group.columns), function.uses()))
+            numbers, *_ = function.uses_for(lambda results: results)
+            used.update(name for name, is_used in numbers.items() if is_used)
     for name in names_in(router.configs):
         is_traced = any(name in group.columns for group in groups)
         if name not in used and (is_traced or _changes_nothing(name, router, groups)):

@@ -158,10 +158,8 @@ class GroupJobs:
         shuffle = Shuffle.of(run.order, keys, first_epoch, run.epoch.data.size)
         method = SideBySide(run.epoch, numbers, shuffle, mesh)
         rule = EpochRule(method, blank_record(run.record_shapes, axes), self.setup.layout)
-        members = Members(
-            state, jax.tree.map(lambda x: x[np.asarray(positions)], self.first_status)
-        )
-        return EpochJob(rule, members, run.inputs, run.epochs, first_epoch)
+        status = jax.tree.map(lambda x: x[np.asarray(positions)], self.first_status)
+        return EpochJob(rule, Members(state, status), run.inputs, run.epochs, first_epoch)
 
     def _first_epochs(self, positions: list[int]) -> Array:
         """By seed, and by config too if those ended in different epochs and so differ in order."""

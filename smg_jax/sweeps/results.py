@@ -252,12 +252,12 @@ def _returned_values(result: SweepResult, metric: str) -> np.ndarray:
 
 
 def _returned_epochs(result: SweepResult) -> np.ndarray:
-    epochs = [
-        state.epoch
-        if not isinstance(state, MonitoredState) or state.best.params is None
-        else state.best.epoch
-        for _, state in states_by_config(result.state)
-    ]
+    def of(state: State) -> jax.Array:
+        if isinstance(state, MonitoredState) and state.best.params is not None:
+            return state.best.epoch
+        return state.epoch
+
+    epochs = [of(state) for _, state in states_by_config(result.state)]
     return np.reshape(epochs, result.diverged.shape)
 
 

@@ -86,12 +86,12 @@ class Router:
         return name in self.static and name in FIT_OPTIONS and name not in self.loss_options
 
     def is_for_model(self, name: str) -> bool:
-        """A `**keywords` gets only the names that have no other place."""
+        """`init_params` gets the static names that it lists, and in `**keywords` any spare one."""
         if name not in self.static:
             return False
         taken = self._of_optimizer.named | FIT_OPTIONS | self.loss_options
-        is_free = name not in taken and not self._of_optimizer.takes_any
-        return name in self._of_model.named or (is_free and self._of_model.takes_any)
+        is_spare = name not in taken and not self._of_optimizer.takes_any
+        return name in self._of_model.named or (is_spare and self._of_model.takes_any)
 
     @functools.cached_property
     def _of_optimizer(self) -> _Keywords:

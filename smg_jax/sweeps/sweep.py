@@ -16,7 +16,14 @@ from smg_jax._driver.hooks import Hooks
 from smg_jax._driver.rescue import Rescue
 from smg_jax._xla.releasing import releases_traces
 from smg_jax.sweeps.chunks import Chunking
-from smg_jax.sweeps.grid import Grid, check_given_once, checked_names, expand_grid, with_defaults
+from smg_jax.sweeps.grid import (
+    Grid,
+    check_given_once,
+    checked_names,
+    expand_grid,
+    given_options,
+    with_defaults,
+)
 from smg_jax.sweeps.groups import Group, GroupTracer
 from smg_jax.sweeps.halving import Halving
 from smg_jax.sweeps.jobs import SweepSetup
@@ -114,8 +121,7 @@ def sweep(
         loss_options=checked_names("loss_options", loss_options, configs),
         static=checked_names("static", static, configs),
     )
-    given = [*fit_options, *([] if epochs is None else ["epochs"])]
-    check_given_once(configs, list(filter(router.is_for_fit, given)))
+    check_given_once(configs, filter(router.is_for_fit, given_options(fit_options, epochs)))
     mesh = member_mesh(mesh, seeds)
     variables = Variables(params, options["model_state"])
     variables.check()

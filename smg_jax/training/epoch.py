@@ -90,9 +90,8 @@ class TracedEpoch(NamedTuple):
         is_finite = _is_finite((carry.variables, record["loss"]))
 
         output_key = key_for(Stream.OUTPUT, before.sampled is not None)
-        state = finish_epoch(
-            before, before._replace(**carry._asdict()), inputs.output_weight, output_key
-        )
+        after = before._replace(**carry._asdict())
+        state = finish_epoch(before, after, inputs.output_weight, output_key)
         if self.evaluate is not None:
             key = key_for(Stream.EVALUATION, self.with_key)
             record = self.evaluate(numbers, record, carry.variables, self.evaluation_arrays(), key)
@@ -128,9 +127,8 @@ class TracedEpoch(NamedTuple):
         steps = data.batches - 1
         whole_batches = order[: steps * data.batch_size].reshape(steps, data.batch_size)
         last_batch = order[steps * data.batch_size :]
-        shapes = _Tally(
-            self.step.gradient.shapes.record, jnp.int32(0) if self.step.may_skip else None
-        )
+        counter = jnp.int32(0) if self.step.may_skip else None
+        shapes = _Tally(self.step.gradient.shapes.record, counter)
         batches = Batches(data.arrays, whole_batches, data.layout.gather)
         carry, earlier = scan_batches(visit, carry, shapes, batches, self.is_transformed)
         carry, last = visit(carry, data.rows(last_batch), steps, self.last_step)
@@ -149,9 +147,8 @@ class _Tally(NamedTuple):
     def of(cls, record: Metrics, counts: jax.Array | None) -> "_Tally":
         if counts is None:
             return cls(record, None)
-        return cls(
-            jax.tree.map(lambda x: jnp.where(counts, x, 0), record), counts.astype(jnp.int32)
-        )
+        counted = jax.tree.map(lambda x: jnp.where(counts, x, 0), record)
+        return cls(counted, counts.astype(jnp.int32))
 
 
 class OneMember(NamedTuple):

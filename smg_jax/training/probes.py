@@ -114,7 +114,7 @@ class StartLoss(NamedTuple):
             return cls()
         return cls(
             probe.sampled_loss(start),
-            beside_the_end=lambda result: (probe.loss(start), probe.loss(_end_of(result))),
+            beside_the_end=lambda result: (probe.loss(start), probe.loss(end_of(result))),
             with_penalty=lambda result: probe.loss(_penalised(probe, start, result)),
         )
 
@@ -130,12 +130,13 @@ class StartLoss(NamedTuple):
 
         return cls(
             estimate,
-            beside_the_end=lambda result: (estimate, probe.sampled_loss(_end_of(result))),
+            beside_the_end=lambda result: (estimate, probe.sampled_loss(end_of(result))),
             with_penalty=with_penalty if has_prox else None,
         )
 
 
-def _end_of(result: Result) -> Variables:
+def end_of(result: Result) -> Variables:
+    """The model after the last epoch, whatever the run returns."""
     return Variables(result.state.params, result.state.model_state)
 
 

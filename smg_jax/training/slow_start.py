@@ -10,7 +10,7 @@ from smg_jax._base.dtypes import cast_like
 from smg_jax._base.warnings import ConvergenceWarning, warn
 from smg_jax._xla.programs import call_compiled
 from smg_jax.training.loss import Variables
-from smg_jax.training.probes import Probe
+from smg_jax.training.probes import Probe, end_of
 from smg_jax.training.results import Result
 from smg_jax.transforms.adaptive import AdaptiveState
 from smg_jax.transforms.adaptive.clock import AFTERWARDS
@@ -43,7 +43,7 @@ def check_slow_start(probe: Probe, start: Variables, result: Result) -> None:
     states = find_states(result.state.opt_state, AdaptiveState)
     if not any(result.stopped or _ended_a_short_run(own) for own in states):
         return
-    line = _Line(start, Variables(result.state.params, result.state.model_state))
+    line = _Line(start, end_of(result))
     if (stretch := _lowest_point(probe, line)) == 1:
         return
     first, last, further = (float(probe.loss(point)) for point in (*line, line.at(stretch)))

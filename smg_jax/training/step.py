@@ -11,7 +11,7 @@ from smg_jax._base.dtypes import cast_like
 from smg_jax._base.types import Batch, Metrics, ModelState, Numbers, PRNGKey
 from smg_jax._xla.staging import Staged
 from smg_jax.training.loss import Gradient, UserLoss, Variables
-from smg_jax.transforms.wrappers import batch_counts, with_accepted
+from smg_jax.transforms.wrappers import is_recorded, with_accepted
 
 
 class Carry(NamedTuple):
@@ -66,7 +66,7 @@ class Step(NamedTuple):
         """Returns too the batch's record, and whether it counts, or None if every batch does."""
         grads, model_state, record = self.gradient(numbers, carry.variables, batch, key)
         moved = self.update(numbers, carry, StepInputs(grads, record["loss"], batch, key))
-        counts = batch_counts(record["loss"], grads, moved.opt_state) if self.may_skip else None
+        counts = is_recorded(record["loss"], grads, moved.opt_state) if self.may_skip else None
         return moved._replace(model_state=model_state), record, counts
 
 

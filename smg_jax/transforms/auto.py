@@ -18,19 +18,28 @@ from smg_jax.transforms.shards import ModelSums
 from smg_jax.transforms.smg import SMGState, scale_by_smg
 
 _BETA = 0.5
-# After each epoch the base rate is multiplied by exp(_GAIN · (cosine + _BIAS)), and by
-# exp(−_SETBACK) if the loss rose by more than _NOISE of its scatter.
-_GAIN, _BIAS, _SETBACK, _NOISE = 0.7, -0.1, 0.7, 0.1
-# The rate is cut once squared gradients exceed the last epoch's by this ratio. In that comparison
-# the last epoch counts as _PRIOR_STEPS steps of this one.
-_GUARD, _PRIOR_STEPS = 2.0, 2.0
+# After each epoch the base rate is multiplied by exp(_GAIN · (cosine + _BIAS)), where the cosine is
+# that between the old anchor and the new.
+_GAIN = 0.7
+_BIAS = -0.1
+# If the loss rose by more than _NOISE of its scatter, it is also multiplied by exp(−_SETBACK).
+_NOISE = 0.1
+_SETBACK = 0.7
+# The rate is cut once squared gradients exceed the last epoch's by this ratio.
+_GUARD = 2.0
+# In that comparison, the last epoch counts as so many steps of this one.
+_PRIOR_STEPS = 2.0
 # A loss that lies this many times its own range above zero is taken to have an offset.
 _OFFSET = 10.0
-# While the loss falls by more than _SLOW of itself an epoch, it is heading for zero, and its noise
-# dies out without a schedule. A step may then take _BOOST times the excess, at most _MOST_BOOST, in
-# base rates, but no more than _OWN times its own batch's Polyak ratio.
-_SLOW, _BOOST, _MOST_BOOST, _OWN = 0.05, 100.0, 10.0, 3.0
-_NOISY = 0.3  # The scatter, as a share of the loss, from which that applies.
+# A loss that falls by more than _SLOW of itself an epoch, while its scatter is over _NOISY of it,
+# is heading for zero. Its noise then dies out without a schedule, so the rate gets a boost.
+_SLOW = 0.05
+_NOISY = 0.3
+# The boosted rate is the base rate times _BOOST times that excess, or at most times _MOST_BOOST.
+_BOOST = 100.0
+_MOST_BOOST = 10.0
+# It is also at most this many times the Polyak ratio of the step's own batch.
+_OWN = 3.0
 
 
 class Means(NamedTuple):

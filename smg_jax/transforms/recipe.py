@@ -9,8 +9,6 @@ import optax
 
 from smg_jax._base.types import Numbers
 
-_ATTRIBUTE = "_smg_jax_recipe"
-
 
 class Recipe(NamedTuple):
     """`factory(**fixed, **numbers)` is the optimizer, also when the numbers are traced."""
@@ -18,6 +16,7 @@ class Recipe(NamedTuple):
     factory: Callable[..., optax.GradientTransformation]
     fixed: dict[str, Any]
     numbers: Numbers
+    is_ours: bool = True
 
     def optimizer(self, numbers: Numbers) -> optax.GradientTransformation:
         return self.factory(**self.fixed, **numbers)
@@ -30,14 +29,16 @@ class Recipe(NamedTuple):
         return self.fixed.get("prox") is not None
 
     @property
-    def is_ours(self) -> bool:
-        return bool(self.fixed)
-
-    @property
     def is_plain(self) -> bool:
         """Whether numbers and flags are all there is to the optimizer."""
         are_flags = (value is None or value is True for value in self.fixed.values())
-        return bool(self.numbers) and all(are_flags)
+        return self.is_ours and bool(self.numbers) and all(are_flags)
+
+
+class Rebuildable(optax.GradientTransformationExtraArgs):
+    """An optimizer that knows how it was built. A changed copy, as from `_replace`, does not."""
+
+    recipe: Recipe | None = None
 
 
 def with_recipe(
@@ -46,15 +47,16 @@ def with_recipe(
     numbers: dict[str, optax.ScalarOrSchedule],
     **fixed: Any,
 ) -> optax.GradientTransformationExtraArgs:
-    """Notes on `optimizer` how it was built. A schedule among the numbers counts as fixed."""
+    """`optimizer`, with the way to build it again. A schedule among the numbers counts as fixed."""
     fixed |= {name: value for name, value in numbers.items() if callable(value)}
     numbers = {
         name: value if isinstance(value, jax.Array) else np.asarray(value)
         for name, value in numbers.items()
         if name not in fixed
     }
-    vars(optimizer)[_ATTRIBUTE] = Recipe(factory, fixed, numbers)
-    return optimizer
+    rebuildable = Rebuildable(optimizer.init, optimizer.update)
+    rebuildable.recipe = Recipe(factory, fixed, numbers)
+    return rebuildable
 
 
 def recipe_of(optimizer: optax.GradientTransformation) -> Recipe:
@@ -62,4 +64,6 @@ def recipe_of(optimizer: optax.GradientTransformation) -> Recipe:
         raise ValueError(
             f"optimizer must be an optax transformation such as smg(0.1), got {optimizer!r}."
         )
-    return getattr(optimizer, _ATTRIBUTE, Recipe(lambda: optimizer, {}, {}))
+    if isinstance(optimizer, Rebuildable) and optimizer.recipe is not None:
+        return optimizer.recipe
+    return Recipe(lambda: optimizer, {}, {}, is_ours=False)

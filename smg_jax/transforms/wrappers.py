@@ -88,13 +88,15 @@ def explaining_lookahead(opt_state: optax.OptState) -> Iterator[None]:
         ) from error
 
 
-def batch_counts(loss: jax.Array, grads: optax.Updates, opt_state: optax.OptState) -> jax.Array:
-    """A batch whose loss and gradient are both broken is left out of the record.
+def is_recorded(loss: jax.Array, grads: optax.Updates, opt_state: optax.OptState) -> jax.Array:
+    """Whether a batch enters the epoch's record.
 
-    Either the optimizer guards against it, or the parameters turn non-finite and say so. One entry
-    of each leaf is enough to tell, unless the gradient is sparse; so optax's guards are known too.
+    One with a non-finite loss is left out if its gradient is broken too. Then either the optimizer
+    skips it, or the parameters turn non-finite and the run says so. To save time, only one entry
+    of each leaf is read. That can miss a sparse gradient, so under optax's guards the loss decides.
     """
-    guarded = skips_steps(opt_state) or find_states(opt_state, optax.ZeroNansState)
+    if skips_steps(opt_state) or find_states(opt_state, optax.ZeroNansState):
+        return jnp.isfinite(loss)
     entries = [g.ravel()[0] for g in jax.tree.leaves(grads) if g.size]
-    sound = not guarded and functools.reduce(operator.and_, map(jnp.isfinite, entries), True)
-    return jnp.isfinite(loss) | sound
+    has_sound_gradient = functools.reduce(operator.and_, map(jnp.isfinite, entries), True)
+    return jnp.isfinite(loss) | has_sound_gradient
