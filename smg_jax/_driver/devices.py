@@ -150,3 +150,15 @@ def find_layout(mesh: Mesh | None, data: Dataset, others: PyTree) -> DataLayout:
     arrays = [x for x in jax.tree.leaves(inputs) if isinstance(x, jax.Array) and not is_traced(x)]
     devices = [device for x in arrays if x.committed for device in x.devices()]
     return DataLayout(device=SingleDeviceSharding(devices[0]) if devices else None)
+
+
+def traced_in_place(
+    trace: Callable[[DataLayout], Tree], layout: DataLayout, inputs: PyTree
+) -> tuple[Tree, DataLayout]:
+    """Calls `trace`, and again for another layout if the result holds arrays that call for one.
+
+    Those that the user's functions close over are inputs too, but show only in their traces.
+    """
+    traced = trace(layout)
+    found = layout if layout.mesh is not None else find_layout(None, (), (inputs, traced))
+    return (traced, layout) if found == layout else (trace(found), found)

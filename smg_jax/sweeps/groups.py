@@ -21,7 +21,8 @@ from smg_jax.sweeps.grid import groups_of, names_in
 from smg_jax.sweeps.mesh import member_tracing
 from smg_jax.sweeps.routing import RoutedConfig, Router, other_places
 from smg_jax.training.options import RunSettings
-from smg_jax.training.tracing import TracedRun, TrainingProblem, trace_run
+from smg_jax.training.problem import TrainingProblem
+from smg_jax.training.tracing import TracedRun, trace_run
 from smg_jax.transforms.states import find_states
 
 _NEEDS_A_VALUE = (

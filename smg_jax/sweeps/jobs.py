@@ -26,8 +26,8 @@ from smg_jax.sweeps.results import SweepResult
 from smg_jax.sweeps.resuming import Earlier
 from smg_jax.training.loss import Variables
 from smg_jax.training.objective import Objective
+from smg_jax.training.problem import TrainingProblem
 from smg_jax.training.results import MonitoredState, State
-from smg_jax.training.tracing import TrainingProblem
 
 
 class SweepSetup(NamedTuple):

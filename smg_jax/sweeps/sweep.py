@@ -11,7 +11,7 @@ from smg_jax._base.examples import checked_examples
 from smg_jax._base.meshes import in_place_of_ambient
 from smg_jax._base.types import Dataset, LossFn, PRNGKey
 from smg_jax._base.warnings import each_topic_once
-from smg_jax._driver.devices import DataLayout, find_layout
+from smg_jax._driver.devices import DataLayout, find_layout, traced_in_place
 from smg_jax._driver.hooks import Hooks
 from smg_jax._driver.rescue import Rescue
 from smg_jax._xla.releasing import releases_traces
@@ -37,7 +37,7 @@ from smg_jax.sweeps.routing import InitParams, MakeOptimizer, Router
 from smg_jax.training.fit import fit
 from smg_jax.training.loss import Variables
 from smg_jax.training.options import FitOptions, RunSettings
-from smg_jax.training.tracing import TrainingProblem
+from smg_jax.training.problem import TrainingProblem
 
 
 @releases_traces
@@ -132,16 +132,21 @@ def sweep(
         problem = TrainingProblem(loss_fn, variables, data, key, state)
         inputs = problem, settings.eval_data
         layout = find_layout(None, data, inputs) if mesh is None else DataLayout(mesh)
+
+        def trace(layout: DataLayout) -> tuple[TrainingProblem, list[Group]]:
+            # All groups share one copy of the data.
+            placed = problem.placed(layout)._replace(data=layout.put(data))
+            # On a mesh of members, each is alone on its device.
+            own = layout if mesh is None else DataLayout()
+            return placed, GroupTracer(router, placed, settings, mesh, own).all_groups()
+
         with in_place_of_ambient(layout.mesh), explaining_other_meshes(mesh):
-            problem, groups = _traced(router, problem, settings, mesh, layout)
-            # The arrays that the user's functions close over are inputs too, and known only now.
-            if mesh is None and (found := find_layout(None, data, (inputs, groups))) != layout:
-                layout = found
-                problem, groups = _traced(router, problem, settings, mesh, layout)
+            (placed, groups), layout = traced_in_place(trace, layout, inputs)
+            groups = [group._replace(run=group.run.placed(layout)) for group in groups]
             setup = SweepSetup(
-                problem=problem,
+                problem=placed,
                 configs=configs,
-                keys=seed_keys(problem.key, seeds),
+                keys=seed_keys(placed.key, seeds),
                 mesh=mesh,
                 layout=layout,
                 chunking=chunking,
@@ -149,21 +154,5 @@ def sweep(
                 objective=shared_objective(groups, configs, router.loss_options - router.static),
                 earlier=earlier,
             )
-            placed = [group._replace(run=group.run.placed(layout)) for group in groups]
-            rounds = Rounds(placed, setup, hooks, rescue)
-            return rounds.train(Halving.of(halving, first_cut, placed, setup))
-
-
-def _traced(
-    router: Router,
-    problem: TrainingProblem,
-    settings: RunSettings,
-    mesh: jax.sharding.Mesh | None,
-    layout: DataLayout,
-) -> tuple[TrainingProblem, list[Group]]:
-    """Puts the problem's arrays in their place, once for all groups, and traces those."""
-    problem = problem.placed(layout)
-    problem = problem._replace(data=layout.put(problem.data))
-    # On a mesh of members, each is alone on its device.
-    tracer = GroupTracer(router, problem, settings, mesh, layout if mesh is None else DataLayout())
-    return problem, tracer.all_groups()
+            rounds = Rounds(groups, setup, hooks, rescue)
+            return rounds.train(Halving.of(halving, first_cut, groups, setup))

@@ -1,7 +1,5 @@
 """Shuffled training of one model."""
 
-import contextlib
-import functools
 from collections.abc import Callable
 
 import jax
@@ -9,39 +7,33 @@ import numpy as np
 import optax
 from jax.typing import ArrayLike
 
-from smg_jax._base.checks import is_traced, is_transformed, positive_integer
+from smg_jax._base.checks import is_traced, positive_integer
 from smg_jax._base.choices import INT32_MAX, OutputName
 from smg_jax._base.examples import checked_examples
 from smg_jax._base.meshes import in_place_of_ambient
 from smg_jax._base.types import (
-    Array,
     Dataset,
     LossFn,
     MetricsFn,
     ModelState,
-    Numbers,
     PRNGKey,
     StoppingRule,
 )
 from smg_jax._base.warnings import each_topic_once, warn
-from smg_jax._driver.devices import find_layout
-from smg_jax._driver.drive import Ending, drive
+from smg_jax._driver.devices import DataLayout, find_layout, traced_in_place
 from smg_jax._driver.hooks import Callback, Hooks
-from smg_jax._driver.jobs import EpochJob, EpochRule, Members, Outcome, Status, blank_record
 from smg_jax._driver.rescue import Rescue
 from smg_jax._xla.releasing import releases_traces
-from smg_jax.shuffling.orders import Shuffle, epoch_number
-from smg_jax.training.diagnosis import RunFacts, check_output, counted_epochs, diagnose
-from smg_jax.training.epoch import OneMember
+from smg_jax.shuffling.orders import epoch_number
+from smg_jax.training.job import train
 from smg_jax.training.loss import Variables
 from smg_jax.training.options import OrderOption, OutputWeights, RunSettings
-from smg_jax.training.outputs import output_params
-from smg_jax.training.probes import Probe, StartLoss
-from smg_jax.training.results import Result, State, as_result
-from smg_jax.training.resuming import check_same_model, checked_state, own_copy
-from smg_jax.training.tracing import FirstState, TracedRun, TrainingProblem, trace_run
+from smg_jax.training.problem import TrainingProblem
+from smg_jax.training.results import Result, State
+from smg_jax.training.resuming import check_same_model
+from smg_jax.training.tracing import TracedRun, trace_run
 from smg_jax.transforms.auto import auto_smg
-from smg_jax.transforms.recipe import Recipe, recipe_of
+from smg_jax.transforms.recipe import recipe_of
 
 _NO_OPTIMIZER = (
     "fit got no optimizer, and falls back on auto_smg, which needs well-scaled features. Pass one "
@@ -161,40 +153,21 @@ def fit(
     with Rescue() as rescue, each_topic_once():
         problem = TrainingProblem(loss_fn, Variables(params, model_state), data, key, state)
         problem.variables.check()
+        problem = problem._replace(variables=problem.variables.on_device())
         check_same_model(state, params)
         recipe = recipe_of(_default_optimizer(epochs, state) if optimizer is None else optimizer)
         inputs = problem, settings.eval_data, recipe.numbers
         layout = find_layout(mesh, data, inputs)
+
+        def trace(layout: DataLayout) -> TracedRun:
+            return trace_run(problem.placed(layout), recipe, settings, layout)
+
         with in_place_of_ambient(layout.mesh):
-            problem = problem.placed(layout)
-            run = trace_run(problem, recipe, settings, layout)
-            # The arrays that the user's functions close over are inputs too, and known only now.
-            if (found := find_layout(mesh, data, (inputs, run))) != layout:
-                layout, problem = found, problem.placed(found)
-                run = trace_run(problem, recipe, settings, layout)
+            run, layout = traced_in_place(trace, layout, inputs)
             if optimizer is None:
                 warn(_NO_OPTIMIZER, FutureWarning)
-            return _train(run.placed(layout), recipe, problem, hooks, bool(donate), rescue)
-
-
-def _train(
-    run: TracedRun,
-    recipe: Recipe,
-    problem: TrainingProblem,
-    hooks: Hooks,
-    donate: bool,
-    rescue: Rescue,
-) -> Result:
-    if is_transformed((run, recipe.numbers, problem)):
-        job = _job(run, recipe.numbers, problem, donate=False)
-        return drive([job], hooks, Ending(_finish), rescue)
-    facts = _facts(run, recipe, problem, donate)
-    job = _job(run, recipe.numbers, problem, donate)
-    facts = facts._replace(
-        first_epoch=int(job.first_epoch), counted_epochs=counted_epochs(job.members.state)
-    )
-    ending = Ending(_finish, functools.partial(diagnose, facts), _salvage)
-    return drive([job], hooks, ending, rescue)
+            placed = problem.placed(layout)
+            return train(run.placed(layout), recipe, placed, hooks, bool(donate), rescue)
 
 
 def _default_optimizer(epochs: int, state: State | None) -> optax.GradientTransformation:
@@ -204,59 +177,3 @@ def _default_optimizer(epochs: int, state: State | None) -> optax.GradientTransf
     if is_traced(done):
         return auto_smg(epoch_number(done, np.int32(epochs)))
     return auto_smg(np.int32(min(int(np.max(done)) + epochs, INT32_MAX)))
-
-
-def _facts(run: TracedRun, recipe: Recipe, problem: TrainingProblem, donate: bool) -> RunFacts:
-    """This comes before the run, which may consume the parameters."""
-    probe = Probe(run, recipe.numbers, problem.key)
-    if donate:
-        start_loss = StartLoss.of_donated(probe, problem.variables, recipe.has_prox)
-    else:
-        start_loss = StartLoss.of(probe, problem.variables)
-    # Where a prox holds the parameters back, the loss alone would go on falling.
-    can_look_ahead = not (donate or recipe.has_prox or probe.is_visible)
-    start = problem.variables if can_look_ahead else None
-    return RunFacts(start_loss, data=problem.data, probe=probe, start=start)
-
-
-def _job(run: TracedRun, numbers: Numbers, problem: TrainingProblem, donate: bool) -> EpochJob:
-    if problem.state is None:
-        first_epoch: Array = np.zeros((), np.int32)
-        state = _fresh_state(run, numbers, problem.variables, donate)
-    else:
-        saved = checked_state(problem.state, run.state_shapes)
-        first_epoch = own_copy(saved.epoch)
-        state = own_copy(saved, donate, read=run)
-    data = run.epoch.data
-    shuffle = Shuffle.of(run.order, problem.key, first_epoch, data.size)
-    method = OneMember(run.epoch, numbers, shuffle)
-    rule = EpochRule(method, blank_record(run.record_shapes), data.layout, rollback=not donate)
-    return EpochJob(rule, Members(state, Status.fresh(())), run.inputs, run.epochs, first_epoch)
-
-
-def _fresh_state(run: TracedRun, numbers: Numbers, variables: Variables, donate: bool) -> State:
-    """The model stays out of the program's results, since a donated one must not be copied."""
-    layout = run.epoch.data.layout
-    like = _without_model(run.state_shapes)
-    state = layout.call(_state_without_model, run.first_state, numbers, variables, like=like)
-    return state._replace(**own_copy(variables, donate, read=run)._asdict())
-
-
-def _state_without_model(first_state: FirstState, numbers: Numbers, variables: Variables) -> State:
-    return _without_model(first_state.of(numbers, variables))
-
-
-def _without_model(state: State) -> State:
-    return state._replace(params=None, model_state=None)
-
-
-def _finish(outcomes: list[Outcome]) -> Result:
-    (outcome,) = outcomes
-    return as_result(outcome, output_params(outcome.state, outcome.status.diverged))
-
-
-def _salvage(outcomes: list[Outcome]) -> Result:
-    result = _finish(outcomes)
-    with contextlib.suppress(Warning):  # Raised as an error, it would cost the result.
-        check_output(result.state, ~np.asarray(result.diverged))
-    return result
