@@ -1,6 +1,7 @@
 """Argument checks. A traced value passes, since it is unknown until the program runs."""
 
 from collections.abc import Collection
+from types import ModuleType
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +20,11 @@ def is_traced(tree: PyTree) -> bool:
 def is_transformed(tree: PyTree) -> bool:
     """Whether a caller's jit, vmap or grad is at work. Under jit even a constant is traced."""
     return is_traced((tree, jax.device_put(np.False_)))
+
+
+def array_library(tree: PyTree) -> ModuleType:
+    """NumPy where it will do, since it compiles nothing."""
+    return jnp if is_traced(tree) else np
 
 
 def is_real(dtype: DTypeLike) -> bool:

@@ -149,8 +149,8 @@ class HostRun:
             self._note(jax.tree.map(lambda x: x[:epochs], records))
 
     def _next_stretch(self) -> _Stretch:
-        window = np.arange(self.done, self.done + self._room)
-        inputs = jax.tree.map(lambda x: x.take(window, axis=0, mode="clip"), self._inputs)
+        window = np.minimum(np.arange(self.done, self.done + self._room), self.epochs - 1)
+        inputs = jax.tree.map(lambda x: x[window], self._inputs)
         count = min(self._stretch_epochs, self.epochs - self.done)
         return _Stretch(inputs, np.int32(self.done), np.int32(count))
 

@@ -9,7 +9,13 @@ import numpy as np
 import scipy.sparse
 from jax.typing import ArrayLike
 
-from smg_jax._base.checks import check_non_negative, is_traced, is_zero, positive_integer
+from smg_jax._base.checks import (
+    array_library,
+    check_non_negative,
+    is_traced,
+    is_zero,
+    positive_integer,
+)
 from smg_jax._base.choices import LossName
 from smg_jax._base.types import PRNGKey, PyTree, Shapes
 from smg_jax._driver.jobs import EpochJob, EpochRule, Members, Outcome, Status, blank_record
@@ -101,7 +107,10 @@ class LinearRun:
         method = Lanes(rows, hyper._replace(rate=None), form, order_name, shuffle, axes)
         rule = EpochRule(method, blank_record(self.record_shapes(), axes), align=on_lanes)
         members = Members(lanes, Status.fresh(axes))
-        return EpochJob(rule, members, (hyper.rate, order_table), self._epochs, first_epoch)
+        rates = array_library(hyper.rate).broadcast_to(
+            hyper.rate, (self._epochs, len(self._members))
+        )
+        return EpochJob(rule, members, (rates, order_table), self._epochs, first_epoch)
 
     def finish(self, outcome: Outcome) -> tuple[Outcome, Model]:
         """The outcome with a state like that of `smg_jax.fit`, and the model."""
@@ -128,16 +137,18 @@ class LinearRun:
         return float(LOSSES[self._shared.loss].evaluate(np, margins, targets)[0].mean())
 
     def _hyperparameters(self, first_epoch: int) -> Hyperparameters:
-        """The rate has the axes (epoch, member)."""
+        """The rate has the axes (epoch, member), and one epoch if it is constant."""
         members, size = self._members, self._matrix.shape[0]
         for member in members:
             check_momentum(member.beta, member.anchor_decay)
             check_non_negative("l2", member.l2)
 
         def column(values: Sequence[ArrayLike]) -> PyTree:
-            return (jnp if is_traced(values) else np).asarray(values, self._dtype)
+            return array_library(values).asarray(values, self._dtype)
 
         rates = [rates_by_epoch(m.learning_rate, first_epoch, self._epochs, size) for m in members]
+        length = max(map(len, rates))
+        rates = [array_library(rates).broadcast_to(own, (length,)) for own in rates]
         decay = column([member.anchor_decay for member in members])
         return Hyperparameters(
             rate=column(rates).T,

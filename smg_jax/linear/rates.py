@@ -1,7 +1,6 @@
 """A learning rate in any of its forms as one value an epoch."""
 
 from collections.abc import Sequence
-from types import ModuleType
 from typing import TypeAlias
 
 import jax
@@ -9,20 +8,26 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from smg_jax._base.checks import INT32_MAX, check_non_negative, check_non_negative_vector, is_traced
+from smg_jax._base.checks import (
+    INT32_MAX,
+    array_library,
+    check_non_negative,
+    check_non_negative_vector,
+    is_traced,
+)
 from smg_jax._base.types import Array
 
 Rate: TypeAlias = optax.ScalarOrSchedule | Sequence[float]
 
 
 def rates_by_epoch(learning_rate: Rate, first_epoch: int, epochs: int, steps: int) -> Array:
+    """A single entry stands for all epochs."""
     if callable(learning_rate):
         learning_rate = _sample(learning_rate, first_epoch, epochs, steps)
-    library: ModuleType = jnp if is_traced(learning_rate) else np
-    rates = library.asarray(learning_rate)
+    rates = array_library(learning_rate).asarray(learning_rate)
     if rates.ndim == 0:
         check_non_negative("learning_rate", learning_rate)
-        return library.full(epochs, rates)
+        return rates[None]
     check_non_negative_vector("learning_rate", rates, epochs)
     return rates
 

@@ -1,14 +1,12 @@
 """Joins the histories of jobs that differ in their epochs, their metrics or a metric's shape."""
 
 import functools
-from types import ModuleType
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from smg_jax._base.checks import is_traced
+from smg_jax._base.checks import array_library
 from smg_jax._base.types import Array, Metrics, PyTree, Shapes
 from smg_jax._driver.histories import padded_on_device
 from smg_jax._driver.jobs import blank_record
@@ -92,11 +90,6 @@ def rows_apart(parts: list[PyTree], sizes: list[int], positions: np.ndarray) -> 
         return jax.tree.map(lambda x: x[row], part)
 
     return ByConfig(entry(*places[position]) for position in positions)
-
-
-def array_library(tree: PyTree) -> ModuleType:
-    """NumPy where it will do, since it compiles nothing."""
-    return jnp if is_traced(tree) else np
 
 
 def _without_epochs(example: PyTree, losses: Array) -> PyTree:

@@ -9,12 +9,13 @@ import numpy as np
 import optax
 from jax.sharding import Mesh
 
+from smg_jax._base.checks import array_library
 from smg_jax._base.types import PRNGKey, PyTree, Shapes, Tree
 from smg_jax._driver.jobs import Outcome
 from smg_jax._xla.programs import call_compiled
 from smg_jax._xla.staging import shapes_of
 from smg_jax.sweeps.grid import Config
-from smg_jax.sweeps.histories import array_library, joined_histories, padded, rows_apart
+from smg_jax.sweeps.histories import joined_histories, padded, rows_apart
 from smg_jax.sweeps.mesh import replicate, spread
 from smg_jax.sweeps.results import Configs, SweepResult
 from smg_jax.training.results import MonitoredState, RunState, State, as_result

@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import optax
 
 from smg_jax._base import checks
@@ -116,4 +115,4 @@ def _output_weights(settings: RunSettings, epochs: int, is_resuming: bool) -> Ar
             f"output_weights are all 0, and output={settings.output!r} does not use them. Leave "
             "them out, or pass output='average' or 'sampled'."
         )
-    return (jnp if checks.is_traced(weights) else np).asarray(weights, jnp.result_type(float))
+    return checks.array_library(weights).asarray(weights, jnp.result_type(float))
