@@ -1,5 +1,7 @@
 """scikit-learn estimators over `linear.solve`. They need the `experiments` extra."""
 
+from __future__ import annotations
+
 from typing import Any, Literal, Self, TypeAlias
 
 import numpy as np

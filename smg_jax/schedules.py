@@ -4,6 +4,8 @@ Each maps optax's step count to the rate of one step. Epochs t count from 1, as 
 Every numeric argument may be traced.
 """
 
+from __future__ import annotations
+
 from collections.abc import Callable, Sequence
 
 import jax

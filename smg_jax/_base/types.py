@@ -1,7 +1,7 @@
 """Names for what is passed around. Parameters, updates and optimizer states have optax's."""
 
-from collections.abc import Mapping
-from typing import Any, Protocol, TypeAlias, TypeVar
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, ClassVar, Protocol, TypeAlias, TypeVar
 
 import chex
 import jax
@@ -37,6 +37,32 @@ Metrics: TypeAlias = dict[str, chex.ArrayTree]
 
 Numbers: TypeAlias = Mapping[str, ArrayLike]
 """Hyperparameters that a program takes as arguments, so that new values compile nothing."""
+
+
+class _Dataclass(Protocol):
+    __dataclass_fields__: ClassVar[dict[str, Any]]
+
+
+class _Flattens(Protocol):
+    def tree_flatten(self) -> object: ...
+
+
+class _FlattensWithKeys(Protocol):
+    def tree_flatten_with_keys(self) -> object: ...
+
+
+ArrayTree: TypeAlias = ArrayLike | Iterable[object] | _Dataclass | _Flattens | _FlattensWithKeys
+"""A pytree of arrays as a caller passes it. A type checker takes chex's alias for anything."""
+
+
+class Optimizer(Protocol):
+    """An optax transformation or `MultiSteps`. A type checker takes optax's names for anything."""
+
+    @property
+    def init(self) -> Callable[..., optax.OptState]: ...
+
+    @property
+    def update(self) -> Callable[..., tuple[optax.Updates, optax.OptState]]: ...
 
 
 class LossFn(Protocol):

@@ -1,5 +1,7 @@
 """LIBSVM files."""
 
+from __future__ import annotations
+
 import dataclasses
 import io
 import itertools

@@ -1,5 +1,7 @@
 """What a data file may not exceed, and the error for one that cannot be used."""
 
+from __future__ import annotations
+
 import dataclasses
 
 from smg_jax._base.checks import check_positive

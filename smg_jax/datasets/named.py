@@ -1,5 +1,7 @@
 """Data sets that are known by name."""
 
+from __future__ import annotations
+
 import os
 import tempfile
 from pathlib import Path

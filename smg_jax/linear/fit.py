@@ -1,5 +1,7 @@
 """`linear.fit` and `linear.sweep`."""
 
+from __future__ import annotations
+
 import functools
 from collections.abc import Callable, Collection
 from typing import Unpack

@@ -1,5 +1,7 @@
 """A trained linear model."""
 
+from __future__ import annotations
+
 import dataclasses
 from typing import Any, NamedTuple
 
@@ -39,7 +41,7 @@ class Model:
     classes: tuple[Any, ...] | None = dataclasses.field(metadata={"static": True})
     feature_names: ColumnNames | None = dataclasses.field(default=None, metadata={"static": True})
 
-    def member(self, config: int, seed: int = 0) -> "Model":
+    def member(self, config: int, seed: int = 0) -> Model:
         """One model of a sweep."""
         return jax.tree.map(lambda x: np.asarray(x)[config, seed], self)
 

@@ -1,5 +1,7 @@
 """The penalties and constraints themselves."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from typing import Any, TypeAlias
 

@@ -1,5 +1,7 @@
 """A few proximal gradient steps on the full loss."""
 
+from __future__ import annotations
+
 import functools
 from typing import NamedTuple
 

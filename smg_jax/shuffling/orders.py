@@ -1,5 +1,7 @@
 """The order in which an epoch visits the examples."""
 
+from __future__ import annotations
+
 import functools
 from typing import NamedTuple
 
@@ -88,7 +90,7 @@ class Shuffle(NamedTuple):
     fixed: jax.Array | None  # The order, if it is the same in every epoch.
 
     @classmethod
-    def of(cls, order: Order, key: PRNGKey, first_epoch: Array, size: int) -> "Shuffle":
+    def of(cls, order: Order, key: PRNGKey, first_epoch: Array, size: int) -> Shuffle:
         """`key` may have an axis of seeds, which the fixed order then has too."""
         if isinstance(order, str):
             fixed = _shuffled_once(key, size) if order == "shuffle_once" else None

@@ -1,5 +1,7 @@
 """What a sweep returns."""
 
+from __future__ import annotations
+
 import contextlib
 import dataclasses
 import operator
@@ -46,7 +48,7 @@ class ByConfig(tuple[PyTree, ...]):
         return [(jax.tree_util.SequenceKey(i), item) for i, item in enumerate(self)], None
 
     @classmethod
-    def tree_unflatten(cls, _: None, items: Iterable[PyTree]) -> "ByConfig":
+    def tree_unflatten(cls, _: None, items: Iterable[PyTree]) -> ByConfig:
         return cls(items)
 
 

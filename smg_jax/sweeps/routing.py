@@ -11,13 +11,13 @@ import numpy as np
 import optax
 
 from smg_jax._base.examples import check_integers_fit
-from smg_jax._base.types import Numbers
+from smg_jax._base.types import Numbers, Optimizer
 from smg_jax._base.warnings import warn
 from smg_jax.sweeps.grid import Config, groups_of, names_in
 from smg_jax.training.options import RunSettings
 from smg_jax.transforms.recipe import recipe_of
 
-MakeOptimizer = Callable[..., optax.GradientTransformation]
+MakeOptimizer = Callable[..., Optimizer]
 InitParams = Callable[..., optax.Params]
 
 # The other options concern the sweep as a whole.

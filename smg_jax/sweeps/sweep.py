@@ -1,15 +1,16 @@
 """Shuffled training of a whole hyperparameter grid at once."""
 
+from __future__ import annotations
+
 from collections.abc import Collection
 from typing import Unpack
 
 import jax
-import optax
 
 from smg_jax._base.checks import check_function, positive_integer
 from smg_jax._base.examples import checked_examples
 from smg_jax._base.meshes import in_place_of_ambient
-from smg_jax._base.types import Dataset, LossFn, PRNGKey
+from smg_jax._base.types import ArrayTree, LossFn, PRNGKey
 from smg_jax._base.warnings import each_topic_once
 from smg_jax._driver.devices import DataLayout, find_layout, traced_in_place
 from smg_jax._driver.hooks import Hooks
@@ -43,8 +44,8 @@ from smg_jax.training.problem import TrainingProblem
 @releases_traces
 def sweep(
     loss_fn: LossFn,
-    params: optax.Params | None,
-    data: Dataset,
+    params: ArrayTree | None,
+    data: ArrayTree,
     make_optimizer: MakeOptimizer,
     grid: Grid,
     *,

@@ -1,5 +1,7 @@
 """Theorems 1 and 2, and their step condition."""
 
+from __future__ import annotations
+
 import math
 from typing import Any
 

@@ -1,5 +1,7 @@
 """σ² and L for any loss function, at one point."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 
 import jax

@@ -1,5 +1,7 @@
 """A `Problem` from the data of a linear model."""
 
+from __future__ import annotations
+
 import numpy as np
 import scipy.optimize
 import scipy.sparse

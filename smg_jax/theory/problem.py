@@ -1,5 +1,7 @@
 """The constants that the bounds depend on."""
 
+from __future__ import annotations
+
 import dataclasses
 
 from smg_jax._base.checks import check_non_negative, check_positive, positive_integer

@@ -1,5 +1,7 @@
 """The corollaries' rates, the epochs that they need, and the way from them to training."""
 
+from __future__ import annotations
+
 import math
 
 import numpy as np

@@ -1,5 +1,7 @@
 """Shuffled training of one model."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 
 import jax
@@ -12,10 +14,12 @@ from smg_jax._base.choices import INT32_MAX, OutputName
 from smg_jax._base.examples import checked_examples
 from smg_jax._base.meshes import in_place_of_ambient
 from smg_jax._base.types import (
+    ArrayTree,
     Dataset,
     LossFn,
     MetricsFn,
     ModelState,
+    Optimizer,
     PRNGKey,
     StoppingRule,
 )
@@ -45,9 +49,9 @@ _NO_OPTIMIZER = (
 @releases_traces
 def fit(
     loss_fn: LossFn,
-    params: optax.Params,
-    data: Dataset,
-    optimizer: optax.GradientTransformation | None = None,
+    params: ArrayTree,
+    data: ArrayTree,
+    optimizer: Optimizer | None = None,
     *,
     epochs: int,
     key: PRNGKey,

@@ -1,5 +1,7 @@
 """What a run returns, and the state from which it goes on."""
 
+from __future__ import annotations
+
 import dataclasses
 import importlib
 import reprlib

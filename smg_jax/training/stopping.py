@@ -1,5 +1,7 @@
 """When a run ends early: rules, and patience."""
 
+from __future__ import annotations
+
 from typing import NamedTuple
 
 import jax

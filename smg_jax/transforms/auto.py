@@ -1,5 +1,7 @@
 """SMG that chooses its own rate. The paper and its theorems do not cover it."""
 
+from __future__ import annotations
+
 import functools
 from typing import Any, NamedTuple
 

@@ -1,5 +1,7 @@
 """Shuffling Momentum Gradient."""
 
+from __future__ import annotations
+
 from typing import Any, NamedTuple
 
 import jax

@@ -1,5 +1,7 @@
 """`linear.solve`."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -193,7 +195,7 @@ class _Rows(NamedTuple):
     kept: np.ndarray
 
     @classmethod
-    def of(cls, matrix: Matrix, sample_weight: ArrayLike | None) -> "_Rows":
+    def of(cls, matrix: Matrix, sample_weight: ArrayLike | None) -> _Rows:
         weights = checked_weights(sample_weight, matrix.shape[0])
         weights = weights / weights.max()
         kept = weights > 0

@@ -1,5 +1,7 @@
 """`adaptive_smg`: its options, and all that surrounds the formula in an update."""
 
+from __future__ import annotations
+
 from typing import Any, NamedTuple
 
 import jax
