@@ -11,7 +11,7 @@ import scipy.sparse
 from jax.sharding import PartitionSpec as P
 
 from smg_jax import epoch_order, fit, linear, smg
-from smg_jax._xla import convolutions, handover, identity, one_kernel, programs
+from smg_jax._xla import convolutions, handover, identity, one_kernel, programs, staging
 from tests import reference
 from tests._xla.test_convolutions import problem
 from tests.helpers import ROOT, assert_close, key
@@ -34,7 +34,8 @@ def convolve(wrap=lambda loss: loss):
 
 def end_a_large_epoch():
     optimizer, grads = smg(1.0, 1), jnp.arange(2.0**17)
-    _, state = jax.jit(optimizer.update)(grads, optimizer.init(grads))
+    arguments = grads, optimizer.init(grads)
+    _, state = jax.jit(optimizer.update).lower(*arguments).compile()(*arguments)
     assert_close(state[0].anchor, grads)
 
 
@@ -73,14 +74,45 @@ def test_every_workaround_is_checked_and_listed():
     assert all(f"| `{name}` |" in (ROOT / "docs/development.md").read_text() for name in CHECKS)
 
 
-@pytest.mark.parametrize("name", [*CHECKS, "all"])
-def test_switched_off(name, monkeypatch):
+def compiler_inputs(check, monkeypatch):
+    """The programs and options that `check` gives the compiler, and how it identified them."""
+    seen = []
+
+    def spy(owner, name, describe):
+        original = getattr(owner, name)
+
+        def call(*args, **options):
+            seen.append(describe(*args, **options))
+            return original(*args, **options)
+
+        patch.setattr(owner, name, call)
+
+    forget_traces()
+    with monkeypatch.context() as patch:
+        spy(jax.stages.Lowered, "compile", lambda lowered, *_: lowered.as_text())
+        spy(jax, "jit", lambda *_, compiler_options=None, **__: str(compiler_options))
+        spy(staging, "lowered_text", lambda *_: "identified by its text")
+        check()
+    return set(seen) - {"None"}
+
+
+@pytest.mark.parametrize("name", CHECKS)
+def test_each_switch_changes_the_program_and_not_the_result(name, monkeypatch):
+    programs._fewer_copies()  # Its first call compiles a trial.
+    with_it = compiler_inputs(CHECKS[name], monkeypatch)
+    assert compiler_inputs(CHECKS[name], monkeypatch) == with_it
     monkeypatch.setenv("SMG_JAX_PLAIN", name)
-    for check in set(CHECKS.values()) if name == "all" else [CHECKS[name]]:
+    is_in_use = name != "one_kernel" or jax.__version_info__ < (0, 11)
+    assert (compiler_inputs(CHECKS[name], monkeypatch) != with_it) == is_in_use
+
+
+def test_all_switched_off(monkeypatch):
+    monkeypatch.setenv("SMG_JAX_PLAIN", "all")
+    for check in set(CHECKS.values()):
         check()
 
 
-def test_the_switch_changes_the_program(monkeypatch):
+def test_the_switch_takes_a_list(monkeypatch):
     monkeypatch.setenv("SMG_JAX_PLAIN", "handover,radix_sort")
     assert "stablehlo.sort" in jax.jit(lambda key: epoch_order(key, 0, 9)).lower(key()).as_text()
 
