@@ -14,9 +14,9 @@ plugins:
             show_source: false
 nav:
   - index.md
-  - Optimizers: [optimizer.md, adaptive.md, preconditioning.md, stages.md, choosing.md]
-  - Training: [sweeps.md, training.md, networks.md]
+  - Optimizers: [optimizer.md, choosing.md, adaptive.md, preconditioning.md, stages.md]
+  - Training: [training.md, sweeps.md, networks.md]
+  - The paper: [experiment.md, theory.md, paper.md]
   - Further: [auto.md, penalties.md, checkpoints.md, scaling.md]
   - Linear models: [linear.md, linear-smg.md, command.md, data.md]
-  - The paper: [experiment.md, theory.md, paper.md]
   - Reference: [performance.md, api.md, development.md]

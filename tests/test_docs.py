@@ -59,4 +59,6 @@ def test_the_papers_map_names_real_functions_and_tests():
 
 def test_the_reference_lists_every_export():
     text = (ROOT / "docs/api.md").read_text("utf-8")
-    assert set(smg_jax.__all__) <= set(re.findall(r"^::: smg_jax\.(\w+)$", text, re.MULTILINE))
+    described = re.findall(r"^`([\w.]+)` .+\.\n\n::: smg_jax\.\1$", text, re.MULTILINE)
+    assert set(smg_jax.__all__) <= set(described)
+    assert len(described) == text.count(":::")

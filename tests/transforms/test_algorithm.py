@@ -165,3 +165,16 @@ def test_nasg_equals_its_rule(signal):
         optimizer, start = nasg(0.1, None if signal else 3), jnp.float64(problem.start)
         y, state = hand_loop(optimizer, problem, start, orders, 4, signal)
         assert_close((nasg_eval_params(state), y), expected, 1e-12)
+
+
+def test_the_documented_limit_of_a_float32_mean(optimised):
+    def anchor(dtype):
+        optimizer = smg(0.1, steps_per_epoch=10**6, accumulator_dtype=dtype)
+        grads = jnp.repeat(jnp.array([1.0, 1.05], jnp.float32), 500_000)
+        first = optimizer.init(grads[0])
+        last, _ = jax.lax.scan(lambda state, g: (optimizer.update(g, state)[1], None), first, grads)
+        return float(last[0].anchor)
+
+    assert round(anchor(None), 3) == 1.013
+    with jax.enable_x64():
+        assert round(anchor(jnp.float64), 6) == 1.025

@@ -108,3 +108,11 @@ def test_a_missing_value_shows_the_call():
     optimizer = auto_smg(1, 1)
     with pytest.raises(ValueError, match=r"update\(grads, state, params, value=loss\)"):
         optimizer.update(P.start, optimizer.init(P.start))
+
+
+def test_apply_if_finite_keeps_an_infinite_step_out_and_zero_nans_does_not():
+    def step(optimizer):
+        return optimizer.update(jnp.array([jnp.inf]), optimizer.init(jnp.ones(1)), value=1.0)[0]
+
+    assert step(optax.apply_if_finite(auto_smg(3, 2), 5)) == 0
+    assert not jnp.isfinite(step(optax.chain(optax.zero_nans(), auto_smg(3, 2))))
