@@ -4,12 +4,9 @@ import contextlib
 from collections.abc import Iterator
 
 import jax
-import numpy as np
 
-from smg_jax._base.checks import is_transformed
 from smg_jax._base.meshes import in_place_of_ambient
 from smg_jax._base.settings import cpu_is_default, setting
-from smg_jax._base.types import PRNGKey
 from smg_jax._base.warnings import warn
 
 
@@ -35,11 +32,3 @@ def on_the_cpu() -> Iterator[None]:
         elif not cpu_is_default():
             stack.enter_context(jax.default_device(jax.local_devices(backend="cpu")[0]))
         yield
-
-
-def on_default_device(key: PRNGKey) -> PRNGKey:
-    """A copy of the key that is tied to no mesh or device, and so ties no result to one."""
-    if is_transformed(key):
-        return key
-    words = np.asarray(jax.random.key_data(key))
-    return jax.random.wrap_key_data(jax.device_put(words), impl=jax.random.key_impl(key))

@@ -16,12 +16,12 @@ from smg_jax._driver.drive import Ending, drive
 from smg_jax._driver.hooks import Callback, Hooks
 from smg_jax._driver.jobs import Outcome
 from smg_jax._driver.rescue import Rescue
-from smg_jax.linear.device import on_default_device, on_the_cpu
+from smg_jax.linear.device import on_the_cpu
 from smg_jax.linear.groups import LinearGroups
 from smg_jax.linear.inputs import Labels, MatrixLike, as_matrix, column_names
 from smg_jax.linear.job import LinearConfig, LinearRun
 from smg_jax.linear.rates import Rate
-from smg_jax.shuffling.keys import as_key
+from smg_jax.shuffling.keys import as_key, on_default_device
 from smg_jax.sweeps.grid import (
     Config,
     Grid,

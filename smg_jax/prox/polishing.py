@@ -13,12 +13,14 @@ from smg_jax._base.blocks import mean_over_blocks
 from smg_jax._base.checks import check_function, check_inexact, is_traced, positive_integer
 from smg_jax._base.dtypes import at_least_float32, cast, cast_like, strongly_typed, tree_dot
 from smg_jax._base.examples import checked_examples
+from smg_jax._base.meshes import in_place_of_ambient
 from smg_jax._base.types import Batch, Dataset, LossFn
 from smg_jax._base.warnings import ConvergenceWarning, warn
+from smg_jax._driver.axis_types import stage_on
+from smg_jax._driver.devices import DataLayout, find_layout, traced_in_place
 from smg_jax._xla.control import choose
-from smg_jax._xla.programs import call_compiled
 from smg_jax._xla.releasing import releases_traces
-from smg_jax._xla.staging import Staged, stage
+from smg_jax._xla.staging import Staged
 from smg_jax.prox.step import Prox, check_prox, prox_gradient_step
 
 # Refused steps allowed in all. Each shortens the step by a factor of 2 to 100.
@@ -66,11 +68,16 @@ def polish(
         loss, grads = mean_over_blocks(on_block, data)
         return _Point(params, loss, grads)
 
-    full = stage(evaluate, params, data)
-    step = stage(
-        functools.partial(prox_gradient_step, prox), params, full.shapes.grads, full.shapes.loss
-    )
-    params, loss = call_compiled(_descend, full, step, params, data, steps, like=(params, 0))
+    def trace(layout: DataLayout) -> tuple[Staged[_Point], Staged[optax.Params]]:
+        placed_params, placed_data = layout.bring((params, data))
+        full = stage_on(layout, evaluate, placed_params, placed_data)
+        move = functools.partial(prox_gradient_step, prox)
+        return full, stage_on(layout, move, placed_params, full.shapes.grads, full.shapes.loss)
+
+    layout = find_layout(None, data, params)
+    with in_place_of_ambient(layout.mesh):
+        functions, layout = traced_in_place(trace, layout, (params, data))
+        params, loss = layout.call(_descend, *functions, params, data, steps, like=(params, 0))
     if not is_traced(loss) and not jnp.isfinite(loss):
         warn(
             f"polish changed nothing, since the loss is {loss}. Look for NaN in data and params.",

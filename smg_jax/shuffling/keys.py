@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
+from smg_jax._base.checks import is_transformed
 from smg_jax._base.types import PRNGKey
 
 
@@ -32,3 +33,11 @@ def as_key(key: PRNGKey) -> PRNGKey:
 
 def stream_key(key: PRNGKey, stream: Stream, index: ArrayLike = 0) -> PRNGKey:
     return jax.random.fold_in(jax.random.fold_in(key, np.uint32(stream)), index)
+
+
+def on_default_device(key: PRNGKey) -> PRNGKey:
+    """A copy of the key that is tied to no mesh or device, and so ties no result to one."""
+    if is_transformed(key):
+        return key
+    words = np.asarray(jax.random.key_data(key))
+    return jax.random.wrap_key_data(jax.device_put(words), impl=jax.random.key_impl(key))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 
 import jax
@@ -12,8 +13,9 @@ import optax
 from smg_jax._base.checks import check_inexact, positive_integer
 from smg_jax._base.dtypes import cast_like, strongly_typed, tree_norm
 from smg_jax._base.examples import checked_examples, count_examples
+from smg_jax._base.meshes import in_place_of_ambient
 from smg_jax._base.types import Dataset, LossFn, PRNGKey, PyTree
-from smg_jax.shuffling.keys import as_key
+from smg_jax.shuffling.keys import as_key, on_default_device
 from smg_jax.training.loss import UserLoss, Variables
 
 # Examples are taken in groups whose gradients hold about this many numbers together.
@@ -40,7 +42,9 @@ def estimate_smoothness(
     below, and the curvature may be higher at other points. A rate derived from it is not proven
     to be safe.
     """
-    key, iterations = as_key(key), positive_integer("iterations", iterations)
+    iterations = positive_integer("iterations", iterations)
+    with in_place_of_ambient(None):
+        key = on_default_device(as_key(key))
 
     def hessian_norm(
         gradient: Callable[[optax.Params], optax.Updates], at: optax.Params
@@ -62,14 +66,17 @@ def _for_each_example(
 ) -> np.ndarray:
     check_inexact(params)
     data = checked_examples(data)
-    size, params = count_examples(data), strongly_typed(params)
+    size = count_examples(data)
     user_loss = UserLoss(loss_fn)
 
-    def one(example: PyTree) -> jax.Array:
+    def one(params: optax.Params, example: PyTree) -> jax.Array:
         batch = jax.tree.map(lambda x: x[None], example)
         return measure(
             lambda at: user_loss.gradient(Variables(at, None), batch, None).grads, params
         )
 
     group = min(size, max(_GROUP_ELEMENTS // max(optax.tree.size(params), 1), 1))
-    return np.asarray(jax.lax.map(one, data, batch_size=group), np.float64)
+    with in_place_of_ambient(None):  # The inputs may lie anywhere, and one device will do.
+        params, data = jax.device_get((params, data))
+        each = functools.partial(one, strongly_typed(params))
+        return np.asarray(jax.lax.map(each, data, batch_size=group), np.float64)

@@ -16,7 +16,7 @@ import scipy.sparse
 from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as Spec
 
-from smg_jax import epoch_order, fit, linear, smg, sweep
+from smg_jax import epoch_order, fit, linear, prox, smg, sweep, theory
 from smg_jax.estimators import SMGClassifier
 from tests.helpers import assert_close, assert_same_bits, key
 from tests.reference import LeastSquares
@@ -227,3 +227,23 @@ def test_orders(setting):
             seed = jax.device_put(key(), NamedSharding(setting.mesh, Spec()))
             found = epoch_order(seed, 1, size, order)
         assert_same_bits(found, epoch_order(key(), 1, size, order))
+
+
+@settings("", "ambient")
+@pytest.mark.parametrize("place", ["default", "one device", "sharded"])
+def test_polish_and_the_theorys_estimates(setting, place):
+    def run(params, data):
+        one = jnp.ones(())
+
+        def loss(w, batch):
+            return one * P.loss(w, batch)
+
+        return (
+            prox.polish(loss, params, data, prox.l1(0.1)),
+            theory.gradient_variance(loss, params, data),
+            theory.estimate_smoothness(loss, params, data, key=key()),
+        )
+
+    with setting.context():
+        found = run(setting.put(P.start, "one device"), setting.put(P.data, place))
+    assert_close(found, run(P.start, P.data), 1e-3)
