@@ -8,7 +8,7 @@ from typing import NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, Sharding, SingleDeviceSharding
+from jax.sharding import Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
 
 from smg_jax._base.checks import is_traced, is_transformed
@@ -33,7 +33,7 @@ class DataLayout(NamedTuple):
 
     mesh: AnyMesh | None = None
     axes: tuple[str, ...] = ()
-    device: SingleDeviceSharding | None = None
+    device: jax.Device | None = None
 
     @property
     def parts(self) -> int:
@@ -91,17 +91,13 @@ class DataLayout(NamedTuple):
         """Compiles and calls `function` here. `like` has the structure of its results."""
         return call_compiled(DataLayout.run, self, function, *self.put(args), like=like)
 
-    @property
-    def _target(self) -> Sharding | None:
-        return NamedSharding(self.mesh, P()) if isinstance(self.mesh, Mesh) else self.device
-
     def _holds(self, array: Array) -> bool:
-        if self._target is None:
+        if self.mesh is None and self.device is None:
             return isinstance(array, jax.Array) or array.size < _SMALL
         if not isinstance(array, jax.Array) or not array.committed:
             return False
         if self.mesh is None:
-            return array.sharding.device_set == self._target.device_set
+            return array.devices() == {self.device}
         return getattr(array.sharding, "mesh", None) == self.mesh
 
     def _move(self, tree: Tree, should_move: Callable[[Array], bool]) -> Tree:
@@ -111,9 +107,11 @@ class DataLayout(NamedTuple):
         return merge([self._moved(x) if should_move(x) else x for x in arrays])
 
     def _moved(self, array: Array) -> Array:
-        target = self._target
+        if not isinstance(self.mesh, Mesh):
+            return jax.device_put(array, self.device)
+        target = NamedSharding(self.mesh, P())
         is_local = getattr(array, "is_fully_addressable", True)
-        if target is None or target.is_fully_addressable or not is_local:
+        if target.is_fully_addressable or not is_local:
             return jax.device_put(array, target)
         # Across hosts, device_put would compare their values, and NaN equals nothing.
         if jnp.issubdtype(array.dtype, jax.dtypes.prng_key):
@@ -149,7 +147,7 @@ def find_layout(mesh: Mesh | None, data: Dataset, others: PyTree) -> DataLayout:
             return DataLayout(found)
     arrays = [x for x in jax.tree.leaves(inputs) if isinstance(x, jax.Array) and not is_traced(x)]
     devices = [device for x in arrays if x.committed for device in x.devices()]
-    return DataLayout(device=SingleDeviceSharding(devices[0]) if devices else None)
+    return DataLayout(device=next(iter(devices), None))
 
 
 def traced_in_place(

@@ -29,7 +29,7 @@ from smg_jax._xla.staging import Operations
 Results = TypeVar("Results")
 
 _CAPACITY = 64
-_PLACES = jax.sharding.Mesh, jax.sharding.AbstractMesh, jax.sharding.Sharding
+_PLACES = jax.sharding.Mesh, jax.sharding.AbstractMesh, jax.Device
 _VALUES = str, int, float, complex, np.dtype, *_PLACES
 _executables: collections.OrderedDict[Hashable, jax.stages.Compiled] = collections.OrderedDict()
 _lock = threading.Lock()
