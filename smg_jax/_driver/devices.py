@@ -110,8 +110,7 @@ class DataLayout(NamedTuple):
         if not isinstance(self.mesh, Mesh):
             return jax.device_put(array, self.device)
         target = NamedSharding(self.mesh, P())
-        is_local = getattr(array, "is_fully_addressable", True)
-        if target.is_fully_addressable or not is_local:
+        if target.is_fully_addressable or not _is_local(array):
             return jax.device_put(array, target)
         # Across hosts, device_put would compare their values, and NaN equals nothing.
         if jnp.issubdtype(array.dtype, jax.dtypes.prng_key):
@@ -120,6 +119,17 @@ class DataLayout(NamedTuple):
 
     def _constrain(self, tree: Tree, spec: P) -> Tree:
         return tree if self.mesh is None else jax.lax.with_sharding_constraint(tree, spec)
+
+
+def copied(array: Array) -> jax.Array:
+    """`device_put` compiles nothing, but cannot copy an array that spans several hosts."""
+    if _is_local(array):
+        return jax.device_put(array, may_alias=False)
+    return jnp.copy(array)
+
+
+def _is_local(array: Array) -> bool:
+    return getattr(array, "is_fully_addressable", True)
 
 
 def check_mesh(mesh: object) -> None:

@@ -10,6 +10,7 @@ import numpy as np
 
 from smg_jax._base.settings import setting
 from smg_jax._base.types import Metrics, PyTree
+from smg_jax._driver.devices import copied
 from smg_jax._driver.hooks import Hooks, Reporter
 from smg_jax._driver.jobs import EpochJob, EpochRule, Members, Outcome, blank_record
 from smg_jax._driver.nans import raise_on_real_nans
@@ -129,7 +130,7 @@ class HostRun:
             lambda x: np.moveaxis(x[: self.done], 0, self._epoch_axis), self._records
         )
         state = self._members.state
-        state = jax.device_put(state, may_alias=False) if copy else state
+        state = jax.tree.map(copied, state) if copy else state
         return Outcome(state, history, self._status, length)
 
     def _begin(self) -> None:

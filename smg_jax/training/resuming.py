@@ -7,6 +7,7 @@ import optax
 from smg_jax._base.checks import is_traced
 from smg_jax._base.dtypes import strongly_typed
 from smg_jax._base.types import PyTree, Shapes, Tree
+from smg_jax._driver.devices import copied
 from smg_jax._driver.jobs import blank_record
 from smg_jax._xla.staging import shapes_of
 from smg_jax.training.outputs import with_best, without_best
@@ -21,7 +22,7 @@ def own_copy(state: Tree, donated: bool = False, read: PyTree = None) -> Tree:
         if donated and taken.isdisjoint(buffers := _buffers(leaf)):
             taken.update(buffers)
             return leaf
-        return leaf if is_traced(leaf) else jax.device_put(leaf, may_alias=False)
+        return leaf if is_traced(leaf) else copied(leaf)
 
     return jax.tree.map(own, state)
 

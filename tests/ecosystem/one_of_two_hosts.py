@@ -19,8 +19,10 @@ def train(**options):
         (problem.loss, problem.start, problem.data),
         options | {"key": key(), "epochs": 3},
     )
-    result = fit(*arguments, smg(0.1), batch_size=8, **options)
-    swept = sweep(*arguments, smg, {"learning_rate": [1e-3, 0.05, 1e-2]}, **options)
+    first = fit(*arguments, smg(0.1), batch_size=8, on_epoch=lambda result: None, **options)
+    result = fit(*arguments, smg(0.1), batch_size=8, state=first.state, **options)
+    search = *arguments, smg, {"learning_rate": [1e-3, 0.05, 1e-2]}
+    swept = sweep(*search, state=sweep(*search, **options), **options)
     members = multihost_utils.process_allgather(swept.params, tiled=True)
     return {"fit": result.params.tolist(), "sweep": members.tolist(), "best": swept.best()}
 

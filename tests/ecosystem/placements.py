@@ -31,10 +31,19 @@ class Setting:
     """A mesh of this kind, which is `given` as an option, `ambient`, both or only on the inputs."""
 
     def __init__(self, kind=None, how=""):
-        self.mesh = kind and jax.make_mesh((4,), ("x",), (kind,))
-        self.options = {"mesh": self.mesh} if "given" in how else {}
+        self.kind = kind
+        self.is_given = "given" in how
         self.is_ambient = "ambient" in how
         self.name = f"{kind.name} {how}" if kind else "no mesh"
+
+    @functools.cached_property
+    def mesh(self):
+        """It is made late, since the search for doctests imports this file on one device."""
+        return self.kind and jax.make_mesh((4,), ("x",), (self.kind,))
+
+    @property
+    def options(self):
+        return {"mesh": self.mesh} if self.is_given else {}
 
     def context(self):
         return jax.set_mesh(self.mesh) if self.is_ambient else contextlib.nullcontext()

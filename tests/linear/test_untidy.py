@@ -19,7 +19,7 @@ from smg_jax import ConvergenceWarning, datasets, linear
 from smg_jax.estimators import SMGClassifier, SMGRegressor
 from smg_jax.linear.losses import encode_labels
 from smg_jax.linear.solver.certificate import certify
-from smg_jax.linear.solver.problem import Problem
+from smg_jax.linear.solver.problem import SolverProblem
 from smg_jax.linear.solver.row_losses import ROW_LOSSES
 from smg_jax.linear.solver.table import table_of
 
@@ -143,7 +143,9 @@ def problem_of(X, y, loss, l2=0.0, l1=0.0, fit_intercept=True, sample_weight=Non
     targets = encode_labels(y, loss, len(y))
     weights = np.ones(len(y)) if sample_weight is None else sample_weight
     row_loss = ROW_LOSSES[loss](targets.values, targets.outputs)
-    return Problem(table_of(X), row_loss, weights / weights.sum(), l2, l1, False, fit_intercept)
+    return SolverProblem(
+        table_of(X), row_loss, weights / weights.sum(), l2, l1, False, fit_intercept
+    )
 
 
 @pytest.mark.parametrize("seed", range(48))
