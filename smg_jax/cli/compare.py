@@ -85,7 +85,7 @@ def _warning_about(method: str) -> Iterator[None]:
 
 def _diverged(method: str) -> str:
     if method in RATE_FREE:
-        return "it diverged. Scale the features"
+        return "it diverged. Scale the features or raise --batch-size"
     option = "--adam-rates" if method == "adam" else "--rates"
     return f"it diverged at every rate. Scale the features or lower {option}"
 
