@@ -16,14 +16,11 @@ from smg_jax._base.trees import inexact_params, trained_params
 from smg_jax._xla.control import choose
 from smg_jax.prox.step import Mask, Prox, check_entrywise
 from smg_jax.transforms.adaptive.arithmetic import inverse, times
+from smg_jax.transforms.adaptive.basis_state import PreconditionedState, first_preconditioned_state
 from smg_jax.transforms.adaptive.clock import Clock, Plan, value_at
 from smg_jax.transforms.adaptive.format_3 import is_format_3, taken_over
 from smg_jax.transforms.adaptive.penalties import decay, with_prox
-from smg_jax.transforms.adaptive.preconditioned import (
-    PreconditionedState,
-    advance_in_bases,
-    first_preconditioned_state,
-)
+from smg_jax.transforms.adaptive.preconditioned import advance_in_bases
 from smg_jax.transforms.adaptive.rule import BETA, Inputs, advance, rates_of
 from smg_jax.transforms.adaptive.state import RuleState, first_state
 from smg_jax.transforms.recipe import with_recipe
