@@ -131,7 +131,7 @@ def preconditioned(gradient, start, batches):
             anchor = beta * anchor + (1 - beta) * average
         direction = beta * anchor + (1 - beta) * g
         momentum = momentum + (direction - momentum) / min(t, 4)
-        square = square + (direction**2 - square) / min(t, max(t / 10, 10))
+        square = square + (direction**2 - square) / min(t, max(t / 10, 10, length * (epoch > 0)))
         schedule = (1 + np.cos(np.pi * (t - 1) / total)) / 2
         weight = schedule * distance**2 * np.exp(10 * t / total)
         pull = pull + weight * g
@@ -139,10 +139,12 @@ def preconditioned(gradient, start, batches):
         highest = distance * np.exp(max(40 / total, 0.03))
         distance = min(max(distance, descent / np.abs(pull).sum()), highest)
         scale = np.sqrt(square) + 1e-5 * np.sqrt(square.mean())
-        rate = schedule * np.maximum(distance, 0.03 * np.abs(way))
-        w = w - left @ (rate * (0.75 * momentum + 0.25 * direction) / scale) @ right.T
-        of_rows += (g @ g.T - of_rows) / min(t, max(t / 10, 30))
-        of_columns += (g.T @ g - of_columns) / min(t, max(t / 10, 30))
+        u = (0.75 * momentum + 0.25 * direction) / scale
+        length_of_step = np.maximum(distance * abs(u), 0.06 * abs(way) * np.minimum(abs(u), 2))
+        w = w - left @ (schedule * np.sign(u) * length_of_step) @ right.T
+        off = g - momentum
+        of_rows += (off @ off.T - of_rows) / min(t, max(t / 10, 30))
+        of_columns += (off.T @ off - of_columns) / min(t, max(t / 10, 30))
         if t == renewal:
             U, V = np.linalg.eigh(of_rows)[1], np.linalg.eigh(of_columns)[1]
             left, right = left @ U, right @ V

@@ -8,6 +8,8 @@ import optax
 import orbax.checkpoint as ocp
 import pytest
 from flax import nnx, serialization
+from sklearn.datasets import load_breast_cancer
+from sklearn.linear_model import LogisticRegression
 
 from smg_jax import adaptive_smg, fit, prox, sweep
 from smg_jax.transforms.adaptive import bases
@@ -69,6 +71,68 @@ def test_weights_and_bias_on_raw_columns():
         for flag in (False, True)
     )
     assert ours < 0.1 * plain
+
+
+@pytest.mark.usefixtures("optimised")
+def test_correlated_raw_columns_reach_the_optimum():
+    X, y = load_breast_cancer(return_X_y=True)
+
+    def loss(params, batch):
+        losses = optax.sigmoid_binary_cross_entropy(batch[0] @ params[0] + params[1], batch[1])
+        return losses.mean() + params[0] @ params[0] / (2 * len(y))
+
+    exact = LogisticRegression(solver="newton-cholesky", tol=1e-10).fit(X, y)
+    data, optimum = (jnp.asarray(X), y), (exact.coef_[0], exact.intercept_[0])
+    end = train(in_bases(80), loss, (jnp.zeros(30), 0.0), data, epochs=80, batch_size=32)
+    assert loss(end.params, data) < 1.003 * loss(optimum, data)
+
+
+@pytest.mark.usefixtures("optimised")
+def test_rare_rows_of_an_embedding_do_not_run_away():
+    rng, vocabulary = np.random.default_rng(0), 5000
+    tokens = (vocabulary ** rng.random((40_000, 2))).astype(int) - 1
+    labels = rng.normal(size=vocabulary)[tokens].sum(axis=1) + rng.logistic(size=40_000) > 0
+    start = 0.1 * jax.random.normal(key(), (vocabulary, 2)), jnp.ones(2)
+
+    def loss(params, batch):
+        scores = params[0][batch[0]].sum(axis=1) @ params[1]
+        return optax.sigmoid_binary_cross_entropy(scores, batch[1]).mean()
+
+    data = tokens, labels
+    plain, ours = (
+        train(adaptive_smg(6, precondition=flag), loss, start, data, epochs=6, batch_size=8).params
+        for flag in (False, True)
+    )
+    assert loss(ours, data) < 1.1 * loss(plain, data)
+
+
+def test_a_growth_curve_does_not_end_on_its_plateau():
+    def curve(w, t):
+        return w[0] * jax.nn.sigmoid(w[1] * (t - w[2]))
+
+    rng, truth = np.random.default_rng(0), np.float32([40, 0.4, 14])
+    t = rng.uniform(0, 30, 448)
+    runs = sweep(
+        lambda w, batch: jnp.mean((curve(w, batch[0]) - batch[1]) ** 2),
+        np.float32([10, 0.1, 5]),
+        (t, curve(truth, t) + rng.normal(size=448)),
+        lambda: in_bases(40),
+        {},
+        epochs=40,
+        key=key(),
+        seeds=8,
+        batch_size=8,
+    )
+    assert_close(runs.params[0] / truth, np.ones((8, 3)), 0.05)
+
+
+def test_vectors_have_bases_only_where_they_are_most_of_the_model():
+    def sizes_of_bases(*shapes):
+        state = jax.eval_shape(in_bases(3, 5).init, [jnp.zeros(shape) for shape in shapes])
+        return sorted(basis.shape[-1] for basis in jax.tree.leaves(state.basis.bases))
+
+    assert sizes_of_bases((30, 20), (50,), ()) == [20, 30]
+    assert sizes_of_bases((3, 2), (600,), ()) == [2, 3, 120]
 
 
 @pytest.mark.parametrize("factor", [1e-12, 1e12])

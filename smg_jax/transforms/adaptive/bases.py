@@ -104,7 +104,8 @@ def _eigenvectors_or_identity(covariances: jax.Array) -> jax.Array:
     traces = jnp.trace(covariances, axis1=1, axis2=2)[:, None, None]
     is_sound = (traces > 0) & jnp.isfinite(traces) & _is_finite(covariances)
     scaled = jnp.where(is_sound, covariances, identity) / jnp.where(is_sound, traces, 1)
-    vectors = eigenvectors(scaled)
+    # Largest first. In that order, the next decomposition keeps more digits of the small ones.
+    vectors = eigenvectors(scaled)[..., ::-1]
     return jnp.where(is_sound & _is_finite(vectors), vectors, identity)
 
 

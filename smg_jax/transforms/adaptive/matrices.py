@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +18,9 @@ _LARGEST_BLOCK = 128
 # A longer side, such as a vocabulary, gets no basis.
 _LONGEST_SIDE = 4096
 
+LeafShapes: TypeAlias = dict[int, tuple[int, ...]]
+"""The shapes of some leaves, by their numbers in the model."""
+
 
 class Side(NamedTuple):
     """A side of a matrix, padded with zeros to so many `blocks` of one `size`."""
@@ -25,15 +28,18 @@ class Side(NamedTuple):
     length: int
     blocks: int
     size: int
+    has_basis: bool
 
     @classmethod
     def of(cls, length: int) -> "Side":
-        blocks = 1 if length > _LONGEST_SIDE else math.ceil(length / _LARGEST_BLOCK)
-        return cls(length, blocks, math.ceil(length / blocks))
+        if not 1 < length <= _LONGEST_SIDE:
+            return cls.without_basis(length)
+        blocks = math.ceil(length / _LARGEST_BLOCK)
+        return cls(length, blocks, math.ceil(length / blocks), has_basis=True)
 
-    @property
-    def has_basis(self) -> bool:
-        return 1 < self.length <= _LONGEST_SIDE
+    @classmethod
+    def without_basis(cls, length: int) -> "Side":
+        return cls(length, blocks=1, size=length, has_basis=False)
 
     @property
     def padded(self) -> int:
@@ -79,13 +85,28 @@ def stacks_of(params: optax.Params) -> list[Stack]:
     shapes = {number: np.shape(leaf) for number, leaf in leaves if 0 not in np.shape(leaf)}
     size = sum(map(math.prod, shapes.values()))
     if 0 < size <= _SMALL_MODEL:
-        return [Stack(tuple(shapes), 1, Side(size, 1, size), Side.of(1))]
-    by_shape: dict[tuple[int, int], list[int]] = {}
+        return [_as_column(shapes, Side(size, blocks=1, size=size, has_basis=size > 1))]
+
+    # A network's biases and scales gain nothing from a basis, and theirs would cost the most.
+    vectors = {number: shape for number, shape in shapes.items() if len(shape) < 2}
+    in_vectors = sum(map(math.prod, vectors.values()))
+    if not 0 < in_vectors < size / 2:
+        return _by_shape(shapes)
+    matrices = {number: shape for number, shape in shapes.items() if number not in vectors}
+    return [*_by_shape(matrices), _as_column(vectors, Side.without_basis(in_vectors))]
+
+
+def _as_column(shapes: LeafShapes, rows: Side) -> Stack:
+    return Stack(tuple(shapes), matrices=1, rows=rows, columns=Side.of(1))
+
+
+def _by_shape(shapes: LeafShapes) -> list[Stack]:
+    groups: dict[tuple[int, int], list[int]] = {}
     for number, shape in shapes.items():
-        by_shape.setdefault(_as_matrix(shape), []).append(number)
+        groups.setdefault(_as_matrix(shape), []).append(number)
     return [
         Stack(tuple(numbers), len(numbers), Side.of(rows), Side.of(columns))
-        for (rows, columns), numbers in sorted(by_shape.items())
+        for (rows, columns), numbers in sorted(groups.items())
     ]
 
 

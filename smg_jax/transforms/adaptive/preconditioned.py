@@ -11,11 +11,15 @@ from smg_jax.transforms.adaptive.bases import Sides, turned
 from smg_jax.transforms.adaptive.basis_state import PreconditionedState
 from smg_jax.transforms.adaptive.matrices import packed, stacks_of, unpacked
 from smg_jax.transforms.adaptive.renewal import renewed_if_due
-from smg_jax.transforms.adaptive.rule import Inputs, advance
+from smg_jax.transforms.adaptive.rule import Inputs, Move, advance
 
 # These averages span a tenth of the steps so far, but no fewer than so many.
 _SQUARE_STEPS = 10
 _COVARIANCE_STEPS = 30
+# An entry's rate is at least this share of its own way. It is twice the plain rule's.
+_PACE = 0.06
+# A scaled step above this gets a lower pace, or each rare gradient would multiply its entry's way.
+_SPIKE = 2.0
 
 
 def advance_in_bases(
@@ -41,12 +45,13 @@ def advance_in_bases(
 
     in_bases = inputs._replace(
         grads=turned(basis.bases, packed(stacks, free_grads, dtype)),
-        # In the bases, the parameters are counted from their start.
-        params=turned(basis.bases, packed(stacks, inputs.way, dtype)),
-        start=[jnp.zeros((), dtype)] * len(stacks),
-        window=_span(clock.step, _SQUARE_STEPS),
+        # In the bases the parameters are the origin, so that only the start has to be turned.
+        params=[jnp.zeros((), dtype)] * len(stacks),
+        start=turned(basis.bases, packed(stacks, inputs.way_back, dtype)),
+        window=_square_window(state.smg.epoch, inputs),
     )
     move, (smg, own) = advance((state.smg, state.own), in_bases)
+    move = move._replace(rates=_rates_in_bases(move, own.distance, in_bases))
     steps = unpacked(stacks, list(map(Sides.turn_back, basis.bases, move.steps())), like=grads)
 
     had_gradient = jax.tree.map(lambda had, g: had | (g != 0), basis.had_gradient, grads)
@@ -54,10 +59,31 @@ def advance_in_bases(
         functools.partial(_own_step, own.rate), steps, grads, is_held, had_gradient
     )
 
-    latest = list(map(Sides.covariances_of, basis.bases, in_bases.grads))
+    deviations = optax.tree.sub(in_bases.grads, own.momentum)
+    latest = list(map(Sides.covariances_of, basis.bases, deviations))
     covariances = clock.averaged(basis.covariances, latest, _span(clock.step, _COVARIANCE_STEPS))
     basis = basis._replace(covariances=covariances, had_gradient=had_gradient)
     return steps, PreconditionedState(smg, own, basis)
+
+
+def _square_window(epoch: jax.Array, inputs: Inputs) -> jax.Array:
+    """From the second epoch on, it is no shorter than the plain rule's, which is an epoch.
+
+    The anchor repeats a rare gradient for a whole epoch. If the mean square forgot that gradient
+    sooner, the anchor would drive its entry at the full rate, with nothing to stop it.
+    """
+    window = _span(inputs.clock.step, _SQUARE_STEPS)
+    return jnp.where(epoch == 0, window, jnp.maximum(window, inputs.window))
+
+
+def _rates_in_bases(move: Move, distance: jax.Array, inputs: Inputs) -> optax.Updates:
+    """The steep directions set the distance. A flat one has only its own way to raise its rate."""
+
+    def rate(way: jax.Array, scale: jax.Array, ahead: jax.Array) -> jax.Array:
+        pace = _PACE / jnp.maximum(scale * jnp.abs(ahead) / _SPIKE, 1)
+        return inputs.clock.damping * jnp.maximum(distance, pace * jnp.abs(way))
+
+    return jax.tree.map(rate, inputs.way, move.scales, move.ahead)
 
 
 def _own_step(
