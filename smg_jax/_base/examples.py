@@ -58,9 +58,10 @@ def count_examples(data: Dataset, name: str = "data") -> int:
     for path, leaf in jax.tree.leaves_with_path(data, is_leaf=_is_whole):
         where = name + jax.tree_util.keystr(path)
         if not isinstance(leaf, jax.Array | np.ndarray) or leaf.ndim == 0:
+            of_shape = f" of shape {leaf.shape}" if hasattr(leaf, "shape") else ""
             raise ValueError(
                 f"{where} must be an array with a leading axis of examples, got a "
-                f"{type(leaf).__name__} of shape {getattr(leaf, 'shape', ())}. {_conversion(leaf)}"
+                f"{type(leaf).__name__}{of_shape}. {_conversion(leaf)}"
             )
         if isinstance(leaf, np.ndarray) and leaf.dtype.kind in "OSUMm":
             raise ValueError(

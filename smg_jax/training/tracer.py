@@ -139,7 +139,7 @@ class Tracer:
     def _gradient(self, rows: int) -> Staged[Gradient]:
         batch = batch_shapes(self._layout, self._data.arrays, rows)
         examples = self._numbers, self._variables, batch, self._key
-        with explaining_uneven_rows(self._layout, rows):
+        with explaining_lookahead(self.init.shapes), explaining_uneven_rows(self._layout, rows):
             gradient = stage_on(self._layout, self._functions.gradient, *examples)
         _check_model_state(self.carry.model_state, gradient.shapes.model_state)
         return gradient

@@ -75,7 +75,7 @@ def warn_if_schedule_free(opt_state: optax.OptState) -> None:
 
 @contextlib.contextmanager
 def explaining_lookahead(opt_state: optax.OptState) -> Iterator[None]:
-    """Names the cause if an update fails in `optax.lookahead`."""
+    """Names the cause if the loss or the update fails with `optax.lookahead`."""
     try:
         yield
     except (AttributeError, TypeError, ValueError) as error:

@@ -157,8 +157,9 @@ def test_optimizers_with_two_sets_of_parameters():
     with pytest.raises(ValueError, match=r"optax\.lookahead keeps fast and slow"):
         train(optimizer)
     both = optax.LookaheadParams.init_synced(P.start)
-    with pytest.raises(ValueError, match=r"optax\.lookahead keeps fast and slow"):
-        fit(lambda w, batch: P.loss(w.fast, batch), both, P.data, optimizer, epochs=1, key=key())
+    for loss in P.loss, lambda w, batch: P.loss(w.fast, batch):
+        with pytest.raises(ValueError, match=r"optax\.lookahead keeps fast and slow"):
+            fit(loss, both, P.data, optimizer, epochs=1, key=key())
 
 
 def test_an_update_gets_the_extra_arguments_that_it_names():
