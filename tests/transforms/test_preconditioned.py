@@ -56,6 +56,18 @@ def test_it_is_the_documented_rule(shape):
         assert_close(descend(in_bases(10, 13), start, gradient, 130)[0], expected, 1e-6)
 
 
+@pytest.mark.parametrize(("shape", "window"), [((100,), 100), ((10,), 30), ((100, 8), 30)])
+def test_a_columns_covariance_spans_a_step_for_each_row(shape, window):
+    """The trace is the same in any basis. The gradients grow, so it tells the window."""
+    grads = np.stack([t * np.random.default_rng(t).normal(size=shape) for t in range(1, 151)])
+    momentum, trace = 0, 0
+    for t, grad in enumerate(grads, 1):
+        momentum += (grad - momentum) / min(t, 4)
+        trace += (np.sum((grad - momentum) ** 2) - trace) / min(t, window)
+    _, state = descend(in_bases(1, 150), jnp.zeros(shape), lambda _, t: jnp.asarray(grads)[t], 150)
+    assert_close(jnp.trace(state.basis.covariances[0].left[0, 0]) / trace, 1, 1e-3)
+
+
 def test_weights_and_bias_on_raw_columns():
     means, units = np.float32([100, 10, 0]), np.float32([20, 3, 0.5])
     data = P.X * units + means, 50 + P.X @ TRUTH

@@ -9,7 +9,7 @@ import optax
 from smg_jax._base.dtypes import cast_like
 from smg_jax.transforms.adaptive.bases import Sides, turned
 from smg_jax.transforms.adaptive.basis_state import PreconditionedState
-from smg_jax.transforms.adaptive.matrices import packed, stacks_of, unpacked
+from smg_jax.transforms.adaptive.matrices import Stack, packed, stacks_of, unpacked
 from smg_jax.transforms.adaptive.renewal import renewed_if_due
 from smg_jax.transforms.adaptive.rule import Inputs, Move, advance
 
@@ -61,7 +61,8 @@ def advance_in_bases(
 
     deviations = optax.tree.sub(in_bases.grads, own.momentum)
     latest = list(map(Sides.covariances_of, basis.bases, deviations))
-    covariances = clock.averaged(basis.covariances, latest, _span(clock.step, _COVARIANCE_STEPS))
+    windows = [_covariance_window(stack, clock.step) for stack in stacks]
+    covariances = list(map(clock.averaged, basis.covariances, latest, windows))
     basis = basis._replace(covariances=covariances, had_gradient=had_gradient)
     return steps, PreconditionedState(smg, own, basis)
 
@@ -74,6 +75,13 @@ def _square_window(epoch: jax.Array, inputs: Inputs) -> jax.Array:
     """
     window = _span(inputs.clock.step, _SQUARE_STEPS)
     return jnp.where(epoch == 0, window, jnp.maximum(window, inputs.window))
+
+
+def _covariance_window(stack: Stack, steps: jax.Array) -> jax.Array:
+    """A step adds only one direction to a column's covariance, so it needs a step for each row."""
+    if stack.columns.length == 1:
+        return _span(steps, max(stack.rows.size, _COVARIANCE_STEPS))
+    return _span(steps, _COVARIANCE_STEPS)
 
 
 def _rates_in_bases(move: Move, distance: jax.Array, inputs: Inputs) -> optax.Updates:
