@@ -2,6 +2,8 @@
 
 import numpy as np
 
+FIRST_RATE = float(np.float32(1e-4))
+
 
 def batches(order, batch_size):
     return [np.asarray(order[i : i + batch_size]) for i in range(0, len(order), batch_size)]
@@ -92,7 +94,8 @@ def adaptive(gradient, start, batches, factor=1.0):
     """The rule of docs/adaptive.md, and its last rate. `batches` has axes (epoch, step, row)."""
     (epochs, length), w = batches.shape[:2], np.float64(start)
     anchor, momentum, square, pull = (np.zeros_like(w) for _ in range(4))
-    total, distance, descent = epochs * length, 1e-4, 0.0
+    total, distance, descent = epochs * length, FIRST_RATE, 0.0
+    reach = min(np.sqrt(400 / total), total / 3)
     for epoch in range(epochs):
         grads, beta = [], 0.3 * (epoch >= 2)
         for step, rows in enumerate(batches[epoch]):
@@ -103,14 +106,15 @@ def adaptive(gradient, start, batches, factor=1.0):
             direction = beta * anchor + (1 - beta) * g
             momentum += (direction - momentum) / min(t, 4)
             square += (direction**2 - square) / min(t, max(length, 10))
+            square = np.maximum(square, min(reach**2, 0.1) * direction**2)
             schedule = factor * (1 + np.cos(np.pi * (t - 1) / total)) / 2
             weight = schedule * distance**2 * np.exp(10 * t / total)
             pull += weight * g
             descent += weight * g @ (start - w)
             highest = distance * np.exp(max(40 / total, 0.03))
-            distance = min(max(distance, descent / np.abs(pull).sum()), highest)
+            distance = min(max(distance, reach * descent / np.abs(pull).sum()), highest)
             scale = np.sqrt(square) + 1e-5 * np.sqrt(square.mean())
-            rate = schedule * np.maximum(distance, 0.03 * np.abs(w - start))
+            rate = schedule * np.maximum(distance, 0.1 * reach * np.abs(w - start))
             w = w - rate * (0.75 * momentum + 0.25 * direction) / scale
     return w, schedule * distance
 
@@ -121,7 +125,8 @@ def preconditioned(gradient, start, batches):
     anchor, average, momentum, square, pull = (np.zeros_like(w) for _ in range(5))
     left, right = (np.eye(size) for size in w.shape)
     of_rows, of_columns = 0 * left, 0 * right
-    total, distance, descent, renewal = epochs * length, 1e-4, 0.0, 3
+    total, distance, descent, renewal = epochs * length, FIRST_RATE, 0.0, 3
+    reach = min(np.sqrt(400 / total), total / 3)
     for t, rows in enumerate(batches.reshape(total, -1), 1):
         (epoch, step), real_gradient = divmod(t - 1, length), gradient(w, rows)
         g, way = left.T @ real_gradient @ right, left.T @ (w - start) @ right
@@ -131,22 +136,22 @@ def preconditioned(gradient, start, batches):
             anchor = beta * anchor + (1 - beta) * average
         direction = beta * anchor + (1 - beta) * g
         momentum = momentum + (direction - momentum) / min(t, 4)
-        square = square + (direction**2 - square) / min(t, max(t / 10, 10, length * (epoch > 0)))
+        square = square + (direction**2 - square) / min(t, max(length if epoch else t / 10, 10))
+        square = np.maximum(square, min(reach**2, 0.1) * direction**2)
         schedule = (1 + np.cos(np.pi * (t - 1) / total)) / 2
         weight = schedule * distance**2 * np.exp(10 * t / total)
         pull = pull + weight * g
         descent += weight * np.sum(real_gradient * (start - w))
         highest = distance * np.exp(max(40 / total, 0.03))
-        distance = min(max(distance, descent / np.abs(pull).sum()), highest)
+        distance = min(max(distance, reach * descent / np.abs(pull).sum()), highest)
         scale = np.sqrt(square) + 1e-5 * np.sqrt(square.mean())
         u = (0.75 * momentum + 0.25 * direction) / scale
-        length_of_step = np.maximum(distance * abs(u), 0.06 * abs(way) * np.minimum(abs(u), 2))
-        w = w - left @ (schedule * np.sign(u) * length_of_step) @ right.T
+        w = w - left @ (schedule * np.maximum(distance, 0.1 * reach * abs(way)) * u) @ right.T
         off = g - momentum
         of_rows += (off @ off.T - of_rows) / min(t, max(t / 10, 30))
         of_columns += (off.T @ off - of_columns) / min(t, max(t / 10, 30))
         if t == renewal:
-            U, V = np.linalg.eigh(of_rows)[1], np.linalg.eigh(of_columns)[1]
+            U, V = (np.linalg.eigh(C + np.diag(np.diag(C)) / 100)[1] for C in (of_rows, of_columns))
             left, right = left @ U, right @ V
             of_rows, of_columns = U.T @ of_rows @ U, V.T @ of_columns @ V
             anchor, average, momentum, pull = (

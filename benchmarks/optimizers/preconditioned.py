@@ -17,9 +17,7 @@ from benchmarks.problems.real import QUICK, fashion, sentiment, shakespeare
 from benchmarks.problems.real.task import Task
 from benchmarks.problems.real.training import Trainer, Validation, batches, train
 from smg_jax import adaptive_smg, fit, sweep
-from smg_jax.transforms.adaptive.clock import Plan
-from smg_jax.transforms.adaptive.optimizer import Adaptive
-from smg_jax.transforms.adaptive.rule import BETA
+from smg_jax.transforms.adaptive.rule import BETA, adaptive_rule
 
 Builders = dict[str, Callable[[jax.Array], Task]]
 
@@ -43,9 +41,10 @@ class Run(NamedTuple):
 
 def _ours(task: Task, precondition: bool, beta: float = BETA) -> optax.GradientTransformation:
     """A run that is cut short keeps its number of epochs, which are then shorter."""
-    plan = Plan(task.epochs, task.steps // task.epochs)
-    options = Adaptive(plan, weight_decay=WEIGHT_DECAY, precondition=precondition, beta=beta)
-    return options.transformation()
+    length = task.epochs, task.steps // task.epochs
+    return adaptive_rule(
+        *length, weight_decay=WEIGHT_DECAY, precondition=precondition, full_beta=beta
+    )
 
 
 def _step_seconds(task: Task) -> dict[str, float]:
@@ -141,6 +140,7 @@ def run(options: Options) -> None:
         [["", *(f"{t / step[_ADAMW]:.2f}" for t in step.values())]],
     )
     tasks = [(name, build(key)) for name, build in (_OTHERS | _PRETRAINED).items()]
-    tasks += [(name, task._replace(share=0.5)) for name, task in tasks if name in _PRETRAINED]
+    pretrained = [(name, task) for name, task in tasks if name in _PRETRAINED]
+    tasks += [(name, task._replace(share=1 / n)) for name, task in pretrained for n in (2, 8)]
     headers = "validation loss and accuracy", "steps", _PLAIN, _OURS, "ratio"
     print_table(headers, itertools.starmap(_beside_the_plain_rule, tasks))

@@ -16,9 +16,7 @@ from benchmarks.optimizers import peers
 from benchmarks.problems.small import JOBS, ONE_STREAM, QUICK
 from benchmarks.problems.small.job import Job, Problem
 from smg_jax import ConvergenceWarning, auto_smg, sweep
-from smg_jax.transforms.adaptive.clock import Plan
-from smg_jax.transforms.adaptive.optimizer import Adaptive
-from smg_jax.transforms.adaptive.rule import BETA
+from smg_jax.transforms.adaptive.rule import BETA, adaptive_rule
 
 _SEEDS = 3
 # Each gap gets this share of the starting gap, so that a win too small to see pays for no failure.
@@ -80,9 +78,9 @@ def _ours(
     job: Job, steps: int, beta: float, precondition: bool = False
 ) -> optax.GradientTransformation:
     if job.stream_epoch is None:
-        return Adaptive(Plan(job.epochs), precondition=precondition, beta=beta).transformation()
-    plan = Plan(steps // job.stream_epoch, job.stream_epoch)
-    optimizer = Adaptive(plan, precondition=precondition, beta=beta)
+        return adaptive_rule(precondition=precondition, full_beta=beta)
+    length = steps // job.stream_epoch, job.stream_epoch
+    optimizer = adaptive_rule(*length, precondition=precondition, full_beta=beta)
     # A stream's loop says nothing of epochs, so the extra arguments are dropped.
     return optax.GradientTransformation(optimizer.init, optimizer.update)
 

@@ -23,6 +23,8 @@ from smg_jax.training.diagnosis import (
     check_output,
     confirmed_rise,
     counted_epochs,
+    ended_in_warm_up,
+    warn_of_warm_up,
 )
 from smg_jax.training.inherited_best import Witness, check_inherited_best
 from smg_jax.training.probes import Probe, StartLoss, end_of
@@ -45,6 +47,7 @@ class SweepDiagnosis:
             self._check_untrained()
         if jax.process_count() == 1:
             check_outputs(result)
+            _check_warm_up(result)
             self._check_counted_epochs(result)
             self._check_inherited_best(result)
 
@@ -120,6 +123,16 @@ def check_outputs(result: SweepResult) -> None:
     matters[list(result.dropped)] = False
     for configs, state in states_by_config(result.state):
         check_output(state, matters[configs])
+
+
+def _check_warm_up(result: SweepResult) -> None:
+    """As with divergence, this warns only if no config did better."""
+    stopped, ended = np.asarray(result.stopped), np.zeros(result.stopped.shape, bool)
+    for configs, state in states_by_config(result.state):
+        ended[configs] = ended_in_warm_up(state, stopped[configs])
+    ended = np.delete(ended, list(result.dropped), axis=0)
+    if ended.any(axis=1).all():
+        warn_of_warm_up()
 
 
 def _least_rise(result: SweepResult, start_of: MemberStart) -> Rise | None:

@@ -11,10 +11,9 @@ from smg_jax._base.examples import first_non_finite
 from smg_jax._base.types import Dataset
 from smg_jax._base.warnings import ConvergenceWarning, warn
 from smg_jax.training.inherited_best import check_inherited_best
-from smg_jax.training.loss import Variables
 from smg_jax.training.probes import Probe, StartLoss
 from smg_jax.training.results import MonitoredState, Result, State, final_values
-from smg_jax.training.slow_start import check_slow_start
+from smg_jax.transforms.adaptive.warm_up import is_warming_up, ran_out_in_warm_up
 from smg_jax.transforms.auto import AutoState
 from smg_jax.transforms.epochs import warn_of_other_epochs
 from smg_jax.transforms.nasg import NASGState
@@ -24,7 +23,7 @@ from smg_jax.transforms.wrappers import skips_steps
 
 LOWER_THE_RATE = "Lower the learning rate, scale the data, or clip the gradients."
 # auto_smg has no rate to lower, and takes a clipped gradient for a flat loss.
-_SWITCH = "Pass optimizer=smg_jax.adaptive_smg(epochs), or scale the data."
+_SWITCH = "Pass optimizer=smg_jax.adaptive_smg(), or scale the data."
 
 # A run went wrong if its loss rose by this many times its first size.
 FAR = 3.0
@@ -41,7 +40,6 @@ class RunFacts(NamedTuple):
         data: The training data, in which to look for a NaN.
         probe: Measures the loss at other points.
         counted_epochs: What `counted_epochs` gave before the run.
-        start: The initial model, if the loss beyond the run's end can be held against it.
     """
 
     start_loss: StartLoss = StartLoss()
@@ -49,7 +47,6 @@ class RunFacts(NamedTuple):
     data: Dataset = None
     probe: Probe | None = None
     counted_epochs: Sequence[np.ndarray] = ()
-    start: Variables | None = None
 
 
 class Rise(NamedTuple):
@@ -117,6 +114,24 @@ def check_output(state: State, matters: ArrayLike) -> None:
         )
 
 
+def ended_in_warm_up(state: State, stopped: ArrayLike) -> np.ndarray:
+    """For each member. One that paused in mid-schedule, to go on in another call, has not ended."""
+    stopped = np.asarray(stopped)
+    ended = ran_out_in_warm_up(state.opt_state, stopped.shape)
+    if stopped.any():
+        ended = ended | (stopped & np.asarray(is_warming_up(state.opt_state, stopped.shape)))
+    return np.asarray(ended)
+
+
+def warn_of_warm_up() -> None:
+    warn(
+        "The run ended before adaptive_smg's rate had found its level, so it may be far from the "
+        "optimum. Train for more steps, or set initial_rate to about a fifth of how far the "
+        "parameters have to move.",
+        ConvergenceWarning,
+    )
+
+
 def counted_epochs(state: State) -> list[np.ndarray]:
     """The epochs that each of our optimizers has counted, with the members' axes."""
     found = find_states(state.opt_state, SMGState) + find_states(state.opt_state, NASGState)
@@ -163,5 +178,5 @@ def _check_outcome(facts: RunFacts, result: Result) -> None:
             "eval_data, or monitor another key.",
             ConvergenceWarning,
         )
-    elif facts.probe is not None and facts.start is not None:
-        check_slow_start(facts.probe, facts.start, result)
+    elif ended_in_warm_up(result.state, result.stopped):
+        warn_of_warm_up()

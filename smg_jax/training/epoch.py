@@ -54,6 +54,7 @@ class TracedEpoch(NamedTuple):
         monitor: How epochs are compared, if the run looks for its best one.
         data: The training data.
         eval_arrays: The arrays of `eval_data`, if that was given.
+        epochs: Those of the call. It is an array, so that another number compiles nothing.
         order: The order's name, or None if the caller gives permutations.
         with_key: Whether the loss takes a key.
         is_transformed: Whether a caller's jit, vmap or grad is at work.
@@ -66,6 +67,7 @@ class TracedEpoch(NamedTuple):
     monitor: Monitor | None
     data: TrainingData
     eval_arrays: list[Array] | None
+    epochs: Array
     order: str | None
     with_key: bool
     is_transformed: bool
@@ -86,7 +88,8 @@ class TracedEpoch(NamedTuple):
 
         order = shuffle.order(self.order, inputs.order, number, self.data.size)
         carry = Carry(before.params, before.opt_state, before.model_state)
-        carry, record = self._visit_all(numbers, carry, order, key_for(Stream.STEPS, self.with_key))
+        steps_key = key_for(Stream.STEPS, self.with_key)
+        carry, record = self._visit_all(numbers, carry, order, steps_key, self.epochs - number)
         is_finite = _is_finite((carry.variables, record["loss"]))
 
         output_key = key_for(Stream.OUTPUT, before.sampled is not None)
@@ -110,7 +113,12 @@ class TracedEpoch(NamedTuple):
         return [x[: self.data.size] for x in jax.tree.leaves(self.data.arrays)]
 
     def _visit_all(
-        self, numbers: Numbers, carry: Carry, order: jax.Array, key: PRNGKey | None
+        self,
+        numbers: Numbers,
+        carry: Carry,
+        order: jax.Array,
+        key: PRNGKey | None,
+        epochs_left: Array,
     ) -> tuple[Carry, Metrics]:
         """Visits every example once. Returns too the means of the batches' records."""
         data = self.data
@@ -119,7 +127,8 @@ class TracedEpoch(NamedTuple):
             carry: Carry, batch: Batch, position: jax.Array | int, step: Step = self.step
         ) -> tuple[Carry, _Tally]:
             step_key = None if key is None else jax.random.fold_in(key, position)
-            carry, record, counts = step(numbers, carry, data.layout.split(batch), step_key)
+            batch = data.layout.split(batch)
+            carry, record, counts = step(numbers, carry, batch, step_key, epochs_left)
             return carry, _Tally.of(record, counts)
 
         # The last step stands apart: it may be short, and the optimizer learns while tracing that

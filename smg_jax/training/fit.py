@@ -41,7 +41,7 @@ from smg_jax.transforms.recipe import recipe_of
 
 _NO_OPTIMIZER = (
     "fit got no optimizer, and falls back on auto_smg, which needs well-scaled features. Pass one "
-    "as the fourth argument. smg_jax.adaptive_smg(epochs) suits most problems. "
+    "as the fourth argument. smg_jax.adaptive_smg() suits most problems. "
     "smg_jax.auto_smg(epochs), with the epochs of all calls, keeps these results and their states."
 )
 
@@ -88,9 +88,10 @@ def fit(
         params: The initial parameters, a pytree of floating-point or complex arrays.
         data: A pytree of arrays with a common leading axis. A pandas frame or series of numbers
             counts as an array, by position.
-        optimizer: An optax transformation. Its updates get `batch_weight`, `end_of_epoch` and the
-            batch's loss as `value`, so `smg(0.1)` is enough. Leaving it out gives a
-            `FutureWarning`, and `auto_smg` with a schedule that ends with this call.
+        optimizer: An optax transformation. Its updates get `batch_weight`, `end_of_epoch`,
+            `epochs_left` and the batch's loss as `value`, so `smg(0.1)` or `adaptive_smg()` is
+            enough. Leaving it out gives a `FutureWarning`, and `auto_smg` with a schedule that
+            ends with this call.
         epochs: The number of passes over the data.
         key: With the epoch's number it decides every random choice. Keep it when resuming.
         batch_size: An epoch's last batch is shorter if this doesn't divide the data.
@@ -105,7 +106,8 @@ def fit(
         monitor: The key of the history by which epochs are compared: by default `"eval_loss"` if
             it is there, and otherwise `"loss"`.
         maximize: A higher monitored value is better, as for an accuracy. A loss is never maximised.
-        patience: Stops after this many epochs in a row without a better monitored value.
+        patience: Stops after this many epochs in a row without a better monitored value, but not
+            while the rate of `adaptive_smg` is warming up.
         min_delta: An epoch is better only if it beats the best by more than this, as in Keras.
         state: An earlier `result.state`, from which to go on for `epochs` more epochs. On other
             data, pass `state._replace(best=None)`, which forgets the best epoch.
@@ -132,7 +134,7 @@ def fit(
         >>> def loss_fn(centre, batch):
         ...     return jnp.mean((centre - batch) ** 2)
         >>> data, key = jnp.array([1.0, 2.0, 6.0]), jax.random.key(0)
-        >>> result = fit(loss_fn, 0.0, data, smg_jax.adaptive_smg(50), epochs=50, key=key)
+        >>> result = fit(loss_fn, 0.0, data, smg_jax.adaptive_smg(), epochs=50, key=key)
         >>> print(f"{result.params:.1f}")
         3.0
     """

@@ -54,10 +54,7 @@ def _facts(run: TracedRun, recipe: Recipe, problem: TrainingProblem, donate: boo
         start_loss = StartLoss.of_donated(probe, problem.variables, recipe.has_prox)
     else:
         start_loss = StartLoss.of(probe, problem.variables)
-    # Where a prox holds the parameters back, the loss alone would go on falling.
-    can_look_ahead = not (donate or recipe.has_prox or probe.is_visible)
-    start = problem.variables if can_look_ahead else None
-    return RunFacts(start_loss, data=problem.data, probe=probe, start=start)
+    return RunFacts(start_loss, data=problem.data, probe=probe)
 
 
 def _job(run: TracedRun, numbers: Numbers, problem: TrainingProblem, donate: bool) -> EpochJob:

@@ -178,7 +178,7 @@ def _without_gradients(
 ) -> Variables:
     zero = optax.tree.zeros_like(sampler.gradient.shapes)
     batch = sampler.data.rows(jnp.arange(sampler.data.batch_size))
-    inputs = StepInputs(zero.grads, zero.record["loss"], batch, sampler.key)
+    inputs = StepInputs(zero.grads, zero.record["loss"], batch, sampler.key, epochs_left=steps)
     first = Carry(start.params, optimizer.init(sampler.numbers, start.params), start.model_state)
     return jax.lax.fori_loop(
         jnp.int32(0),

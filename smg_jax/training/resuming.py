@@ -12,6 +12,7 @@ from smg_jax._driver.jobs import blank_record
 from smg_jax._xla.staging import shapes_of
 from smg_jax.training.outputs import with_best, without_best
 from smg_jax.training.results import MonitoredState, RunState, State
+from smg_jax.transforms.adaptive.basis_state import with_notes
 
 
 def own_copy(state: Tree, donated: bool = False, read: PyTree = None) -> Tree:
@@ -40,6 +41,7 @@ def checked_state(state: object, expected: State) -> State:
             f"state must be the .state of an earlier result, got a {type(state).__name__}. Restore "
             "a checkpoint into a template: jax.eval_shape(lambda: fit(...).state)."
         )
+    state = state._replace(opt_state=with_notes(state.opt_state))
     if not isinstance(expected, MonitoredState):
         state = without_best(state)
     elif getattr(state, "best", None) is None:  # The search for the best epoch starts here.

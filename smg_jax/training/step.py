@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import optax
 
 from smg_jax._base.dtypes import cast_like
-from smg_jax._base.types import Batch, Metrics, ModelState, Numbers, PRNGKey
+from smg_jax._base.types import Array, Batch, Metrics, ModelState, Numbers, PRNGKey
 from smg_jax._xla.staging import Staged
 from smg_jax.training.loss import Gradient, UserLoss, Variables
 from smg_jax.transforms.wrappers import is_recorded, with_accepted
@@ -27,12 +27,16 @@ class Carry(NamedTuple):
 
 
 class StepInputs(NamedTuple):
-    """What the optimizer gets at a step. One such as SAM takes a second gradient on `batch`."""
+    """What the optimizer gets at a step. One such as SAM takes a second gradient on `batch`.
+
+    `epochs_left` counts those of the call, with the present one.
+    """
 
     grads: optax.Updates
     loss: jax.Array
     batch: Batch
     key: PRNGKey | None
+    epochs_left: Array
 
 
 class Position(NamedTuple):
@@ -61,11 +65,12 @@ class Step(NamedTuple):
     may_skip: bool
 
     def __call__(
-        self, numbers: Numbers, carry: Carry, batch: Batch, key: PRNGKey | None
+        self, numbers: Numbers, carry: Carry, batch: Batch, key: PRNGKey | None, epochs_left: Array
     ) -> tuple[Carry, Metrics, jax.Array | None]:
         """Returns too the batch's record, and whether it counts, or None if every batch does."""
         grads, model_state, record = self.gradient(numbers, carry.variables, batch, key)
-        moved = self.update(numbers, carry, StepInputs(grads, record["loss"], batch, key))
+        inputs = StepInputs(grads, record["loss"], batch, key, epochs_left)
+        moved = self.update(numbers, carry, inputs)
         counts = is_recorded(record["loss"], grads, moved.opt_state) if self.may_skip else None
         return moved._replace(model_state=model_state), record, counts
 
@@ -95,7 +100,11 @@ def apply_optimizer(
 ) -> Carry:
     """With the `user_loss`, the optimizer is also offered a `grad_fn`."""
     rows = len(jax.tree.leaves(inputs.batch)[0])
-    extras = position._asdict() | {"batch_weight": rows, "value": inputs.loss}
+    extras = position._asdict() | {
+        "batch_weight": rows,
+        "value": inputs.loss,
+        "epochs_left": inputs.epochs_left,
+    }
     if user_loss is not None:
 
         def grad_fn(params: optax.Params, _: object) -> optax.Updates:

@@ -18,6 +18,7 @@ from smg_jax.prox.step import Prox, check_prox, prox_gradient_step
 from smg_jax.training.objective import Objective
 from smg_jax.training.options import RunSettings
 from smg_jax.training.results import Best, MonitoredState, RunState, State
+from smg_jax.transforms.adaptive.warm_up import is_warming_up
 from smg_jax.transforms.smg import SMGState
 from smg_jax.transforms.states import find_states
 
@@ -89,19 +90,23 @@ class Monitor(NamedTuple):
     min_delta: jax.Array
 
     def update(self, state: MonitoredState, record: Metrics) -> MonitoredState:
-        """Notes the epoch that has just ended."""
+        """Notes the epoch that has just ended. One of a warm-up need only be no worse."""
         best, name, sign = state.best, self.objective.name, self.objective.sign
         new = sign * record[name]
         old = sign * best.metrics[name]
         is_first = jnp.isnan(old) & ~jnp.isnan(new)
         is_better = new < old - cast_like(self.min_delta, old)
+        is_better |= is_warming_up(state.opt_state, ()) & (new <= old)
         candidate = Best(state.epoch, record, state.params, state.model_state)
         if best.params is None:
             candidate = candidate._replace(params=None, model_state=None)
         return state._replace(best=choose(is_first | is_better, candidate, best))
 
     def is_out_of_patience(self, state: MonitoredState) -> jax.Array | bool:
-        return self.patience is not None and state.epoch - state.best.epoch >= self.patience
+        if self.patience is None:
+            return False
+        has_waited = state.epoch - state.best.epoch >= self.patience
+        return has_waited & ~is_warming_up(state.opt_state, state.epoch.shape)
 
 
 def monitor_of(settings: RunSettings, objective: Objective, record: Metrics) -> Monitor | None:

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import chex
+import numpy as np
 import optax
 
 from smg_jax._base.dtypes import strongly_typed
@@ -151,7 +152,10 @@ class Tracer:
             own = OwnUpdate(kind.factory, kind.flags, kind.arguments, position)
             return Step(gradient, own, may_skip=False)
         batch = batch_shapes(self._layout, data.arrays, rows)
-        inputs = StepInputs(gradient.shapes.grads, gradient.shapes.record["loss"], batch, self._key)
+        grads, _, record = gradient.shapes
+        inputs = StepInputs(
+            grads, record["loss"], batch, self._key, epochs_left=np.ones((), np.int32)
+        )
         update = functools.partial(self._functions.update, position)
         with explaining_lookahead(self.init.shapes):
             staged = stage_on(self._layout, update, self._numbers, self.carry, inputs)

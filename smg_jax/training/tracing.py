@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 
 from smg_jax._base import checks
@@ -97,6 +98,7 @@ def trace_run(
         monitor=monitor,
         data=data._replace(arrays=layout.shard_rows(problem.data, size)),
         eval_arrays=None if settings.eval_data is None else split_arrays(settings.eval_data)[0],
+        epochs=np.asarray(epochs, np.int32),
         order=order_name,
         with_key=bool(settings.with_key),
         is_transformed=checks.is_transformed(everything),

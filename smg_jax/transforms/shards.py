@@ -38,9 +38,14 @@ class ModelSums(NamedTuple):
 
         return self.total(product, first, second)
 
-    def count(self, tree: PyTree) -> int:
-        """The number of entries."""
-        return sum(x.size * jax.lax.axis_size(self.shard_axes(x)) for x in jax.tree.leaves(tree))
+    def any(self, tree: PyTree) -> jax.Array:
+        """Whether any entry is not 0."""
+        return self.total(jnp.abs, tree) > 0
+
+    def size(self, tree: PyTree) -> float:
+        """The number of entries. JAX would take a Python integer for an int32, which overflows."""
+        leaves = jax.tree.leaves(tree)
+        return float(sum(x.size * jax.lax.axis_size(self.shard_axes(x)) for x in leaves))
 
     def _sum_of_leaf(self, leaf: jax.Array) -> jax.Array:
         own = cast(leaf.sum(), self.dtype)

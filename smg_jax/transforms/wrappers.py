@@ -22,12 +22,15 @@ _REFUSED_NAME = re.compile(r"unexpected keyword argument '(\w+)'")
 def with_extras(
     optimizer: optax.GradientTransformation | optax.MultiSteps,
 ) -> optax.GradientTransformationExtraArgs:
-    """`MultiSteps` gets the loss alone, since its steps and batches are not the data's."""
+    """`MultiSteps` is told nothing of steps and batches, since its own are not the data's."""
     if not isinstance(optimizer, optax.MultiSteps):
         return optax.with_extra_args_support(optimizer)
-    return optax.GradientTransformationExtraArgs(
-        optimizer.init, lambda *args, value, **_: optimizer.update(*args, value=value)
-    )
+
+    def update(*args: PyTree, **extras: Any) -> tuple[optax.Updates, optax.OptState]:
+        kept = {name: extras[name] for name in ("value", "epochs_left") if name in extras}
+        return optimizer.update(*args, **kept)
+
+    return optax.GradientTransformationExtraArgs(optimizer.init, update)
 
 
 def skips_steps(opt_state: optax.OptState) -> bool:

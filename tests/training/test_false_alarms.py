@@ -23,7 +23,7 @@ def train(optimizer, loss=P.loss, start=P.start, data=P.data, **options):
 
 
 @pytest.mark.parametrize("mode", [contextlib.nullcontext, jax.disable_jit])
-@pytest.mark.parametrize("optimizer", [auto_smg(4), adaptive_smg(4)])
+@pytest.mark.parametrize("optimizer", [auto_smg(4), adaptive_smg(4, initial_rate=1.0)])
 @ends_early
 def test_a_healthy_fit_under_debug_nans(mode, optimizer):
     with jax.debug_nans(), mode():

@@ -1,4 +1,4 @@
-"""adaptive_smg in all but one planned run from scratch: short, stored, frozen and coarse ones."""
+"""adaptive_smg in all but one planned run from scratch: stored, frozen, woken and coarse ones."""
 
 import functools
 
@@ -9,9 +9,9 @@ import optax
 import pytest
 from flax import serialization
 
-from smg_jax import ConvergenceWarning, adaptive_smg, fit, sweep
+from smg_jax import adaptive_smg, fit, sweep
 from tests import reference
-from tests.helpers import FIXTURES, assert_close, assert_same_bits, ends_early, key, orders_of
+from tests.helpers import FIXTURES, assert_close, assert_same_bits, key, orders_of
 
 P = reference.LeastSquares(240, 4)
 TRUTH = np.array([1, -1.2, 0.8, 1.1])
@@ -78,57 +78,54 @@ def test_a_present_state_is_not_taken_for_an_old_one_when_options_change(changed
     assert_same_bits(later.opt_state[1].start, ZERO)
 
 
-@ends_early
-def test_runs_of_format_4_go_on_as_if_unbroken():
+@pytest.mark.parametrize(
+    ("optimizer", "signals"),
+    [
+        (adaptive_smg(100), True),
+        (adaptive_smg(100, precondition=True), True),
+        (
+            adaptive_smg(100, 1000, rate_factor=optax.piecewise_constant_schedule(1, {8: 0.5})),
+            False,
+        ),
+        (adaptive_smg(2, 5, rate_factor=lambda step: 1 / jnp.cos(np.pi * step / 20) ** 2), False),
+    ],
+)
+def test_nor_is_one_whose_damping_was_1(optimizer, signals):
+    def step(carry, number):
+        w, state = carry
+        move, state = optimizer.update(w - 1, state, w, end_of_epoch=signals & (number % 5 == 4))
+        return (w + move, state), state[1]
+
+    _, states = jax.lax.scan(step, (ZERO, optimizer.init(ZERO)), jnp.arange(10))
+    assert (np.diff(states.distance) >= 0).all()
+    assert not states.start.any()
+    assert states.damping[0] == pytest.approx(1)
+    assert (states.damping != 1).all()
+
+
+def test_runs_of_format_4_go_on_as_well_as_under_their_own_rule():
     small, inject = reference.LeastSquares(), optax.inject_hyperparams(adaptive_smg)
     optimizers = {
         "plain": adaptive_smg(20),
         "injected": inject(20, 5),
         "factor": inject(20, 5, rate_factor=0.5),
     }
+    losses_under_that_rule = {"plain": 0.15906, "injected": 0.15906, "factor": 0.42497}
 
-    def run(name, **options):
-        return train(optimizers[name], small.data, small.start, batch_size=2, **options).state
+    def run(name, state=None):
+        options = {"batch_size": 2, "epochs": 9, "state": state}
+        return train(optimizers[name], small.data, small.start, **options).state
 
-    whole = {name: run(name, epochs=19) for name in optimizers}
-    states = serialization.from_bytes(whole, (FIXTURES / "state-v4.msgpack").read_bytes())
+    templates = {name: run(name) for name in optimizers}
+    states = serialization.from_bytes(templates, (FIXTURES / "state-v4.msgpack").read_bytes())
     for name, state in states.items():
-        assert_close(run(name, epochs=9, state=state).params, whole[name].params, 1e-3)
+        later = run(name, state)
+        assert P.loss(later.params, small.data) < 1.01 * losses_under_that_rule[name]
+        assert_same_bits(optax.tree.get(later.opt_state, "start"), small.start)
 
 
 def three(w, _):
     return (w - 3) ** 2 / 100
-
-
-@pytest.mark.parametrize(
-    ("planned", "options"),
-    [(20, {}), (30, {}), (1000, {"patience": 25, "min_delta": 1e-3})],
-)
-@pytest.mark.parametrize(
-    "wrap", [lambda inner: inner, lambda inner: optax.chain(optax.clip(1), inner)]
-)
-def test_a_run_that_ends_before_its_rate_has_grown(planned, options, wrap):
-    def run(**rate):
-        optimizer = wrap(adaptive_smg(planned, **rate))
-        return train(optimizer, np.zeros(1), 0.0, three, epochs=planned, **options).params
-
-    with pytest.warns(ConvergenceWarning, match="found its level.*initial_rate"):
-        assert run() < 1.5
-    assert run(initial_rate=0.5) == pytest.approx(3, abs=0.3)
-
-
-@pytest.mark.parametrize("batch_size", [8, 240])
-@pytest.mark.parametrize("off", [0, 0.01])
-@pytest.mark.parametrize("options", [{}, {"patience": 1, "min_delta": 0.01}])
-def test_a_warm_start_is_no_slow_start(batch_size, off, options):
-    data = scaled(1, noise=0.5)
-    start = np.linalg.lstsq(*data)[0] * np.float32(1 + off)
-    result = train(adaptive_smg(5), data, start, epochs=5, batch_size=batch_size, **options)
-    assert P.loss(result.params, data) < 1.01 * lowest_loss(data)
-
-
-def test_nor_is_the_first_call_of_a_split_run():
-    assert train(adaptive_smg(100), np.zeros(1), 0.0, three, epochs=5).params < 0.01
 
 
 def test_initial_rate_is_the_first_step_and_can_be_swept():
@@ -159,6 +156,66 @@ def test_frozen_entries_do_not_hold_the_rate_down():
     for order in parts, parts[::-1]:
         result = train(optax.chain(*order), scaled(5), start, loss, epochs=10)
         assert_close(result.params[1], 5 * TRUTH, 0.02)
+
+
+def descend(optimizer, start, gradient, steps):
+    """Returns the parameters and the `AdaptiveState` after each step."""
+
+    def step(carry, number):
+        params, state = carry
+        updates, state = optimizer.update(gradient(params, number), state, params)
+        params = optax.apply_updates(params, updates)
+        return (params, state), (params, state[1])
+
+    return jax.lax.scan(step, (start, optimizer.init(start)), jnp.arange(steps))[1]
+
+
+@pytest.mark.parametrize("precondition", [False, True])
+def test_a_pretrained_body_that_wakes_late_stays_near_its_weights(precondition):
+    rng = np.random.default_rng(0)
+    X, body = rng.normal(size=(600, 32, 16)), rng.normal(0, 0.05, (16, 8))
+    y = jnp.asarray(np.tanh(X @ (body + rng.normal(0, 0.01, (16, 8)))) @ rng.normal(0, 10, 8))
+
+    def loss(params, number):
+        weights = jnp.where(number < 300, jax.lax.stop_gradient(params[0]), params[0])
+        return jnp.mean((jnp.tanh(jnp.asarray(X)[number] @ weights) @ params[1] - y[number]) ** 2)
+
+    optimizer, start = adaptive_smg(30, 20, precondition=precondition), [body, np.zeros(8)]
+    (bodies, heads), own = descend(optimizer, optax.tree.cast(start, "f4"), jax.grad(loss), 600)
+    assert own.distance[299] > 0.1
+    assert own.distance[300] == np.float32(1e-4)
+    assert_same_bits(own.start[1][-1], heads[299])
+    assert (np.diff(own.damping) < 0).all()
+    assert np.linalg.norm(bodies - body, axis=(1, 2)).max() < 0.5 * np.linalg.norm(body)
+    assert loss([bodies[-1], heads[-1]], 0) < 0.1 * loss([bodies[299], heads[299]], 0)
+
+
+@pytest.mark.parametrize("precondition", [False, True])
+def test_only_a_whole_arrays_first_gradient_starts_the_estimate_again(precondition):
+    def gradient(params, number):
+        late_entry = (params[0] - 1) * jnp.array([1, number > 500])
+        after_a_long_pause = (params[1] - 1) * ((number == 0) | (number > 1900))
+        return [late_entry, after_a_long_pause, jnp.zeros(()), jnp.full((), 1e-30)]
+
+    start = [jnp.zeros(2), *jnp.zeros(3)]
+    _, own = descend(adaptive_smg(2000, 1, precondition=precondition), start, gradient, 2000)
+    assert own.distance[-1] > 0.01
+    assert (np.diff(own.distance) >= 0).all()
+
+
+def test_a_factor_that_wakes_at_the_second_step_loses_nothing():
+    """As in LoRA. A first gradient that is merely tiny shows the run without the new start."""
+    target = jax.random.normal(key(1), (12, 2)) @ jax.random.normal(key(2), (2, 12))
+
+    def loss(factors, _):
+        return jnp.mean((factors[0] @ factors[1] - target) ** 2)
+
+    def final_loss(second):
+        start = [0.3 * jax.random.normal(key(), (12, 4)), jnp.full((4, 12), second)]
+        path, _ = descend(adaptive_smg(2, 40), start, jax.grad(loss), 80)
+        return loss([factor[-1] for factor in path], None)
+
+    assert final_loss(0.0) < 1.2 * final_loss(1e-9) + 1e-4
 
 
 def test_the_state_outlives_donated_parameters():

@@ -14,7 +14,7 @@ from sklearn.linear_model import LogisticRegression
 from smg_jax import adaptive_smg, fit, prox, sweep
 from smg_jax.transforms.adaptive import bases
 from tests import reference
-from tests.helpers import FIXTURES, ROOT, assert_close, assert_same_bits, ends_early, key
+from tests.helpers import FIXTURES, ROOT, assert_close, assert_same_bits, key
 
 P = reference.LeastSquares(60)
 TRUTH = np.float32([1, -2, 3])
@@ -284,6 +284,13 @@ def test_the_state_of_a_large_model():
     assert f"{kept / own:.1f} trees" in (ROOT / "docs/preconditioning.md").read_text("utf-8")
 
 
+@pytest.mark.parametrize(("rows", "width"), [(4096, 2), (1000, 8), (4096, 64), (50_000, 2)])
+def test_the_documented_bytes_for_each_row_of_an_embedding(rows, width):
+    state = jax.eval_shape(in_bases(3, 5).init, jax.ShapeDtypeStruct((rows, width), "f4"))
+    kept = sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(state))
+    assert kept / rows == pytest.approx(28 * width + 1024 * (rows <= 4096), rel=0.02)
+
+
 def test_equinox_and_nnx():
     optimizer = in_bases(3, 2, weight_decay=0.1)
     model = eqx.nn.MLP(3, "scalar", 4, 1, key=key())
@@ -304,18 +311,42 @@ def test_equinox_and_nnx():
     assert_close(linear.kernel[...][:, 0], OPTIMUM, 0.02)
 
 
-@ends_early
-def test_checkpoints_and_the_state_of_format_5(tmp_path):
+def test_checkpoints(tmp_path):
     first, whole = (train(in_bases(30), epochs=epochs).state for epochs in (4, 30))
     with ocp.StandardCheckpointer() as checkpointer:
         checkpointer.save(tmp_path / "state", first)
         checkpointer.wait_until_finished()
         restored = checkpointer.restore(tmp_path / "state", whole)
     assert_same_bits(train(in_bases(30), epochs=26, state=restored).state, whole)
-    stored = serialization.from_bytes(whole, (FIXTURES / "state-v5.msgpack").read_bytes())
-    assert_close(train(in_bases(30), epochs=26, state=stored).params, whole.params, 2e-3)
-    own = optax.tree.get(stored.opt_state, "AdaptiveState")
+
+
+def stored(version):
+    """A run of `in_bases(30)` after 4 epochs."""
+    template = jax.eval_shape(lambda: train(in_bases(30)).state)
+    return serialization.from_bytes(template, (FIXTURES / f"state-v{version}.msgpack").read_bytes())
+
+
+@pytest.mark.parametrize("version", [5, 6])
+def test_stored_states_go_on_in_fit_and_through_orbax(version, tmp_path):
+    whole, state = train(in_bases(30)).state, stored(version)
+    with ocp.StandardCheckpointer() as checkpointer:
+        checkpointer.save(tmp_path / "state", state)
+        checkpointer.wait_until_finished()
+        restored = checkpointer.restore(tmp_path / "state", whole)
+    for saved in state, restored:
+        later = train(in_bases(30), epochs=26, state=saved).state
+        assert_close(later.params, whole.params, 2e-3)
+        assert later.opt_state.basis.had_gradient.dtype == np.float32
+    own = optax.tree.get(state.opt_state, "AdaptiveState")
     assert 1e-4 < own.rate < own.distance
+
+
+def test_the_booleans_of_format_5_go_on_in_a_scan_of_ones_own():
+    state, optimizer = stored(5), in_bases(30, 10)
+    assert state.opt_state.basis.had_gradient.dtype == bool
+    resumed = optimizer._replace(init=lambda _: state.opt_state)
+    end, _ = descend(resumed, state.params, lambda w, _: jax.grad(P.loss)(w, DATA), 260)
+    assert_close(end, OPTIMUM, 2e-3)
 
 
 def test_map_params_passes_over_the_stacked_arrays():

@@ -20,6 +20,10 @@ def weighted(
     return jax.tree.map(lambda x, y: times(a, x) + times(b, y), first, second)
 
 
+def scaled(factor: ArrayLike, tree: optax.Updates) -> optax.Updates:
+    return jax.tree.map(lambda x: times(factor, x), tree)
+
+
 def times(factor: ArrayLike, array: jax.Array) -> jax.Array:
     return cast_like(factor, array) * array
 
@@ -27,3 +31,13 @@ def times(factor: ArrayLike, array: jax.Array) -> jax.Array:
 def inverse(value: jax.Array) -> jax.Array:
     """0 where `value` is."""
     return jnp.where(value == 0, 0, 1 / jnp.where(value == 0, 1, value))
+
+
+def tiny(like: jax.Array) -> float:
+    """The smallest positive number of that dtype which XLA does not flush to 0."""
+    return float(jnp.finfo(like.dtype).tiny)
+
+
+def resolution(param: jax.Array, like: jax.Array) -> jax.Array:
+    """A step of this length is not rounded away in the dtype of `param`."""
+    return float(jnp.finfo(jnp.result_type(param)).eps) * cast_like(jnp.abs(param), like)

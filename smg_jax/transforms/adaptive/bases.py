@@ -15,6 +15,9 @@ from smg_jax.transforms.adaptive.matrices import Side, Stack
 
 # By default a GPU or TPU multiplies with too few digits for a basis to stay orthogonal.
 _product = functools.partial(jnp.matmul, precision=jax.lax.Precision.HIGHEST)
+# The diagonal is raised by this share. Early covariances have a low rank, and their other
+# eigenvectors would be any mixture of entries, however far apart their scales are.
+_TIE_BREAK = 0.01
 
 
 class Sides(NamedTuple):
@@ -104,6 +107,7 @@ def _eigenvectors_or_identity(covariances: jax.Array) -> jax.Array:
     traces = jnp.trace(covariances, axis1=1, axis2=2)[:, None, None]
     is_sound = (traces > 0) & jnp.isfinite(traces) & _is_finite(covariances)
     scaled = jnp.where(is_sound, covariances, identity) / jnp.where(is_sound, traces, 1)
+    scaled += _TIE_BREAK * identity * scaled
     # Largest first. In that order, the next decomposition keeps more digits of the small ones.
     vectors = eigenvectors(scaled)[..., ::-1]
     return jnp.where(is_sound & _is_finite(vectors), vectors, identity)

@@ -8,7 +8,7 @@ import optax
 from jax.typing import ArrayLike
 
 from smg_jax._base.checks import check_inexact
-from smg_jax._base.dtypes import at_least_float32
+from smg_jax._base.dtypes import at_least_float32, cast_like
 from smg_jax._base.types import PyTree
 from smg_jax.transforms.adaptive.bases import Sides
 from smg_jax.transforms.adaptive.matrices import stacks_of
@@ -28,7 +28,8 @@ class BasisState(NamedTuple):
         bases: For each stack of matrices, the orthogonal bases of its blocks.
         covariances: The mean covariances of the gradients, in those bases.
         next_renewal: The number of updates after which the bases are next renewed.
-        had_gradient: Like the parameters: whether an entry has ever had a gradient.
+        had_gradient: Like the parameters, and 0 for an entry that has never had a gradient. For
+            any other it is a note, by which the next update tells whether the entry is held.
     """
 
     bases: list[Sides]
@@ -62,7 +63,7 @@ def first_preconditioned_state(
         bases=bases,
         covariances=optax.tree.zeros_like(bases),
         next_renewal=jnp.full_like(own.total_steps, _FIRST_RENEWAL),
-        had_gradient=optax.tree.zeros_like(start, bool),
+        had_gradient=wide_zeros(params),
     )
     return PreconditionedState(smg, own._replace(start=start), basis)
 
@@ -74,3 +75,15 @@ def _check_real(params: optax.Params) -> None:
                 f"precondition=True needs real parameters, but params{jax.tree_util.keystr(path)} "
                 "is complex. Keep its real and imaginary parts apart, or leave precondition out."
             )
+
+
+def with_notes(opt_state: optax.OptState) -> optax.OptState:
+    """Migrates format 5, whose `had_gradient` was boolean."""
+
+    def migrated(node: PyTree) -> PyTree:
+        if not isinstance(node, PreconditionedState):
+            return node
+        notes = jax.tree.map(cast_like, node.basis.had_gradient, node.own.start)
+        return node._replace(basis=node.basis._replace(had_gradient=notes))
+
+    return jax.tree.map(migrated, opt_state, is_leaf=lambda x: isinstance(x, PreconditionedState))

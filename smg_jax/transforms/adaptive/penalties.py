@@ -6,9 +6,7 @@ import optax
 from jax.typing import ArrayLike
 
 from smg_jax.prox.step import Mask, Prox, proximal_updates
-from smg_jax.transforms.adaptive.arithmetic import inverse, times, weighted
-from smg_jax.transforms.adaptive.rule import Inputs, Move
-from smg_jax.transforms.adaptive.state import AdaptiveState
+from smg_jax.transforms.adaptive.arithmetic import inverse, times
 
 
 def decay(
@@ -20,31 +18,18 @@ def decay(
     return jax.tree.map(lambda w, r: times(jnp.minimum(times(strength, r), 1), w), chosen, rates)
 
 
-def with_prox(
-    prox: Prox,
-    params: optax.Params,
-    free_steps: optax.Updates,
-    move: Move,
-    own: AdaptiveState,
-    inputs: Inputs,
-) -> tuple[optax.Updates, AdaptiveState]:
-    """The distance is to the optimum with the penalty, so the sums get its gradient too."""
-    clock = inputs.clock
-    # An entry without a gradient has a huge step size. Its first gradient may yet come.
-    is_early = clock.step <= jnp.minimum(inputs.window, clock.steps / 2)
+def way_outwards(params: optax.Params, start: optax.Params) -> optax.Updates:
+    """How much each entry has grown. Under a prox, only this part of its way sets its own rate.
 
-    def step_size(rate: jax.Array, scale: jax.Array, mean_square: jax.Array) -> jax.Array:
-        return jnp.where(is_early & (mean_square == 0), 0, rate * scale)
+    A penalty would otherwise speed itself up, and take an entry to 0 before its gradient has grown.
+    """
+    return jax.tree.map(lambda w, w0: jnp.maximum(jnp.abs(w) - jnp.abs(w0), 0), params, start)
 
-    step_sizes = jax.tree.map(step_size, move.rates, move.scales, own.mean_square)
+
+def proximal_steps(
+    prox: Prox, params: optax.Params, free_steps: optax.Updates, step_sizes: optax.Updates
+) -> tuple[optax.Updates, optax.Updates]:
+    """Returns too the penalty's gradient, which shows in how far the prox changed each step."""
     steps = proximal_updates(prox, params, free_steps, step_sizes)
-    pull = jax.tree.map(_penalty_gradient, free_steps, steps, step_sizes)
-    return steps, own._replace(
-        gradient_sum=weighted(1.0, own.gradient_sum, clock.damping, pull),
-        descent=own.descent + clock.damping * inputs.sums.dot(pull, inputs.way_back),
-    )
-
-
-def _penalty_gradient(free_step: jax.Array, step: jax.Array, step_size: jax.Array) -> jax.Array:
-    """It shows in how far the prox changed the step."""
-    return times(inverse(step_size), free_step - step)
+    changes = optax.tree.sub(free_steps, steps)
+    return steps, jax.tree.map(lambda size, x: times(inverse(size), x), step_sizes, changes)

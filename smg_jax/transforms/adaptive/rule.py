@@ -1,140 +1,225 @@
-"""The formula of `adaptive_smg`, entry by entry."""
+"""The formula of `adaptive_smg`, with or without preconditioning."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax.typing import ArrayLike
 
+from smg_jax._base.checks import is_zero
 from smg_jax._base.dtypes import cast_like
+from smg_jax._base.trees import inexact_params, trained_params
 from smg_jax._xla.control import choose
-from smg_jax.transforms.adaptive.arithmetic import inverse, mixed, times, weighted
-from smg_jax.transforms.adaptive.clock import Clock
-from smg_jax.transforms.adaptive.state import RuleState
+from smg_jax.prox.step import Mask, Prox
+from smg_jax.transforms.adaptive import format_3
+from smg_jax.transforms.adaptive.arithmetic import (
+    inverse,
+    mixed,
+    resolution,
+    scaled,
+    times,
+    tiny,
+    weighted,
+)
+from smg_jax.transforms.adaptive.axes import SQUARE_STEPS, OwnAxes
+from smg_jax.transforms.adaptive.basis_state import PreconditionedState, first_preconditioned_state
+from smg_jax.transforms.adaptive.clock import Clock, value_at
+from smg_jax.transforms.adaptive.penalties import decay, proximal_steps, way_outwards
+from smg_jax.transforms.adaptive.preconditioned import EigenAxes
+from smg_jax.transforms.adaptive.state import RuleState, first_state
 from smg_jax.transforms.shards import ModelSums
 from smg_jax.transforms.smg import with_gradient
+
+# inject_hyperparams would add a Python float to its state, which saved checkpoints lack.
+FULL_RATE = np.float32(1)
+# Fine-tuning often ends before the rate has grown, so its start suits that.
+INITIAL_RATE = np.float32(1e-4)
 
 # The anchor's share of the direction. From 0.5 on, some fits overshoot onto a plateau.
 BETA = 0.3
 # Lower than Adam's, which overshoots in short runs.
 _MOMENTUM = 0.75
-# The warm-up: in a run of T steps, each multiplies the distance by at most e^(_GROWTH / T).
+# The rate that covers a distance in T noisy steps goes as 1/√T. At this T it equals the distance.
+_REFERENCE_STEPS = 400.0
+# A rate of k times the distance overshoots, and a run needs k times this many steps to return.
+_STEPS_TO_RETURN = 3.0
+# The warm-up: in a run of T steps, each multiplies the rate by at most e^(_GROWTH / T).
 _GROWTH = 40.0
-# However long the run, a step may add this share to the distance, and to an entry's own way.
-_PACE = 0.03
+# However long the run, a step may multiply it by e to this power.
+LEAST_GROWTH = 0.03
+# At the reference length, an entry's rate is at least this share of its own way.
+_PACE = 0.1
 # The estimate's sums fade by e^−_FORGETTING over the run, or old noise would hold it down.
 _FORGETTING = 10.0
 # ε, as a share of the root mean square of all entries. It stills a gradient that is only rounding.
 _EPSILON = 1e-5
 
 
-class Inputs(NamedTuple):
-    """What one update reads.
+def adaptive_rule(
+    epochs: ArrayLike | None = None,
+    steps_per_epoch: ArrayLike | None = None,
+    *,
+    weight_decay: optax.ScalarOrSchedule = 0.0,
+    mask: Mask = None,
+    prox: Prox | None = None,
+    rate_factor: optax.ScalarOrSchedule = FULL_RATE,
+    initial_rate: ArrayLike = INITIAL_RATE,
+    precondition: bool = False,
+    full_beta: ArrayLike = BETA,
+) -> optax.GradientTransformationExtraArgs:
+    """`adaptive_smg` without its checks. `full_beta` lets a benchmark leave the anchor out."""
 
-    Attributes:
-        grads: The gradient.
-        params: The parameters.
-        start: Those at the first update.
-        full_beta: The anchor's share of the direction, once it is used.
-        window: The number of steps over which squares are averaged.
-        clock: The update's place in the run.
-        sums: Adds up over all entries of the model.
-        steps_per_epoch: With `extra_args`, it tells when an epoch ends.
-        extra_args: Those of `update`.
-    """
+    def init(params: optax.Params) -> RuleState | PreconditionedState:
+        first = first_preconditioned_state if precondition else first_state
+        return first(inexact_params(params), initial_rate)
 
-    grads: optax.Updates
-    params: optax.Params
-    start: optax.Params
-    full_beta: ArrayLike
-    window: jax.Array
-    clock: Clock
-    sums: ModelSums
-    steps_per_epoch: ArrayLike | None
-    extra_args: dict[str, Any]
+    def update(
+        updates: optax.Updates,
+        state: RuleState | PreconditionedState,
+        params: optax.Params | None = None,
+        **extra_args: Any,
+    ) -> tuple[optax.Updates, RuleState | PreconditionedState]:
+        _check_arguments(state, params, precondition)
+        smg, own, *basis = state
+        given = trained_params(params, updates)
+        params, grads = (jax.tree.map(cast_like, tree, own.start) for tree in (given, updates))
+        sums = ModelSums.like(own.distance, extra_args.get("value"))
+        clock = Clock.of(smg, own, epochs, steps_per_epoch, **extra_args)
+        damping = clock.schedule * cast_like(value_at(rate_factor, own.total_steps), own.damping)
+        reach = _reach(clock.steps)
+        own = format_3.taken_over(smg, own, params, clock, full_beta)
 
-    # These three are computed apart. XLA would store a difference that several sums share.
-    @property
-    def way(self) -> optax.Updates:
-        return optax.tree.sub(self.params, self.start)
+        # 1. The estimate starts at the first step, and again when an array gets its first gradient.
+        is_first = own.total_steps == 0
+        had_gradient = basis[0].had_gradient if precondition else own.mean_square
+        wakes = _any_wakes(had_gradient, grads, sums) & ~is_first
+        own = own._replace(
+            start=choose(is_first | wakes, params, own.start),
+            distance=jnp.where(wakes, cast_like(initial_rate, own.distance), own.distance),
+            fade=jnp.where(wakes, 0, own.fade),
+        )
 
-    @property
-    def way_back(self) -> optax.Updates:
-        return optax.tree.sub(self.start, self.params)
+        # Steps 2 to 5 go entry by entry, along the parameters' own axes or in the eigenbases.
+        axes = (
+            EigenAxes(PreconditionedState(smg, own, *basis), grads, params, clock, sums)
+            if precondition
+            else OwnAxes(smg, own, grads, params, clock)
+        )
+        smg, own, grads = axes.smg, axes.own, axes.grads
 
-    @property
-    def is_at_start(self) -> optax.Updates:
-        return jax.tree.map(jnp.equal, self.params, self.start)
+        # 2. The direction. The first epoch's mean is mostly the way from the start, and is unused.
+        beta = cast_like(jnp.where(smg.epoch >= 2, full_beta, 0.0), own.beta)
+        next_smg, ended = with_gradient(smg, grads, steps_per_epoch, **extra_args)
+        # An epoch's last step uses the new anchor. To keep the old would cost a pass over memory.
+        anchor = choose(ended, mixed(beta, smg.anchor, next_smg.average), smg.anchor)
+        direction = mixed(beta, anchor, grads)
+
+        # 3. Its Nesterov momentum, and its mean square.
+        momentum = clock.averaged(own.momentum, direction, 1 / (1 - _MOMENTUM))
+        ahead = mixed(_MOMENTUM, momentum, direction)
+        squares = jax.tree.map(lambda x: (x * x.conj()).real, direction)
+        mean_square = clock.averaged(own.mean_square, squares, axes.window)
+        # In a long mean, a rare or first gradient would all but vanish, and throw its entry far.
+        least = jnp.where(wakes, 1, jnp.minimum(reach**2, 1 / SQUARE_STEPS))
+        mean_square = jax.tree.map(jnp.maximum, mean_square, scaled(least, squares))
+        mean_square = jax.tree.map(_without_underflow, mean_square, own.mean_square, direction)
+        scales = _scales(mean_square, sums)
+
+        # 4. Prodigy's estimate of the distance to the optimum, as the rate that covers it.
+        fade = own.fade * jnp.exp(-_FORGETTING / clock.steps)
+        gradient_sum = weighted(fade, own.gradient_sum, damping, grads)
+        gradient_sum = jax.tree.map(_unless_held, gradient_sum, own.gradient_sum, axes.is_at_start)
+        descent = fade * own.descent + damping * sums.dot(grads, axes.way_back)
+        estimate = reach * descent * inverse(sums.total(jnp.abs, gradient_sum))
+        growth = jnp.exp(jnp.maximum(_GROWTH / clock.steps, LEAST_GROWTH))
+        distance = jnp.clip(estimate, own.distance, growth * own.distance)
+
+        # 5. The step. An entry that has come far, as a small column's must, sets its own rate.
+        def rate(way: jax.Array) -> jax.Array:
+            own_rate = times(_PACE * reach, jnp.abs(way))
+            return times(damping, jnp.maximum(cast_like(distance, own_rate), own_rate))
+
+        steps = jax.tree.map(lambda w, s, m: -times(rate(w) * s, m), axes.way, scales, ahead)
+        steps = axes.turned_back(steps, damping * distance)
+
+        # 6. Rounding, weight decay and the prox concern the parameters themselves.
+        wanted = jax.tree.map(rate, optax.tree.sub(params, own.start))
+        rates = wanted if prox is None else jax.tree.map(rate, way_outwards(params, own.start))
+        rates = _above_resolution(rates, given, damping, clock.schedule)
+        steps = jax.tree.map(lambda x, r, w: times(r * inverse(w), x), steps, rates, wanted)
+        if not is_zero(weight_decay):
+            strength = value_at(weight_decay, own.total_steps)
+            steps = optax.tree.sub(steps, decay(params, rates, strength, mask))
+        if prox is not None:
+            # An entry without a gradient has a huge step size. Its first gradient may yet come.
+            is_early = clock.step <= jnp.minimum(axes.window, clock.steps / 2)
+            sizes = jax.tree.map(
+                lambda r, s, v: jnp.where(is_early & (v == 0), 0, r * s), rates, scales, mean_square
+            )
+            steps, pull = proximal_steps(prox, params, steps, sizes)
+            # The distance is to the optimum with the penalty, so the sums get its gradient too.
+            gradient_sum = weighted(1.0, gradient_sum, damping, pull)
+            descent += damping * sums.dot(pull, axes.way_back)
+
+        own = own._replace(
+            total_steps=optax.safe_increment(own.total_steps),
+            epoch_length=jnp.where(ended, smg.step + 1, own.epoch_length),
+            momentum=momentum,
+            mean_square=mean_square,
+            gradient_sum=gradient_sum,
+            descent=descent,
+            fade=(own.distance / distance) ** 2,
+            distance=distance,
+            damping=format_3.unmistakable(damping),
+            beta=beta,
+        )
+        state = axes.next_state(next_smg._replace(anchor=anchor), own, steps, given)
+        return jax.tree.map(cast_like, steps, updates), state
+
+    return optax.GradientTransformationExtraArgs(init, update)
 
 
-class Move(NamedTuple):
-    """Each entry's step is −rate · scale · ahead."""
-
-    rates: optax.Updates
-    scales: optax.Updates
-    ahead: optax.Updates
-
-    def steps(self) -> optax.Updates:
-        return jax.tree.map(lambda rate, scale, m: -times(rate * scale, m), *self)
-
-
-def advance(state: RuleState, inputs: Inputs) -> tuple[Move, RuleState]:
-    smg, own = state
-    grads, clock, sums = inputs.grads, inputs.clock, inputs.sums
-
-    # 1. The direction. The first epoch's mean is mostly the way from the start, and is unused.
-    beta = cast_like(beta_in(smg.epoch, inputs.full_beta), own.beta)
-    next_smg, ended = with_gradient(smg, grads, inputs.steps_per_epoch, **inputs.extra_args)
-    # An epoch's last step uses the new anchor. To keep the old one would cost a pass over memory.
-    anchor = choose(ended, mixed(beta, smg.anchor, next_smg.average), smg.anchor)
-    direction = mixed(beta, anchor, grads)
-
-    # 2. Its Nesterov momentum, and its mean square.
-    momentum = clock.averaged(own.momentum, direction, 1 / (1 - _MOMENTUM))
-    ahead = mixed(_MOMENTUM, momentum, direction)
-    squares = jax.tree.map(lambda x: (x * x.conj()).real, direction)
-    mean_square = clock.averaged(own.mean_square, squares, inputs.window)
-
-    # 3. Prodigy's estimate of the distance to the optimum.
-    fade = own.fade * jnp.exp(-_FORGETTING / clock.steps)
-    gradient_sum = weighted(fade, own.gradient_sum, clock.damping, grads)
-    gradient_sum = jax.tree.map(_unless_held, gradient_sum, own.gradient_sum, inputs.is_at_start)
-    descent = fade * own.descent + clock.damping * sums.dot(grads, inputs.way_back)
-    estimate = descent * inverse(sums.total(jnp.abs, gradient_sum))
-    growth = jnp.exp(jnp.maximum(_GROWTH / clock.steps, _PACE))
-    distance = jnp.clip(estimate, own.distance, growth * own.distance)
-
-    # 4. The step.
-    move = Move(rates_of(inputs.way, distance, clock), _scales(mean_square, sums), ahead)
-
-    next_own = own._replace(
-        total_steps=optax.safe_increment(own.total_steps),
-        epoch_length=jnp.where(ended, smg.step + 1, own.epoch_length),
-        momentum=momentum,
-        mean_square=mean_square,
-        gradient_sum=gradient_sum,
-        descent=descent,
-        fade=(own.distance / distance) ** 2,
-        distance=distance,
-        damping=clock.damping,
-        beta=beta,
-    )
-    return move, (next_smg._replace(anchor=anchor), next_own)
+def _check_arguments(
+    state: RuleState | PreconditionedState, params: optax.Params | None, precondition: bool
+) -> None:
+    if params is None:
+        raise ValueError("adaptive_smg needs the parameters: call update(grads, state, params).")
+    if (len(state) > 2) != precondition:
+        raise ValueError(
+            f"This state was made with precondition={not precondition}. Keep that option, or start "
+            "a new state with init."
+        )
 
 
-def beta_in(epoch: jax.Array, full_beta: ArrayLike) -> jax.Array:
-    return jnp.where(epoch >= 2, full_beta, 0.0)
+def _reach(steps: jax.Array) -> jax.Array:
+    """The rate at which a run of so many steps covers a distance of 1."""
+    return jnp.minimum(jnp.sqrt(_REFERENCE_STEPS / steps), steps / _STEPS_TO_RETURN)
 
 
-def rates_of(way: optax.Updates, distance: jax.Array, clock: Clock) -> optax.Updates:
-    """The distance sets them, unless an entry has come much further, as a small column's must."""
+def _any_wakes(had_gradient: optax.Updates, grads: optax.Updates, sums: ModelSums) -> jax.Array:
+    def wakes(had: jax.Array, grad: jax.Array) -> jax.Array:
+        return sums.any(grad) & ~sums.any(had)
 
-    def rate(own_way: jax.Array) -> jax.Array:
-        length = jnp.abs(own_way)
-        return times(clock.damping, jnp.maximum(cast_like(distance, length), _PACE * length))
+    return jnp.any(jnp.array(jax.tree.leaves(jax.tree.map(wakes, had_gradient, grads)), bool))
 
-    return jax.tree.map(rate, way)
+
+def _without_underflow(square: jax.Array, earlier: jax.Array, direction: jax.Array) -> jax.Array:
+    """So a mean square is 0 only if its entry has never had a gradient."""
+    return jnp.where((earlier != 0) | (direction != 0), jnp.maximum(square, tiny(square)), square)
+
+
+def _scales(mean_square: optax.Updates, sums: ModelSums) -> optax.Updates:
+    """1 / (√v + ε). As ε goes with v, the scale of the loss cancels."""
+
+    def root(square: jax.Array) -> jax.Array:
+        return jnp.sqrt(square + tiny(square))
+
+    # The root must come last. XLA copies a sum that ends in anything cheaper into every kernel.
+    mean = sums.total(lambda v: v, mean_square) / max(sums.size(mean_square), 1.0)
+    epsilon = _EPSILON * root(mean)
+    return jax.tree.map(lambda v: 1 / (root(v) + cast_like(epsilon, v)), mean_square)
 
 
 def _unless_held(total: jax.Array, earlier: jax.Array, is_at_start: jax.Array) -> jax.Array:
@@ -143,16 +228,15 @@ def _unless_held(total: jax.Array, earlier: jax.Array, is_at_start: jax.Array) -
     Its gradient says nothing of the distance that the others have to go. Its sum becomes the
     smallest number, which adds nothing but still tells that it has had a gradient.
     """
-    return jnp.where(is_at_start & (earlier != 0), float(jnp.finfo(total.dtype).tiny), total)
+    return jnp.where(is_at_start & (earlier != 0), tiny(total), total)
 
 
-def _scales(mean_square: optax.Updates, sums: ModelSums) -> optax.Updates:
-    """1 / (√v + ε). As ε goes with v, the scale of the loss cancels."""
+def _above_resolution(
+    rates: optax.Updates, params: optax.Params, damping: jax.Array, schedule: jax.Array
+) -> optax.Updates:
+    """A shorter step would be rounded away, as in half precision, and the distance never grow.
 
-    def root(square: jax.Array) -> jax.Array:
-        return jnp.sqrt(square + jnp.finfo(square.dtype).tiny)
-
-    # The root must come last. XLA copies a sum that ends in anything cheaper into every kernel.
-    mean = sums.total(lambda v: v, mean_square) / max(sums.count(mean_square), 1)
-    epsilon = _EPSILON * root(mean)
-    return jax.tree.map(lambda v: 1 / (root(v) + cast_like(epsilon, v)), mean_square)
+    So `rate_factor` does not lower this bound, unless it is 0.
+    """
+    share = jnp.where(damping > 0, jnp.maximum(damping, schedule), 0)
+    return jax.tree.map(lambda r, w: jnp.maximum(r, times(share, resolution(w, r))), rates, params)

@@ -19,11 +19,12 @@ class AdaptiveState(NamedTuple):
         epoch_length: The number of updates in the last epoch.
         momentum: A short average of SMG's direction.
         mean_square: A long average of its square.
-        start: The parameters at the first update.
+        start: The parameters at the first update, or when an array last got its first gradient.
         gradient_sum: A fading sum of the gradients, weighted by `damping` and the squared distance.
         descent: The sum of ⟨gradient, start − parameters⟩ with the same weights.
         fade: The factor that brings both sums to units of the next weight, and so keeps them small.
-        distance: The largest descent / ‖gradient_sum‖₁ so far, within a limit on its growth.
+        distance: The rate before `damping`. It is the largest descent / ‖gradient_sum‖₁ since
+            `start`, scaled to the run's length, and within a limit on its growth.
         damping: The schedule times `rate_factor`, at the last update.
         beta: The anchor's share of the last update's direction.
     """
@@ -44,7 +45,7 @@ class AdaptiveState(NamedTuple):
     def rate(self) -> jax.Array:
         """The rate of the last update, comparable to the learning rate of `optax.adamw`.
 
-        An entry that has come over 33 times as far as `distance` gets a higher one.
+        An entry that has come over ten times the estimated distance gets a higher one.
         """
         return self.damping * self.distance
 
