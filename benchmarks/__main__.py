@@ -26,7 +26,7 @@ _GROUPS = {
     "optimizers": [
         Part("networks", "validation loss on five real networks", 60, "network data"),
         Part("preconditioned", "precondition=True on real networks", 60, "network data"),
-        Part("small_jobs", "final loss on 63 small jobs and a stream", 30, _LIBSVM),
+        Part("small_jobs", "final loss on 78 small jobs and a stream", 35, _LIBSVM),
         Part("update", "the time of one update, and of compiling it", 2),
         Part("stability", "the gap against β, with and without anchor_decay", 1, _LIBSVM),
         Part("penalties", "proximal SMG beside proximal SGD", 5, _LIBSVM),

@@ -27,12 +27,17 @@ def _stream(name: str, build: Callable[[int], Problem], steps: int, epoch: int) 
     return Job(name, lambda: build(rows), _STREAM_BATCH, epochs=1, stream_epoch=epoch)
 
 
+def _two_scales(loss: str, ratio: int) -> Job:
+    name = f"{loss}, scales {ratio:,} times apart"
+    return Job(name, lambda: tables.two_scales(loss, ratio), 32, 50)
+
+
 def _near(job: Job, distance: float) -> Job:
     name = f"{job.name}, from {distance:.0%} off the optimum"
     return job._replace(name=name, build=lambda: job.build().near_optimum(distance))
 
 
-_ALL = [
+_ORDINARY = [
     _linear("logistic", "australian", 16, 60),
     _linear("logistic", "breast_cancer", 32, 100),
     _linear("logistic", "german.numer", 32, 40),
@@ -112,10 +117,31 @@ _ALL = [
     _near(Job("Gaussian, uneven noise", fits.uneven_noise, 32, 5), distance=0.01),
     _near(Job("Weibull, age in years", fits.survival, 64, 10), distance=0.05),
 ]
+_EXTREME = [
+    # Runs of 16 to 40 steps.
+    _linear("squared", "housing_scale", None, 20, scaled=True),
+    _linear("logistic", "heart_scale", None, 16),
+    _linear("softmax", "iris", 32, 8, scaled=True),
+    _linear("logistic", "breast_cancer", 64, 4, scaled=True),
+    _mlp("digits", (64, 64, 10), 128, 3),
+    _linear("squared", "housing_scale", 32, 2),
+    Job("Gaussian, uneven noise", fits.uneven_noise, None, 40),
+    Job("fine-tuning, moved digits", lambda: networks.fine_tuning("moved"), 32, 1),
+    _linear("softmax", "digits", None, 30),
+    # Scales far apart, and rare features.
+    _two_scales("squared", 2000),
+    Job("embeddings, noisy ratings", networks.noisy_ratings, 32, 10),
+    _two_scales("logistic", 5000),
+    _linear("logistic", "w8a", 1, 8),
+    _linear("logistic", "mushrooms", 1, 5),
+    _linear("logistic", "a9a", 1, 8),
+]
 # Every third job is set aside: no constant of `adaptive_smg` was chosen by it.
 JOBS = {
-    "design": [job for number, job in enumerate(_ALL) if number % 3 != 2],
-    "set aside": _ALL[2::3],
+    "design": [job for number, job in enumerate(_ORDINARY) if number % 3 != 2],
+    "set aside": _ORDINARY[2::3],
+    "extreme, design": [job for number, job in enumerate(_EXTREME) if number % 3 != 2],
+    "extreme, set aside": _EXTREME[2::3],
 }
 ONE_STREAM = [
     _stream("tanh MLP, ripples", networks.ripples, 4000, epoch) for epoch in (1, 4, 100, 4000)

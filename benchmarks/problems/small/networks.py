@@ -84,6 +84,23 @@ def ratings() -> Problem:
     return Problem(lambda key: _normal(key, **shapes), loss, (users, items, stars), True)
 
 
+def noisy_ratings() -> Problem:
+    """One with noise, biases and a penalty, in which a rare row gains nothing by running off."""
+    rng = np.random.default_rng(16)
+    users, items = (800 ** rng.random((2, 16_000))).astype(int) - 1
+    left, right, bias = rng.normal(0, 0.6, (3, 800, 2))
+    stars = 3 + bias[items, 0] + (left[users] * right[items]).sum(1) + rng.normal(0, 0.5, 16_000)
+
+    def loss(p: optax.Params, batch: Batch) -> jax.Array:
+        user, item = p["users"][batch[0]], p["items"][batch[1]]
+        errors = p["mean"] + p["bias"][batch[1]] + (user * item).sum(1) - batch[2]
+        return jnp.mean(errors**2 + 0.05 * (user**2 + item**2).sum(1))
+
+    shapes: dict[str, Any] = {"users": (0.1, (800, 4)), "items": (0.1, (800, 4))}
+    shapes |= {"bias": (0.0, (800,)), "mean": (0.0, ())}
+    return Problem(lambda key: _normal(key, **shapes), loss, (users, items, stars), True)
+
+
 def bag_of_words() -> Problem:
     def loss(p: optax.Params, batch: Batch) -> jax.Array:
         hidden = (p["words"][batch[0] % 2000] * batch[1][..., None]).sum(axis=1)

@@ -62,6 +62,20 @@ def correlated(loss_name: str, rows: int) -> Problem:
     return linear(loss_name, X, scores if loss_name == "squared" else (scores > 0).astype(int))
 
 
+def two_scales(loss_name: str, ratio: float) -> Problem:
+    """The second half of the weights must grow `ratio` times as large as the first."""
+    rng = np.random.default_rng(15)
+    X = rng.normal(size=(600, 12))
+    scores = X @ rng.normal(size=12) + 0.3 * rng.logistic(size=600)
+    y = scores if loss_name == "squared" else (scores > 0).astype(int)
+    units = np.repeat([100, 100 / ratio], 6)
+
+    def loss(w: jax.Array, batch: Batch) -> jax.Array:
+        return _LOSSES[loss_name](batch[0] @ w, batch[1]).mean()
+
+    return Problem(lambda _: jnp.zeros(12), loss, (X * units, y))
+
+
 def outliers() -> Problem:
     rng = np.random.default_rng(2)
     X = rng.standard_t(3, (3000, 20)) * np.geomspace(0.1, 10, 20)
