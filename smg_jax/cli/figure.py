@@ -17,8 +17,8 @@ COLOURS = {
     "sgdm": "#009E73",
     "adam": "#CC79A7",
     "nasg": "#555",
-    "auto": "#000",
-    "adaptive": "#E69F00",
+    "auto": "#E69F00",
+    "adaptive": "#000",
 }
 
 

@@ -20,12 +20,12 @@ DEFAULT_RUN_L2 = 1e-2
 
 @dataclasses.dataclass(frozen=True)
 class Settings:
-    """The defaults are the paper's, but for the methods `auto` and `adaptive`."""
+    """The defaults are the paper's, but for the method `adaptive`."""
 
     epochs: int = 100
     seeds: int = 3
     seed: int = 0
-    methods: tuple[str, ...] = ("smg", "sgd", "sgdm", "adam", "auto", "adaptive")
+    methods: tuple[str, ...] = ("smg", "sgd", "sgdm", "adam", "adaptive")
     rates: tuple[float, ...] = (0.1, 0.01, 0.001)
     adam_rates: tuple[float, ...] = (0.01, 0.001, 0.0001)
     beta: float = 0.5

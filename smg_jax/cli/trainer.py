@@ -66,7 +66,7 @@ class Trainer:
             "adam": lambda learning_rate: optax.adam(learning_rate, b1=0.9, b2=0.999),
             "nasg": nasg,
             "auto": lambda: auto_smg(settings.epochs),
-            "adaptive": lambda: adaptive_smg(settings.epochs),
+            "adaptive": adaptive_smg,
         }
         problem = self._loss, jnp.zeros(self.width, jnp.float32), self._data
         return functools.partial(

@@ -56,10 +56,12 @@ def test_without_arguments_it_runs_offline_and_quietly(command):
     found = results()
     assert (found["format_version"], list(found["methods"])) == (
         1,
-        ["smg", "sgd", "sgdm", "adam", "auto", "adaptive"],
+        ["smg", "sgd", "sgdm", "adam", "adaptive"],
     )
     assert found["reference_loss"] > 0.01
-    assert found["methods"]["auto"]["train_loss"][-1] < found["methods"]["smg"]["train_loss"][-1]
+    assert (
+        found["methods"]["adaptive"]["train_loss"][-1] < found["methods"]["smg"]["train_loss"][-1]
+    )
     assert "not the paper's" in out
     for curves in found["methods"].values():
         assert len(curves["train_loss"]) == 100
@@ -95,7 +97,7 @@ def test_a_very_wide_file_skips_the_dense_methods(command):
     out, _ = command("compare", "wide", "--epochs", "2", "--seeds", "1")
     assert (list(results()["methods"]), list(results()["skipped"])) == (
         ["smg", "sgd"],
-        ["sgdm", "adam", "auto", "adaptive"],
+        ["sgdm", "adam", "adaptive"],
     )
     assert "Adam skipped: it updates all 100,000 weights" in out
     assert "training accuracy" in out
