@@ -17,6 +17,6 @@ nav:
   - Optimizers: [optimizer.md, choosing.md, adaptive.md, preconditioning.md, stages.md]
   - Training: [training.md, sweeps.md, networks.md]
   - The paper: [experiment.md, theory.md, paper.md]
-  - Further: [auto.md, penalties.md, checkpoints.md, scaling.md]
+  - Further: [penalties.md, checkpoints.md, scaling.md]
   - Linear models: [linear.md, linear-smg.md, command.md, data.md]
   - Reference: [performance.md, api.md, development.md]

@@ -15,6 +15,7 @@ __all__ = [
     "auto_smg",
     "datasets",
     "epoch_order",
+    "eval_params",
     "fit",
     "linear",
     "nasg",
@@ -40,10 +41,12 @@ if TYPE_CHECKING:
     from smg_jax.training.stopping import stop_on_anchor_norm, stop_on_prox_residual
     from smg_jax.transforms.adaptive import adaptive_smg
     from smg_jax.transforms.auto import auto_smg
+    from smg_jax.transforms.evaluation import eval_params
     from smg_jax.transforms.nasg import nasg, nasg_eval_params
     from smg_jax.transforms.smg import SMGState, scale_by_smg, smg
 else:
-    # These load when the first of them is used, so that the command's help needn't wait for JAX.
+    # Each loads when it is first used. So the command's help needn't wait for JAX, and the
+    # optimizers do not depend on what the training loop needs of it.
     _HOMES = {
         "ConvergenceWarning": "_base.warnings",
         "Result": "training.results",
@@ -53,6 +56,7 @@ else:
         "adaptive_smg": "transforms.adaptive",
         "auto_smg": "transforms.auto",
         "epoch_order": "shuffling.orders",
+        "eval_params": "transforms.evaluation",
         "fit": "training.fit",
         "nasg": "transforms.nasg",
         "nasg_eval_params": "transforms.nasg",
@@ -69,10 +73,12 @@ else:
     def __getattr__(name: str) -> object:
         if name in _MODULES:
             return _load(name)
-        if name not in _HOMES and name not in _FOLDERS:
+        if name in _HOMES:
+            return getattr(_load(_HOMES[name]), name)
+        if name not in _FOLDERS:
             raise AttributeError(f"module 'smg_jax' has no attribute {name!r}")
-        for public, home in _HOMES.items():
-            globals()[public] = getattr(_load(home), public)
+        for home in _HOMES.values():
+            _load(home)
         return globals()[name]
 
     def _load(module: str) -> object:

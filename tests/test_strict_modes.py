@@ -65,6 +65,29 @@ def test_estimates(data):
     assert estimate == pytest.approx((P.X**2).sum(axis=1).max(), rel=1e-5)
 
 
+def test_under_a_transfer_guard():
+    problem, options = (P.loss, *jax.device_put((P.start, P.data))), {"epochs": 2, "key": key()}
+    expected = fit(*problem, smg(0.1), **options).params
+    with jax.transfer_guard("disallow"):
+        single = fit(*problem, smg(0.1), eval_data=problem[2], patience=3, **options)
+        runs = sweep(*problem, smg, {"learning_rate": [0.1]}, **options)
+    assert_close([single.params, runs.params[0, 0]], [expected] * 2)
+
+
+def test_the_optimizers_need_none_of_jaxs_internals():
+    script = """
+import sys, jax, optax, jax.extend.core, jax.interpreters
+vars(jax.extend.core).pop("ClosedJaxpr", None)
+vars(jax.interpreters).pop("partial_eval", None)
+sys.modules["jax.interpreters.partial_eval"] = None
+import smg_jax
+for optimizer in smg_jax.smg(0.1, 1), smg_jax.adaptive_smg(1, 1), smg_jax.nasg(0.1, 1):
+    w = jax.numpy.ones(2)
+    print(bool((jax.jit(optimizer.update)(w, optimizer.init(w), w)[0] < 0).all()))
+"""
+    assert run_python("-c", script)[0].split() == ["True"] * 3
+
+
 def test_importing_loads_no_extra_starts_no_backend_and_changes_no_setting():
     script = """
 import sys, jax, optax

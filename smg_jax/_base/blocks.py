@@ -8,18 +8,9 @@ import jax.numpy as jnp
 from smg_jax._base.dtypes import cast_like
 from smg_jax._base.types import Batch, Dataset, Tree
 
-_BLOCK_ROWS = 1024
-_BLOCK_BYTES = 4 << 20
-
 
 def row_bytes(data: Dataset) -> int:
     return max(sum(x.size // len(x) * x.dtype.itemsize for x in jax.tree.leaves(data)), 1)
-
-
-def _block_rows(data: Dataset) -> int:
-    first = jax.tree.leaves(data)[0]
-    rows = max(min(_BLOCK_ROWS, _BLOCK_BYTES // row_bytes(data), len(first)), 1)
-    return rows + -rows % _explicit_shards(first)
 
 
 def _explicit_shards(array: jax.Array) -> int:
@@ -41,9 +32,17 @@ def _block(data: Dataset, first: jax.Array | int, rows: int) -> Batch:
     return jax.tree.map(of, data)
 
 
-def mean_over_blocks(function: Callable[[Batch, jax.Array | int], Tree], data: Dataset) -> Tree:
-    """The mean of `function(block, number)`, a pytree, with each block weighted by its rows."""
-    size, rows = len(jax.tree.leaves(data)[0]), _block_rows(data)
+def mean_over_blocks(
+    function: Callable[[Batch, jax.Array | int], Tree], data: Dataset, rows: int | None
+) -> Tree:
+    """The mean of `function(block, number)`, a pytree, with each block weighted by its rows.
+
+    Without `rows`, all the data is one block.
+    """
+    if rows is None:
+        return function(data, 0)
+    first = jax.tree.leaves(data)[0]
+    size, rows = len(first), rows + -rows % _explicit_shards(first)
     earlier = (size - 1) // rows
 
     def extend(mean: Tree, number: jax.Array) -> tuple[Tree, None]:

@@ -1,5 +1,6 @@
 """Checks a pytree of examples."""
 
+import reprlib
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
@@ -37,6 +38,36 @@ def with_arrays(data: PyTree, name: str, *, keep_text: bool = False) -> PyTree:
 
     has_frames = any(hasattr(leaf, "iloc") for leaf in jax.tree.leaves(data, _is_whole))
     return jax.tree.map_with_path(convert, data, is_leaf=_is_whole) if has_frames else data
+
+
+def with_columns_of(data: Dataset, eval_data: PyTree) -> PyTree:
+    """`eval_data`, with the columns of each frame in the order that they have in `data`."""
+    trained = {
+        path: list(leaf.columns)
+        for path, leaf in jax.tree.leaves_with_path(data, is_leaf=_is_whole)
+        if _is_frame(leaf)
+    }
+
+    def matched(path: jax.tree_util.KeyPath, leaf: Any) -> object:
+        own = list(leaf.columns) if _is_frame(leaf) else None
+        if own is None or own == trained.get(path):
+            return leaf
+        for columns in filter(None, [trained.get(path), *trained.values()]):
+            if len(own) == len(set(own)) == len(columns) and set(own) == set(columns):
+                return leaf[columns]
+        columns = trained.get(path, [])
+        if any(name in columns and columns[at : at + 1] != [name] for at, name in enumerate(own)):
+            raise ValueError(
+                f"eval_data{jax.tree_util.keystr(path)} has the columns {reprlib.repr(own)}, but "
+                f"data has {reprlib.repr(columns)}. Select the same columns in both."
+            )
+        return leaf
+
+    return jax.tree.map_with_path(matched, eval_data, is_leaf=_is_whole) if trained else eval_data
+
+
+def _is_frame(leaf: object) -> bool:
+    return hasattr(leaf, "iloc") and hasattr(leaf, "columns")
 
 
 def _numbers_of(frame: Any) -> np.ndarray:

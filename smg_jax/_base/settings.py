@@ -13,3 +13,7 @@ def setting(name: str) -> Any:
 def cpu_is_default() -> bool:
     chosen = setting("jax_default_device") or jax.default_backend()
     return getattr(chosen, "platform", chosen) == "cpu"
+
+
+def on_one_cpu() -> bool:
+    return cpu_is_default() and jax.device_count("cpu") == 1

@@ -1,4 +1,4 @@
-"""Parameters as Equinox passes them: a whole model, of which only some leaves are trained."""
+"""Trees of parameters. Equinox passes a whole model, of which only some leaves are trained."""
 
 import jax
 import jax.numpy as jnp
@@ -23,3 +23,8 @@ def inexact_params(params: optax.Params) -> optax.Params:
 
     inexact = jax.tree.map(lambda leaf: None if is_discrete(leaf) else leaf, params)
     return inexact if jax.tree.leaves(inexact) else params
+
+
+def on_leading_axes(values: jax.Array, leaf: jax.Array) -> jax.Array:
+    """Shapes a value for each of a sweep's members so that it broadcasts against their leaf."""
+    return values.reshape(values.shape + (1,) * (leaf.ndim - values.ndim))

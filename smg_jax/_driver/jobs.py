@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from smg_jax._base.trees import on_leading_axes
 from smg_jax._base.types import Array, Metrics, PyTree, Shapes
 from smg_jax._driver.devices import DataLayout
 
@@ -32,10 +33,6 @@ class Method(Protocol):
 class Align(Protocol):
     def __call__(self, flags: jax.Array, leaf: jax.Array, /) -> jax.Array:
         """Shapes the members' flags so that they broadcast against a leaf of the state."""
-
-
-def on_leading_axes(flags: jax.Array, leaf: jax.Array) -> jax.Array:
-    return flags.reshape(flags.shape + (1,) * (leaf.ndim - flags.ndim))
 
 
 class Status(NamedTuple):

@@ -13,7 +13,7 @@ from jax import lax
 from jax.extend import core
 
 from smg_jax._xla.fallback import workaround
-from smg_jax._xla.jaxprs import Trace, opened
+from smg_jax._xla.jaxprs import Trace, is_trace, opened
 
 # Inside any other, such as shard_map, a convolution may mean more than we know.
 _CALLS = {"jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2", "scan", "while"}
@@ -29,7 +29,7 @@ def _rewritten(node: Any) -> Any:
     if isinstance(node, core.Jaxpr):
         equations = list(map(_rewritten_equation, node.eqns))
         return node if _are_same(equations, node.eqns) else node.replace(eqns=equations)
-    if hasattr(node, "eqns"):
+    if is_trace(node):
         inner = _rewritten(opened(node))
         return node if inner is opened(node) else node.replace(jaxpr=inner)
     return node

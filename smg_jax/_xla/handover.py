@@ -9,10 +9,10 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from smg_jax._base.settings import on_one_cpu
 from smg_jax._base.types import Tree
 from smg_jax._xla.control import Flag, choose
 from smg_jax._xla.fallback import workaround
-from smg_jax._xla.one_kernel import on_one_cpu
 
 # Below this many elements the arrays stay in cache, and a select is the cheaper way.
 _SWAP_FROM_SIZE = 1 << 17

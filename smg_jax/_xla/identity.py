@@ -15,7 +15,7 @@ import numpy as np
 from jax.extend import core
 
 from smg_jax._xla.fallback import workaround
-from smg_jax._xla.jaxprs import Trace, evaluate, opened
+from smg_jax._xla.jaxprs import Trace, evaluate, is_trace, opened
 
 # Their rules run only under a caller's transformation, where nothing is cached.
 _CUSTOM_DERIVATIVES = {"custom_jvp_call", "custom_vjp_call"}
@@ -98,7 +98,7 @@ class _Reader:
             return self._value(node)
         if isinstance(node, tuple | list):
             return list(map(self._any, node))
-        if isinstance(node, core.Jaxpr | core.ClosedJaxpr):
+        if is_trace(node):
             constants = list(map(_array_digest, getattr(node, "consts", ())))
             return constants, self.jaxpr(opened(node))
         return _array_digest(node)

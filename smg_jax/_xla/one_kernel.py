@@ -19,7 +19,7 @@ import jax
 from jax.extend import core
 from jax.typing import ArrayLike
 
-from smg_jax._base.settings import cpu_is_default
+from smg_jax._base.settings import on_one_cpu
 from smg_jax._base.types import Array, PyTree, Shapes, Tree
 from smg_jax._xla import variance
 from smg_jax._xla.fallback import workaround
@@ -64,10 +64,6 @@ def scan(
 def count_up(stop: jax.Array, body: Callable[[jax.Array, Tree], Tree], carry: Tree) -> Tree:
     """`jax.lax.fori_loop` from 0, as one kernel where possible."""
     return one_kernel(functools.partial(jax.lax.fori_loop, stop.dtype.type(0), stop, body), carry)
-
-
-def on_one_cpu() -> bool:
-    return cpu_is_default() and jax.device_count("cpu") == 1
 
 
 def read(array: Array, index: ArrayLike) -> jax.Array:

@@ -11,6 +11,7 @@ from collections.abc import Callable, Hashable
 from typing import Generic, NamedTuple, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
 
@@ -19,7 +20,7 @@ from smg_jax._base.types import Array, PyTree, Shapes
 from smg_jax._xla.convolutions import with_quick_convolutions
 from smg_jax._xla.fallback import is_on
 from smg_jax._xla.identity import lowered_text, whole_record
-from smg_jax._xla.jaxprs import Trace, evaluate, holds_arrays, inputs_behind
+from smg_jax._xla.jaxprs import Trace, evaluate, holds_arrays, inputs_behind, opened
 
 Results = TypeVar("Results")
 
@@ -74,6 +75,14 @@ class Staged(NamedTuple, Generic[Results]):
     def has_effects(self) -> bool:
         """Whether a call does more than return, as with `jax.debug.print`."""
         return bool(self.operations.trace.effects)
+
+    @property
+    def resolution(self) -> float:
+        """That of the coarsest floats that it computes with."""
+        equations = opened(self.operations.trace).eqns
+        dtypes = {getattr(x.aval, "dtype", bool) for step in equations for x in step.outvars}
+        floats = [dtype for dtype in dtypes if jnp.issubdtype(dtype, jnp.floating)]
+        return max((float(jnp.finfo(dtype).eps) for dtype in floats), default=0.0)
 
     def __call__(self, *args: PyTree) -> Results:
         operations, mesh = self.operations, self.operations.mesh

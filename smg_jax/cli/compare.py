@@ -8,7 +8,6 @@ from collections.abc import Iterator
 import numpy as np
 import optax
 
-from smg_jax import nasg_eval_params
 from smg_jax.cli.inputs import Inputs
 from smg_jax.cli.progress import progress
 from smg_jax.cli.settings import LABELS, RATE_FREE, Settings
@@ -101,7 +100,7 @@ def _tune(
     losses, accuracies = np.full((2, *shape, settings.epochs), np.inf)
 
     def measure(result: SweepResult) -> None:
-        weights, epoch = _weights(method, result), result.history["loss"].shape[-1] - 1
+        weights, epoch = _weights(result), result.history["loss"].shape[-1] - 1
         for config, seed in np.ndindex(shape):
             point = weights[config, seed].astype(np.float64)
             losses[config, seed, epoch] = objective.value(point)
@@ -117,9 +116,9 @@ def _tune(
     best = int(final.argmin())
     if not np.isfinite(final[best]):
         return None
-    return Curves(rates[best], losses[best], accuracies[best], _weights(method, result)[best])
+    return Curves(rates[best], losses[best], accuracies[best], _weights(result)[best])
 
 
-def _weights(method: str, result: SweepResult) -> np.ndarray:
-    params = nasg_eval_params(result.state.opt_state) if method == "nasg" else result.params
+def _weights(result: SweepResult) -> np.ndarray:
+    params = result.params
     return np.asarray(params.weights if isinstance(params, Model) else params)

@@ -133,7 +133,8 @@ def _fit(parser: _Parser) -> None:
     option("--out", metavar="MODEL", default="model.npz", help="the model's file")
     _training(option)
     option("--loss", choices=LOSS_NAMES, default="logistic", help="squared is for regression")
-    option("--fit-intercept", action="store_true", help="also learn an unpenalised intercept")
+    switch = argparse.BooleanOptionalAction
+    option("--fit-intercept", action=switch, default=True, help="learn an unpenalised intercept")
 
     group, defaults = parser.add_argument_group("the solver, which needs no tuning"), SOLVER_OPTIONS
     option = functools.partial(_option, group, action=_Given)

@@ -27,7 +27,6 @@ ClassWeights = Sequence[tuple[float, float] | Literal["balanced"]] | None
 _RELATIVE_RATES = (3.0, 0.3, 0.03, 0.003)
 # Far from the optimum is above it by this share of its loss, and this share of the loss at zero.
 _FAR, _FAR_OF_FIRST = 0.02, 0.001
-_CLEARLY_LOWER = 0.1  # The share of the loss that makes an intercept worth a warning.
 _WORDING = Wording("The solver", "--l2", "--max-epochs", "--tol")
 
 
@@ -44,7 +43,6 @@ def solve(
         result = solve_checked(checked_matrix(X), y, weights, None, watched)
     if result.diverged:
         raise ValueError("The solver overflowed. Scale the features and the labels.")
-    _suggest_an_intercept(inputs, result, settings, weights)
     model, ending = result.params, "Converged" if result.converged else "Not converged"
     loss = result.history["loss"][-1]
     summary = f"{ending} after {result.epochs_run} epochs, training loss {loss:.6g}"
@@ -79,10 +77,7 @@ def fit_best(
     models = {rates[i]: result.params.member(i) for i, bad in enumerate(diverged) if not bad}
     losses = {rate: value(model) for rate, model in models.items()}
     rate, loss = min(losses.items(), key=lambda item: item[1])
-    settings = Settings(**problem)
-    rough = _roughly_solved(inputs, settings)
-    _suggest_an_intercept(inputs, rough, settings, None)
-    reachable = value(rough.params)
+    reachable = value(_roughly_solved(inputs, Settings(**problem)).params)
     first = objective.value(np.zeros((len(objective.penalty), objective.targets.outputs)))
     if loss - reachable > _FAR * reachable + _FAR_OF_FIRST * first:
         warn(
@@ -94,31 +89,12 @@ def fit_best(
     return models[rate], f"Rate {rate:g}, training loss {loss:.6g}"
 
 
-def _roughly_solved(
-    inputs: Inputs,
-    settings: Settings,
-    weights: np.ndarray | None = None,
-    start: linear.Model | None = None,
-) -> linear.SolveResult:
+def _roughly_solved(inputs: Inputs, settings: Settings) -> linear.SolveResult:
     X, y = inputs.train
     rough = settings._replace(tol=1e-2, max_epochs=30)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)  # Any lower loss proves the point.
-        return solve_checked(checked_matrix(X), y, weights, start, rough)
-
-
-def _suggest_an_intercept(
-    inputs: Inputs, result: linear.SolveResult, settings: Settings, weights: np.ndarray | None
-) -> None:
-    if settings.fit_intercept or not result.converged:
-        return
-    other = _roughly_solved(inputs, settings._replace(fit_intercept=True), weights, result.params)
-    without, with_one = (run.history["loss"][-1] for run in (result, other))
-    if with_one < (1 - _CLEARLY_LOWER) * without:
-        warn(
-            f"An intercept would lower the training loss from {without:.4g} to {with_one:.4g}, "
-            f"with training {score(other.params, inputs.train)}. Add --fit-intercept."
-        )
+        return solve_checked(checked_matrix(X), y, None, None, rough)
 
 
 def _row_weights(y: np.ndarray, class_weight: ClassWeights, loss: str) -> np.ndarray:

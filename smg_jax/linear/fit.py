@@ -8,7 +8,7 @@ from typing import Unpack
 
 from jax.typing import ArrayLike
 
-from smg_jax._base.checks import positive_integer
+from smg_jax._base.checks import is_traced, positive_integer
 from smg_jax._base.choices import LossName
 from smg_jax._base.types import PRNGKey
 from smg_jax._base.warnings import each_topic_once
@@ -180,7 +180,8 @@ def sweep(
         grouped = LinearGroups(runs, groups, configs, seed_keys(key, seeds), earlier)
         jobs = grouped.jobs(options["state"] if earlier is None else earlier.state())
         salvage = functools.partial(grouped.finish, may_stay_apart=True)
-        return drive(jobs, hooks, Ending(grouped.finish, grouped.diagnose, salvage), rescue)
+        result = drive(jobs, hooks, Ending(grouped.finish, salvage=salvage), rescue)
+        return result if is_traced(result) else grouped.diagnosed(result)
 
 
 def _check_names(configs: list[Config], static: Collection[str]) -> None:

@@ -3,16 +3,18 @@
 import dataclasses
 from typing import NamedTuple
 
+import numpy as np
+
 from smg_jax._base.types import PRNGKey, PyTree
 from smg_jax._driver.jobs import EpochJob, Outcome
 from smg_jax.linear.job import LinearRun
-from smg_jax.sweeps.diagnosis import check_outcome
+from smg_jax.sweeps.diagnosis import check_outcome, with_blow_ups
 from smg_jax.sweeps.grid import Config, varies
 from smg_jax.sweeps.joining import Piece, join, saved_rows
 from smg_jax.sweeps.results import SweepResult
 from smg_jax.sweeps.resuming import Earlier
+from smg_jax.training.loss import Variables
 from smg_jax.training.objective import Caveats
-from smg_jax.training.probes import StartLoss
 
 
 class LinearGroups(NamedTuple):
@@ -28,10 +30,10 @@ class LinearGroups(NamedTuple):
         return [self._job(run, rows, state) for run, rows in zip(self.runs, self.rows, strict=True)]
 
     def finish(self, outcomes: list[Outcome], may_stay_apart: bool = False) -> SweepResult:
-        pieces = [
-            Piece(rows, *run.finish(outcome))
-            for run, rows, outcome in zip(self.runs, self.rows, outcomes, strict=True)
-        ]
+        pieces = []
+        for run, rows, outcome in zip(self.runs, self.rows, outcomes, strict=True):
+            outcome, model = run.finish(outcome)
+            pieces.append(Piece(rows, outcome, Variables(model, None)))
         result = join(pieces, self.keys, self.configs, None, may_stay_apart)
         if self.earlier is not None:
             records = [run.record_shapes() for run in self.runs]
@@ -39,12 +41,13 @@ class LinearGroups(NamedTuple):
         swept = (("loss", "l2"),) if varies("l2", self.configs) else ()
         return dataclasses.replace(result, caveats=Caveats(swept_options=swept))
 
-    def diagnose(self, result: SweepResult) -> None:
-        def start_of(config: int, seed: int) -> StartLoss:
-            pairs = zip(self.runs, self.rows, strict=True)
-            return next(run for run, rows in pairs if config in rows).facts().start_loss
-
-        check_outcome(result, start_of)
+    def diagnosed(self, result: SweepResult) -> SweepResult:
+        starts = np.empty(result.diverged.shape)
+        for run, rows in zip(self.runs, self.rows, strict=True):
+            starts[rows] = run.loss_at_zero()
+        result = with_blow_ups(result, starts)
+        check_outcome(result, starts)
+        return result
 
     def _job(self, run: LinearRun, rows: list[int], state: PyTree) -> EpochJob:
         seeds = len(self.keys)

@@ -32,12 +32,10 @@ from smg_jax.linear.state import to_iterate, to_state
 from smg_jax.shuffling.orders import Shuffle, checked_order, epoch_number, name_and_table
 from smg_jax.training.diagnosis import RunFacts
 from smg_jax.training.options import OrderOption
-from smg_jax.training.probes import StartLoss
-from smg_jax.training.results import Result, State, final_values
+from smg_jax.training.results import State
 from smg_jax.transforms.momentum import check_momentum
 
 _ITERATE = Iterate._make(Iterate._fields)  # For its structure alone.
-_SAMPLE_ROWS = 256
 
 
 class LinearConfig(NamedTuple):
@@ -123,16 +121,11 @@ class LinearRun:
         return outcome._replace(state=to_state(iterate, epoch)), model
 
     def facts(self) -> RunFacts:
-        estimate = self._loss_at_zero(stride=self._matrix.shape[0] // _SAMPLE_ROWS + 1)
-        start_loss = StartLoss(estimate, self._first_and_last_loss)
-        return RunFacts(start_loss, first_epoch=int(self._earlier_epochs.max()))
+        return RunFacts(self.loss_at_zero(), first_epoch=int(self._earlier_epochs.max()))
 
-    def _first_and_last_loss(self, result: Result) -> tuple[float, np.ndarray]:
-        """At batch size 1, the history's loss is a mean over all rows already."""
-        return self._loss_at_zero(stride=1), final_values(result, "loss")
-
-    def _loss_at_zero(self, stride: int) -> float:
-        targets = self._targets.values[::stride]
+    def loss_at_zero(self) -> float:
+        """It is the same for every class, so one row will do for a classifier."""
+        targets = self._targets.values[: None if self._shared.loss == "squared" else 1]
         margins = np.zeros((self._targets.outputs, len(targets)))
         return float(LOSSES[self._shared.loss].evaluate(np, margins, targets)[0].mean())
 

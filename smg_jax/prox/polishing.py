@@ -35,13 +35,18 @@ class _Point(NamedTuple):
 
 @releases_traces
 def polish(
-    loss_fn: LossFn, params: optax.Params, data: Dataset, prox: Prox, *, steps: int = 20
+    loss_fn: LossFn,
+    params: optax.Params,
+    data: Dataset,
+    prox: Prox,
+    *,
+    steps: int = 20,
+    batch_size: int | None = None,
 ) -> optax.Params:
     """Turns the noisy last iterate into one with the right zeros.
 
     It takes proximal gradient steps on the full loss, and keeps only those whose length is safe,
-    so loss plus penalty never rises. Each try reads the data once, at most 1,024 rows at a time.
-    It works under `jit` and `vmap`.
+    so loss plus penalty never rises. Each try reads the data once. It works under `jit` and `vmap`.
 
     Args:
         loss_fn: `loss_fn(params, batch)` is a batch's mean loss, without the penalty.
@@ -49,6 +54,8 @@ def polish(
         data: As for `fit`.
         prox: The penalty or constraint that training used.
         steps: The number of steps to keep.
+        batch_size: To save memory, takes the loss on so many rows at a time, and weights each
+            batch by its rows. That is the full loss only if `loss_fn` is a mean over rows.
 
     Returns:
         The new parameters.
@@ -59,13 +66,14 @@ def polish(
     data = checked_examples(data)
     params = strongly_typed(params)
     steps = positive_integer("steps", steps)
+    rows = None if batch_size is None else positive_integer("batch_size", batch_size)
 
     def evaluate(params: optax.Params, data: Dataset) -> _Point:
         def on_block(block: Batch, _: object) -> tuple[jax.Array, optax.Updates]:
             both = jax.value_and_grad(loss_fn)(params, block)
             return jax.tree.map(lambda x: cast(x.conj(), at_least_float32(x)), both)
 
-        loss, grads = mean_over_blocks(on_block, data)
+        loss, grads = mean_over_blocks(on_block, data, rows)
         return _Point(params, loss, grads)
 
     def trace(layout: DataLayout) -> tuple[Staged[_Point], Staged[optax.Params]]:

@@ -1,6 +1,8 @@
 """Applying a prox."""
 
-from collections.abc import Callable
+import contextlib
+import contextvars
+from collections.abc import Callable, Iterator
 from typing import TypeAlias
 
 import chex
@@ -22,6 +24,18 @@ Prox: TypeAlias = Callable[[optax.Params, StepSize], optax.Params]
 Mask: TypeAlias = PyTree | Callable[[optax.Params], PyTree] | None
 """Bools in a prefix of the parameters' tree, or a function that makes them."""
 
+_applied: contextvars.ContextVar[list[Prox]] = contextvars.ContextVar("applied")
+
+
+@contextlib.contextmanager
+def applied_proxes() -> Iterator[list[Prox]]:
+    """Collects those that an update applies. Inside a chain, nothing else shows them."""
+    token = _applied.set([])
+    try:
+        yield _applied.get()
+    finally:
+        _applied.reset(token)
+
 
 def proximal_updates(
     prox: Prox, params: optax.Params | None, steps: optax.Updates, rate: StepSize
@@ -31,6 +45,7 @@ def proximal_updates(
         raise ValueError(
             "With prox, update needs the parameters: call update(grads, state, params)."
         )
+    _applied.get([]).append(prox)
     params = trained_params(params, steps)
     moved = jax.tree.map(lambda param, step: param + cast_like(step, param), params, steps)
     return jax.tree.map(_update_towards, params, moved, _checked_prox(prox, moved, rate))

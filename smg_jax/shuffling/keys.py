@@ -35,6 +35,11 @@ def stream_key(key: PRNGKey, stream: Stream, index: ArrayLike = 0) -> PRNGKey:
     return jax.random.fold_in(jax.random.fold_in(key, np.uint32(stream)), index)
 
 
+def evaluation_key(kind: str) -> PRNGKey:
+    """The same for every epoch and every member, so that no comparison selects on its noise."""
+    return jax.random.key(np.uint32(Stream.EVALUATION), impl=kind)
+
+
 def on_default_device(key: PRNGKey) -> PRNGKey:
     """A copy of the key that is tied to no mesh or device, and so ties no result to one."""
     if is_transformed(key):

@@ -44,7 +44,7 @@ class Halving(NamedTuple):
                 "halving needs one monitor and direction for all configs. Take monitor and "
                 "maximize out of the grid."
             )
-        setup.objective.warn_if_doubtful(groups[0].run.record_shapes)
+        setup.objective.check_comparable(groups[0].run.record_shapes)
         return cls(factor, [cut for cut in cuts if cut > last_cut], before, setup.objective)
 
     def epoch_of_call(self, cut: int) -> int:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -10,7 +11,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from smg_jax._base.checks import is_traced
-from smg_jax._base.types import Array, Dataset, Metrics, PRNGKey
+from smg_jax._base.types import Array, Dataset, Metrics, Numbers, PRNGKey, PyTree, Shapes
 from smg_jax._driver.devices import DataLayout
 from smg_jax._driver.jobs import EpochJob, EpochRule, Members, Status, blank_record
 from smg_jax._xla.staging import Staged
@@ -20,11 +21,12 @@ from smg_jax.sweeps.grid import Config
 from smg_jax.sweeps.groups import Group
 from smg_jax.sweeps.histories import history_of
 from smg_jax.sweeps.joining import saved_rows, take_rows
-from smg_jax.sweeps.members import Origin, SideBySide
+from smg_jax.sweeps.members import Origin, SideBySide, each_member
 from smg_jax.sweeps.mesh import replicate
 from smg_jax.sweeps.results import SweepResult
 from smg_jax.sweeps.resuming import Earlier
 from smg_jax.training.loss import Variables
+from smg_jax.training.measures import ForEachMember, Results, rescored, sampled_loss
 from smg_jax.training.objective import Objective
 from smg_jax.training.problem import TrainingProblem
 from smg_jax.training.results import MonitoredState, State
@@ -54,6 +56,7 @@ class Chunk(NamedTuple):
 
     configs: list[int]
     job: EpochJob
+    for_each: ForEachMember
 
 
 @dataclasses.dataclass(frozen=True)
@@ -79,16 +82,40 @@ class GroupJobs:
             job = job._replace(epochs=epochs if end is None else min(end, epochs))
             if so_far is not None:
                 job = self._going_on(job, so_far, configs)
-            chunks.append(Chunk(list(dict.fromkeys(configs)), job))
+            for_each = self.for_each(self.group.numbers(positions))
+            chunks.append(Chunk(list(dict.fromkeys(configs)), job, for_each))
         return chunks
 
-    def first_variables(self, key: PRNGKey) -> Variables:
-        """Those of the seed with this key."""
-        origin = self._origin
-        if origin.init_params is None:
-            return origin.variables
-        like = origin.variables._replace(params=origin.init_params.shapes)
-        return self.setup.layout.call(Origin.variables_of, origin, key, like=like)
+    def check_rows(self) -> None:
+        """With each option at its largest, since a weight of 0 would hide its term."""
+        numbers = {name: np.abs(column).max(axis=0) for name, column in self.group.columns.items()}
+        variables = self.setup.problem.variables
+        if self.group.init_params is not None:
+            variables = variables._replace(params=self.group.init_params.shapes)
+        self.group.run.check_rows(numbers, variables)
+
+    def for_each(self, numbers: Numbers) -> ForEachMember:
+        """For trees with a row for each entry of `numbers`."""
+
+        def call(function: Callable[..., Results], *trees: PyTree, like: Shapes) -> Results:
+            arguments = function, self.group.run.epoch, numbers, *trees
+            return self.setup.layout.call(each_member, *arguments, like=like)
+
+        return call
+
+    def start_losses(self) -> np.ndarray:
+        """NaN where a rise of the loss says nothing."""
+        run, keys, rows = self.group.run, self.setup.keys, len(self.group.rows)
+        if not run.has_a_start:
+            return np.full((rows, len(keys)), np.nan)
+        arguments = self._origin, run.epoch, self.group.columns, rows, keys, self.setup.mesh
+        return np.asarray(self.setup.layout.call(Origin.losses, *arguments, like=0))
+
+    def end_losses(self, result: SweepResult) -> np.ndarray:
+        """On the rows of `start_losses`."""
+        state = self._own_part(result.state)
+        model = Variables(state.params, state.model_state)
+        return np.asarray(self.for_each(self.group.columns)(sampled_loss, model, like=0))
 
     @property
     def _origin(self) -> Origin:
@@ -101,7 +128,17 @@ class GroupJobs:
     def saved(self) -> State | None:
         """The group's part of the state from an earlier call."""
         state = self.setup.problem.state
-        return None if state is None else self._own_part(state)
+        if state is None:
+            return None
+        return rescored(self._own_part(state), self._last_record, self.for_each(self.group.columns))
+
+    @functools.cached_property
+    def _last_record(self) -> Metrics | None:
+        """That of each member's last epoch, if the sweep goes on from a result."""
+        if self.setup.earlier is None:
+            return None
+        last = self.setup.earlier.last_entries(self.group.rows, self.group.run.record_shapes)
+        return jax.tree.map(lambda x: x[:, :, 0], last)
 
     @functools.cached_property
     def first_status(self) -> Status:
@@ -116,17 +153,15 @@ class GroupJobs:
             return status._replace(stopped=stopped)
         before = earlier.status(rows)
         is_dropped = np.isin(rows, earlier.dropped)[:, None]
-        stopped = np.asarray(stopped) | is_dropped | (before.stopped & self._meets_rule(earlier))
+        stopped = np.asarray(stopped) | is_dropped | (before.stopped & self._meets_rule())
         return status._replace(diverged=before.diverged, stopped=stopped & ~before.diverged)
 
-    def _meets_rule(self, earlier: Earlier) -> np.ndarray | bool:
+    def _meets_rule(self) -> np.ndarray | bool:
         """What this call's `stop` says of each member's last epoch."""
         run = self.group.run
         if run.epoch.stop is None:
             return False
-        last = earlier.last_entries(self.group.rows, run.record_shapes)
-        record = jax.tree.map(lambda x: x[:, :, 0], last)
-        arguments = run.epoch.stop, record, self.saved, self.setup.mesh
+        arguments = run.epoch.stop, self._last_record, self.saved, self.setup.mesh
         return np.asarray(self.setup.layout.call(_verdicts, *arguments, like=0))
 
     @functools.cached_property

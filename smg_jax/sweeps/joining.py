@@ -6,7 +6,6 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jax.sharding import Mesh
 
 from smg_jax._base.checks import array_library
@@ -18,6 +17,7 @@ from smg_jax.sweeps.grid import Config
 from smg_jax.sweeps.histories import joined_histories, padded, rows_apart
 from smg_jax.sweeps.mesh import replicate, spread
 from smg_jax.sweeps.results import Configs, SweepResult
+from smg_jax.training.loss import Variables
 from smg_jax.training.results import MonitoredState, RunState, State, as_result
 from smg_jax.training.resuming import checked_state
 
@@ -27,7 +27,7 @@ class Piece(NamedTuple):
 
     configs: list[int]
     outcome: Outcome
-    params: optax.Params
+    output: Variables
 
 
 def saved_rows(state: PyTree, rows: list[int], shapes: State, axes: tuple[int, int]) -> State:
@@ -71,8 +71,10 @@ def join(
     history = padded(history, max(outcome.length or 0 for outcome in outcomes))
     joined = rows.stacked_or_apart if may_stay_apart else rows.stacked
     state = joined([outcome.state for outcome in outcomes])
-    params = joined([piece.params for piece in pieces])
-    whole = as_result(Outcome(state, history, status), params)
+    params = joined([piece.output.params for piece in pieces])
+    model_states = [piece.output.model_state for piece in pieces]
+    model_state = joined(model_states) if jax.tree.leaves(model_states) else model_states[0]
+    whole = as_result(Outcome(state, history, status), params, model_state)
     return SweepResult(**vars(whole), keys=keys, configs=Configs(configs))
 
 

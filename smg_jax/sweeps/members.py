@@ -1,6 +1,7 @@
 """Runs a sweep's members side by side, on one device or spread over a mesh."""
 
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -9,16 +10,17 @@ import optax
 from jax.sharding import Mesh
 from jax.sharding import PartitionSpec as P
 
-from smg_jax._base.types import Array, Numbers, PRNGKey, Tree
+from smg_jax._base.types import Array, Numbers, PRNGKey, PyTree, Tree
 from smg_jax._driver.jobs import EpochEnd
 from smg_jax._xla.control import map_with_keys
 from smg_jax._xla.programs import split_arrays
 from smg_jax._xla.staging import Staged
 from smg_jax.shuffling.keys import Stream, stream_key
 from smg_jax.shuffling.orders import Shuffle
-from smg_jax.sweeps.mesh import MEMBER_AXES, spread
+from smg_jax.sweeps.mesh import MEMBER_AXES, replicate, spread
 from smg_jax.training.epoch import EpochInputs, TracedEpoch
 from smg_jax.training.loss import Variables
+from smg_jax.training.measures import sampled_loss
 from smg_jax.training.results import State
 from smg_jax.training.tracing import FirstState
 
@@ -90,6 +92,18 @@ class Origin(NamedTuple):
         params = self.init_params(stream_key(key, Stream.INITIAL_PARAMS))
         return self.variables._replace(params=params)
 
+    def losses(
+        self, traced: TracedEpoch, numbers: Numbers, configs: int, keys: PRNGKey, mesh: Mesh | None
+    ) -> jax.Array:
+        """Each member's first loss, on a sample of rows."""
+
+        def one_seed(key: PRNGKey) -> jax.Array:
+            variables = self.variables_of(key)
+            each = jax.vmap(lambda own: sampled_loss(traced, own, variables), axis_size=configs)
+            return each(numbers)
+
+        return replicate(map_with_keys(one_seed, keys, keys).T, mesh)
+
     def states(self, numbers: Numbers, configs: int, keys: PRNGKey, mesh: Mesh | None) -> State:
         def one_seed(key: PRNGKey) -> State:
             variables = self.variables_of(key)
@@ -97,6 +111,17 @@ class Origin(NamedTuple):
             return each(numbers)
 
         return spread(_swap_axes(map_with_keys(one_seed, keys, keys)), mesh)
+
+
+def each_member(
+    function: Callable[..., Tree], traced: TracedEpoch, numbers: Numbers, *trees: PyTree
+) -> Tree:
+    """Maps `function(traced, numbers, *trees)` over the trees' axes (config, seed)."""
+
+    def one_config(numbers: Numbers, *own: PyTree) -> Tree:
+        return jax.vmap(functools.partial(function, traced, numbers))(*own)
+
+    return jax.vmap(one_config)(numbers, *trees)
 
 
 def seed_keys(key: PRNGKey, seeds: int) -> PRNGKey:

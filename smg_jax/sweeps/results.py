@@ -14,10 +14,9 @@ import numpy as np
 
 from smg_jax._base.meshes import ambient_mesh, in_place_of_ambient
 from smg_jax._base.types import Metrics, PyTree
-from smg_jax._base.warnings import warn
 from smg_jax._driver.devices import DataLayout
 from smg_jax.sweeps.grid import Config, names_in, places_by_value
-from smg_jax.training.objective import Caveats, Objective
+from smg_jax.training.objective import Caveats, Objective, default_key
 from smg_jax.training.results import (
     Best,
     MonitoredState,
@@ -68,7 +67,9 @@ class SweepResult(Result):
         monitor: The key of the history that the sweep monitored, or None if its configs differ
             in that.
         maximize: Whether a higher `monitor` is better, or None if the sweep was not told.
-        caveats: What `best` warns of.
+        caveats: Why `best` may refuse to rank by default.
+        blew_up: Whether a member stayed finite, but its loss ended far above where it began. It
+            is None under `jit` or `vmap`, and before the sweep's end.
         last_cut: The epoch after which `halving` last cut, or 0.
         earlier: If the sweep went on from an earlier result, each member's last entry in the
             history before this call. A member that did not train again counts with that.
@@ -82,6 +83,7 @@ class SweepResult(Result):
     caveats: Caveats = dataclasses.field(default=Caveats(), metadata={"static": True})
     last_cut: int = dataclasses.field(default=0, metadata={"static": True})
     earlier: Metrics | None = None
+    blew_up: jax.Array | None = None
 
     def best(self, metric: str | None = None, *, maximize: bool | None = None) -> int:
         """The index of the config whose final `metric`, averaged over seeds, is best.
@@ -94,27 +96,22 @@ class SweepResult(Result):
             metric: A key of `history`. By default it is the sweep's `monitor`, and so
                 `"eval_loss"` if the sweep recorded that, and otherwise `"loss"`.
             maximize: Whether higher is better, as for an accuracy. By default it is the sweep's
-                own option for the monitored metric, and false for any other.
+                own option for the monitored metric. It is needed unless the name says loss or
+                error.
 
         Raises:
-            ValueError: If every config diverged, or has a seed in which `metric` is NaN.
+            ValueError: If every config diverged, or has a seed in which `metric` is NaN. Also if
+                no key was named, and the default would mislead: it is the training loss although
+                there is `eval_data`, or a swept loss option enters it.
         """
         objective = self._objective if metric is None else self._objective.chosen(metric)
         if maximize is not None:
             objective = objective._replace(maximize=bool(maximize))
-        if metric is None and self.caveats.has_several_objectives:
-            warn(
-                "The configs differ in monitor or maximize, so best() ranks by "
-                f"{objective.name!r}. Name the metric, as in best('loss')."
-            )
-        winner = _winner(self, objective)
-        objective.warn_if_doubtful(self.history)
-        return winner
+        return _winner(self, objective)
 
     @property
     def _objective(self) -> Objective:
-        objective = Objective.of(self.monitor, self.maximize, self.history)
-        return objective._replace(caveats=self.caveats)
+        return Objective(self.monitor or default_key(self.history), self.maximize, self.caveats)
 
     def member(self, config: int, seed: int = 0) -> Result:
         """One run's own result. To go on, give `fit` its `state` and `key=runs.keys[seed]`."""
@@ -139,7 +136,8 @@ class SweepResult(Result):
         """A row for each config and seed, ready for `pandas.DataFrame`.
 
         It has the config's values, `seed`, `diverged`, `epochs_run` and each scalar metric's final
-        value; after halving, `dropped` too. With `output="best"` it also has `best_epoch`, and
+        value; and `dropped` or `blew_up` if that holds for any member.
+        With `output="best"` it also has `best_epoch`, and
         each metric's value in that epoch as `best_<metric>`. Where a name is taken, a key of the
         grid gets the prefix `config_`, and a metric `final_` or a further `best_`.
         """
@@ -151,6 +149,8 @@ class SweepResult(Result):
         }
         if self.dropped:
             columns["dropped"] = np.isin(config_numbers, self.dropped)
+        if self.blew_up is not None and np.any(self.blew_up):
+            columns["blew_up"] = np.asarray(self.blew_up)
         grid_titles = _titles(names_in(self.configs), set(columns), "config_")
 
         def add(new: dict[str, np.ndarray], prefix: str) -> None:
@@ -227,6 +227,7 @@ def _winner(result: SweepResult, objective: Objective) -> int:
         raise ValueError(f"history has no metric {metric!r}; it has {sorted(result.history)}.")
     if metric not in scalar_names(result):
         raise ValueError(f"best needs a scalar metric, and {metric!r} is not one.")
+    objective.check_comparable(result.history)
     diverged = np.asarray(result.diverged)
     healthy = [config for config in ranking(result, objective) if not diverged[config].any()]
     if not healthy:

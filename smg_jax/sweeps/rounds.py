@@ -9,13 +9,13 @@ from smg_jax._driver.drive import Ending, drive
 from smg_jax._driver.hooks import Hooks
 from smg_jax._driver.jobs import Outcome
 from smg_jax._driver.rescue import Rescue
-from smg_jax.sweeps.diagnosis import SweepDiagnosis, check_outputs
+from smg_jax.sweeps.diagnosis import check_outputs, diagnosed
 from smg_jax.sweeps.groups import Group
 from smg_jax.sweeps.halving import Halving, with_dropped
 from smg_jax.sweeps.jobs import Chunk, GroupJobs, SweepSetup
 from smg_jax.sweeps.joining import Piece, join
 from smg_jax.sweeps.results import SweepResult
-from smg_jax.training.outputs import output_params
+from smg_jax.training.measures import output_of
 
 
 class Rounds:
@@ -41,7 +41,8 @@ class Rounds:
                 "halving narrows the batch in Python between epochs, which jit, vmap and grad rule "
                 "out. Call sweep directly, as it compiles itself, or leave halving out."
             )
-        diagnosis = None if self._is_transformed else SweepDiagnosis(self._makers, self._setup)
+        for maker in self._makers:
+            maker.check_rows()
         # A round of no epochs sets aside the configs that an earlier call dropped.
         so_far = self._round(0, None) if self._dropped else None
         if halving is not None:
@@ -50,9 +51,10 @@ class Rounds:
                 self._dropped, self._last_cut = halving.losers(so_far), cut
                 so_far = self._with_cuts(so_far)
         result = self._round(None, so_far)
-        if diagnosis is not None:
-            diagnosis.check(result)
-        return result
+        if self._is_transformed:
+            return result
+        self._rescue.offer(lambda: result)
+        return diagnosed(result, self._makers, self._setup)
 
     def _round(self, end: int | None, so_far: SweepResult | None) -> SweepResult:
         chunks = [chunk for maker in self._makers for chunk in maker.chunks(end, so_far)]
@@ -79,7 +81,7 @@ class Rounds:
     ) -> SweepResult:
         setup, objective = self._setup, self._setup.objective
         self._pieces = before + [
-            Piece(chunk.configs, outcome, output_params(outcome.state, outcome.status.diverged))
+            Piece(chunk.configs, outcome, output_of(outcome, chunk.for_each))
             for chunk, outcome in zip(chunks, outcomes, strict=True)
         ]
         result = join(self._pieces, setup.keys, setup.configs, setup.mesh, may_stay_apart)

@@ -1,6 +1,5 @@
 """Where each value of a config goes: to the optimizer, the loss, the model or `fit`."""
 
-import contextlib
 import dataclasses
 import functools
 import inspect
@@ -11,8 +10,8 @@ import numpy as np
 import optax
 
 from smg_jax._base.examples import check_integers_fit
+from smg_jax._base.keywords import Keywords
 from smg_jax._base.types import Numbers, Optimizer
-from smg_jax._base.warnings import warn
 from smg_jax.sweeps.grid import Config, groups_of, names_in
 from smg_jax.training.options import RunSettings
 from smg_jax.transforms.recipe import recipe_of
@@ -22,20 +21,6 @@ InitParams = Callable[..., optax.Params]
 
 # The other options concern the sweep as a whole.
 FIT_OPTIONS = frozenset(RunSettings._fields)
-
-
-class _Keywords(NamedTuple):
-    """The names that a function takes, those that it needs, and whether it has `**keywords`."""
-
-    named: frozenset[str]
-    required: frozenset[str]
-    takes_any: bool
-
-    @classmethod
-    def of(cls, parameters: list[inspect.Parameter]) -> "_Keywords":
-        named = [p.name for p in parameters if p.kind is not p.VAR_KEYWORD]
-        required = [p.name for p in parameters if p.name in named and p.default is p.empty]
-        return cls(frozenset(named), frozenset(required), takes_any=len(named) < len(parameters))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -94,29 +79,20 @@ class Router:
         return name in self._of_model.named or (is_spare and self._of_model.takes_any)
 
     @functools.cached_property
-    def _of_optimizer(self) -> _Keywords:
-        return _Keywords.of(list(inspect.signature(self.make_optimizer).parameters.values()))
+    def _of_optimizer(self) -> Keywords:
+        return Keywords.of(self.make_optimizer)
 
     @functools.cached_property
-    def _of_model(self) -> _Keywords:
-        """Those of `init_params` after the key."""
-        if self.init_params is not None:
-            with contextlib.suppress(TypeError, ValueError):  # It may have no signature.
-                parameters = inspect.signature(self.init_params).parameters
-                return _Keywords.of(list(parameters.values())[1:])
-        return _Keywords.of([])
+    def _of_model(self) -> Keywords:
+        return Keywords.of(self.init_params, after=1)
 
     def _check_names(self) -> None:
         names = names_in(self.configs)
         if traced := sorted(self._of_model.named.intersection(names) - self.static):
-            needed = self._of_model.required.intersection(traced)
-            cause = (
-                f"init_params takes {min(needed or traced)!r}, which reaches it only as a Python "
-                f"value. Pass static={sorted({*self.static, *traced})}"
+            raise ValueError(
+                f"init_params takes {traced[0]!r}, which reaches it only as a Python value. Pass "
+                f"static={sorted({*self.static, *traced})}, or rename it in one of the two."
             )
-            if needed:
-                raise ValueError(f"{cause}.")
-            warn(f"{cause} if it is meant for the model. As it is, init_params uses its default.")
         known, takes_any = self._of_optimizer.named, self._of_optimizer.takes_any
         for name in self.for_optimizer(dict.fromkeys(names)):
             if name not in known and not takes_any:

@@ -42,6 +42,7 @@ from smg_jax.training.problem import TrainingProblem
 
 
 @releases_traces
+@jax.transfer_guard("allow")
 def sweep(
     loss_fn: LossFn,
     params: ArrayTree | None,
@@ -75,7 +76,8 @@ def sweep(
         epochs: As for `fit`. It is needed unless the grid has it.
         key: The first seed's key. The others derive from it.
         seeds: The number of repetitions of each config.
-        loss_options: Names of the grid that go to `loss_fn`, as keywords.
+        loss_options: Names of the grid that go to `loss_fn` as keywords, and to `metrics` if it
+            names them.
         static: Names of the grid that stay Python values. Configs that differ in them run as
             separate programs. One that is an option of `fit`, such as `batch_size`, goes to `fit`.
         init_params: `init_params(key)` draws each seed's own initial parameters. It gets the
@@ -107,7 +109,7 @@ def sweep(
     options = with_defaults(fit_options, FitOptions, fit)
     options["epochs"] = epochs
     settings = RunSettings._make(options[name] for name in RunSettings._fields)
-    settings = settings.with_eval_arrays()
+    settings = settings.with_eval_arrays(data)
     data = checked_examples(data)
     hooks = Hooks.of(options)
     seeds = positive_integer("seeds", seeds)
@@ -152,7 +154,7 @@ def sweep(
                 layout=layout,
                 chunking=chunking,
                 given_data=data,
-                objective=shared_objective(groups, configs, router.loss_options - router.static),
+                objective=shared_objective(groups, router),
                 earlier=earlier,
             )
             rounds = Rounds(groups, setup, hooks, rescue)

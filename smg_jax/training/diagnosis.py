@@ -1,8 +1,9 @@
-"""The warnings about a finished run. Each states what was measured."""
+"""The warnings about a finished run. Each states what its result shows."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from jax.typing import ArrayLike
 
@@ -10,8 +11,6 @@ from smg_jax._base.choices import INT32_MAX
 from smg_jax._base.examples import first_non_finite
 from smg_jax._base.types import Dataset
 from smg_jax._base.warnings import ConvergenceWarning, warn
-from smg_jax.training.inherited_best import check_inherited_best
-from smg_jax.training.probes import Probe, StartLoss
 from smg_jax.training.results import MonitoredState, Result, State, final_values
 from smg_jax.transforms.adaptive.warm_up import is_warming_up, ran_out_in_warm_up
 from smg_jax.transforms.auto import AutoState
@@ -19,56 +18,32 @@ from smg_jax.transforms.epochs import warn_of_other_epochs
 from smg_jax.transforms.nasg import NASGState
 from smg_jax.transforms.smg import SMGState
 from smg_jax.transforms.states import find_states
-from smg_jax.transforms.wrappers import skips_steps
+from smg_jax.transforms.wrappers import holds_lasting_nan, skips_steps
 
 LOWER_THE_RATE = "Lower the learning rate, scale the data, or clip the gradients."
 # auto_smg has no rate to lower, and takes a clipped gradient for a flat loss.
 _SWITCH = "Pass optimizer=smg_jax.adaptive_smg(), or scale the data."
-
-# A run went wrong if its loss rose by this many times its first size.
-FAR = 3.0
-# Of auto_smg, which promises to need no tuning, less is enough.
-_FAR_FOR_AUTO = 0.05
+# A run blew up if its loss rose by this many times its first size.
+_FAR = 3.0
 
 
 class RunFacts(NamedTuple):
     """All that the diagnosis knows beside the result. A check that lacks its fact is left out.
 
     Attributes:
-        start_loss: The loss at the initial parameters.
+        start_loss: The loss at the initial parameters. It is NaN under a prox, since the loss may
+            rightly rise as the penalty falls.
+        end_loss: If that was taken on a sample of rows, this takes a state's on the same.
         first_epoch: The number of epochs that earlier calls ran.
         data: The training data, in which to look for a NaN.
-        probe: Measures the loss at other points.
         counted_epochs: What `counted_epochs` gave before the run.
     """
 
-    start_loss: StartLoss = StartLoss()
+    start_loss: ArrayLike = np.nan
+    end_loss: Callable[[State], ArrayLike] | None = None
     first_epoch: int = 0
     data: Dataset = None
-    probe: Probe | None = None
     counted_epochs: Sequence[np.ndarray] = ()
-
-
-class Rise(NamedTuple):
-    """A run's first and last loss; arrays, for the members of a sweep."""
-
-    start: np.ndarray
-    end: np.ndarray
-
-    @classmethod
-    def estimated(cls, start_loss: StartLoss, result: Result) -> "Rise":
-        """From what is at hand. Without an estimate, the first epoch stands for the start."""
-        start = np.asarray(start_loss.estimate, float)
-        if np.isnan(start):
-            start = np.asarray(result.history["loss"])[..., 0].astype(float)
-        return cls(start, final_values(result, "loss"))
-
-    def exceeds(self, times: float) -> np.ndarray:
-        return self.end - self.start > times * np.abs(self.start)
-
-    def __str__(self) -> str:
-        above = "far above" if self.exceeds(FAR) else "above"
-        return f"the loss ended at {self.end:.4g}, {above} the {self.start:.4g} at which it began"
 
 
 def diagnose(facts: RunFacts, result: Result) -> None:
@@ -77,23 +52,11 @@ def diagnose(facts: RunFacts, result: Result) -> None:
     if facts.counted_epochs and not result.diverged:
         after = counted_epochs(result.state)
         check_counted_epochs(result.state, facts.counted_epochs, after, result.epochs_run)
-    if facts.probe is not None:
-        check_inherited_best(facts.probe, result)
 
 
-def confirmed_rise(start_loss: StartLoss, result: Result, times: float) -> Rise | None:
-    """One run's rise, if that is so many `times` its first loss and has no harmless cause."""
-    rise = Rise.estimated(start_loss, result)
-    if rise.exceeds(times) and start_loss.beside_the_end is not None:
-        rise = Rise(*np.asarray(start_loss.beside_the_end(result), float))
-    if not rise.exceeds(times):
-        return None
-    # As a penalty falls, the loss may rise to where the penalty alone would take it.
-    if start_loss.with_penalty is not None:
-        allowed = np.asarray(start_loss.with_penalty(result), float)
-        if np.isfinite(allowed) and not Rise(allowed, rise.end).exceeds(times):
-            return None
-    return rise
+def is_far_above(end: ArrayLike, start: ArrayLike) -> np.ndarray:
+    start = np.asarray(start, float)
+    return np.asarray(end, float) - start > _FAR * np.abs(start)
 
 
 def cause_in(data: Dataset) -> str | None:
@@ -159,24 +122,34 @@ def check_counted_epochs(
 
 
 def _check_outcome(facts: RunFacts, result: Result) -> None:
-    is_auto = bool(find_states(result.state.opt_state, AutoState))
-    remedy = _SWITCH if is_auto else LOWER_THE_RATE
-    is_measured = facts.start_loss.beside_the_end is not None
-    times = _FAR_FOR_AUTO if is_auto and is_measured else FAR
+    state, start, end = result.state, facts.start_loss, final_values(result, "loss")
+    remedy = _SWITCH if find_states(state.opt_state, AutoState) else LOWER_THE_RATE
     if result.diverged:
         epoch = facts.first_epoch + int(result.epochs_run) + 1
         warn(
-            f"Training diverged in epoch {epoch}: the loss, the parameters or the model state "
+            f"Training diverged in epoch {epoch}: the loss, the model or the optimizer's state "
             f"turned non-finite, and the run ended there. {cause_in(facts.data) or remedy}",
             ConvergenceWarning,
         )
-    elif rise := confirmed_rise(facts.start_loss, result, times):
-        warn(f"Training went wrong: {rise}. {remedy}", ConvergenceWarning)
-    elif isinstance(result.state, MonitoredState) and np.isnan(result.state.best.metrics["loss"]):
+    elif is_far_above(end, start) and (
+        facts.end_loss is None or is_far_above(facts.end_loss(state), start)
+    ):
+        warn(
+            f"Training went wrong: the loss ended at {end:.4g}, far above the {start:.4g} at which "
+            f"it began. {remedy}",
+            ConvergenceWarning,
+        )
+    elif jax.process_count() == 1 and holds_lasting_nan(state.opt_state):
+        warn(
+            "The optimizer's state ended with a NaN, which may have stopped all learning. "
+            f"{cause_in(facts.data) or remedy}",
+            ConvergenceWarning,
+        )
+    elif isinstance(state, MonitoredState) and np.isnan(state.best.metrics["loss"]):
         warn(
             "The monitored value was NaN in every epoch, so none is the best. Look for NaN in "
             "eval_data, or monitor another key.",
             ConvergenceWarning,
         )
-    elif ended_in_warm_up(result.state, result.stopped):
+    elif ended_in_warm_up(state, result.stopped):
         warn_of_warm_up()

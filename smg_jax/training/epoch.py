@@ -4,19 +4,23 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import optax
 
-from smg_jax._base.dtypes import cast_like
-from smg_jax._base.types import Array, Batch, Dataset, Metrics, Numbers, PRNGKey, PyTree
-from smg_jax._driver.devices import DataLayout
+from smg_jax._base.dtypes import at_least_float32, cast, cast_like
+from smg_jax._base.types import Array, Batch, Metrics, ModelState, Numbers, PRNGKey, PyTree
 from smg_jax._driver.jobs import EpochEnd
+from smg_jax._xla import variance
 from smg_jax._xla.gathering import Batches, scan_batches
 from smg_jax._xla.staging import Staged
-from smg_jax.shuffling.keys import Stream, stream_key
+from smg_jax.shuffling.keys import Stream, evaluation_key, stream_key
 from smg_jax.shuffling.orders import Shuffle, epoch_number
+from smg_jax.training.data import TrainingData
+from smg_jax.training.loss import Variables
 from smg_jax.training.outputs import finish_epoch
 from smg_jax.training.results import MonitoredState, State
 from smg_jax.training.step import Carry, Step
 from smg_jax.training.stopping import Monitor
+from smg_jax.transforms.evaluation import eval_params, evaluates_elsewhere
 
 
 class EpochInputs(NamedTuple):
@@ -24,23 +28,6 @@ class EpochInputs(NamedTuple):
 
     output_weight: Array | None
     order: Array | None
-
-
-class TrainingData(NamedTuple):
-    """The examples, and how they are batched. On a mesh, `arrays` may be longer than `size`."""
-
-    arrays: Dataset
-    size: int
-    batch_size: int
-    layout: DataLayout
-
-    @property
-    def batches(self) -> int:
-        """With a short last one."""
-        return -(-self.size // self.batch_size)
-
-    def rows(self, indices: jax.Array) -> Batch:
-        return self.layout.gather(self.arrays, indices)
 
 
 class TracedEpoch(NamedTuple):
@@ -56,7 +43,7 @@ class TracedEpoch(NamedTuple):
         eval_arrays: The arrays of `eval_data`, if that was given.
         epochs: Those of the call. It is an array, so that another number compiles nothing.
         order: The order's name, or None if the caller gives permutations.
-        with_key: Whether the loss takes a key.
+        key_kind: If the loss takes a key, the name of its generator.
         is_transformed: Whether a caller's jit, vmap or grad is at work.
     """
 
@@ -69,7 +56,7 @@ class TracedEpoch(NamedTuple):
     eval_arrays: list[Array] | None
     epochs: Array
     order: str | None
-    with_key: bool
+    key_kind: str | None
     is_transformed: bool
 
     def run(
@@ -88,29 +75,76 @@ class TracedEpoch(NamedTuple):
 
         order = shuffle.order(self.order, inputs.order, number, self.data.size)
         carry = Carry(before.params, before.opt_state, before.model_state)
-        steps_key = key_for(Stream.STEPS, self.with_key)
+        had_nan = jax.tree.map(jnp.isnan, _inexact_leaves(before.opt_state))
+        steps_key = key_for(Stream.STEPS, self.key_kind is not None)
         carry, record = self._visit_all(numbers, carry, order, steps_key, self.epochs - number)
         is_finite = _is_finite((carry.variables, record["loss"]))
+        if self.step.may_skip:
+            is_finite &= ~_keeps_a_nan(had_nan, carry.opt_state)
 
         output_key = key_for(Stream.OUTPUT, before.sampled is not None)
         after = before._replace(**carry._asdict())
         state = finish_epoch(before, after, inputs.output_weight, output_key)
-        if self.evaluate is not None:
-            key = key_for(Stream.EVALUATION, self.with_key)
-            record = self.evaluate(numbers, record, carry.variables, self.evaluation_arrays(), key)
+        model = self.model_of(numbers, state)
+        record = self.evaluated(numbers, record, model)
 
         should_stop = jnp.bool_(False)
         if self.monitor is not None and isinstance(state, MonitoredState):
-            state = self.monitor.update(state, record)
+            state = self.monitor.update(state, record, model)
             should_stop |= self.monitor.is_out_of_patience(state)
         if self.stop is not None:
             should_stop |= self.stop(record, state)
         return EpochEnd(state, record, is_finite, should_stop)
 
-    def evaluation_arrays(self) -> list[Array]:
-        if self.eval_arrays is not None:
-            return self.eval_arrays
-        return [x[: self.data.size] for x in jax.tree.leaves(self.data.arrays)]
+    @property
+    def fixed_key(self) -> PRNGKey | None:
+        """What the loss gets outside training."""
+        return None if self.key_kind is None else evaluation_key(self.key_kind)
+
+    def model_of(self, numbers: Numbers, state: State) -> Variables:
+        """The model to evaluate after the state's last epoch."""
+        if not evaluates_elsewhere(state.opt_state):
+            return Variables(state.params, state.model_state)
+        return self.model_at(numbers, state, eval_params(state.opt_state, state.params))
+
+    def model_at(self, numbers: Numbers, state: State, params: optax.Params) -> Variables:
+        """Parameters at which no step was taken, with a model state that belongs to them."""
+        model = Variables(params, state.model_state)
+        if state.model_state is None:
+            return model
+        return self.pass_over(numbers, model, self.data.mixed_batches())[0]
+
+    def pass_over(
+        self, numbers: Numbers, model: Variables, batches: Array
+    ) -> tuple[Variables, Metrics]:
+        """Calls the loss on each row of indices. Returns the model and the mean record."""
+        key = self.fixed_key
+
+        def visit(
+            model_state: ModelState, item: tuple[jax.Array, ...]
+        ) -> tuple[ModelState, Metrics]:
+            indices, position = item
+            batch = self.data.layout.split(self.data.rows(indices))
+            own_key = None if key is None else jax.random.fold_in(key, position)
+            found = self.step.gradient(
+                numbers, Variables(model.params, model_state), batch, own_key
+            )
+            return found.model_state, found.record
+
+        items = jnp.asarray(batches), jnp.arange(len(batches), dtype=jnp.int32)
+        model_state, records = variance.scan(visit, model.model_state, items)
+        return Variables(model.params, model_state), jax.tree.map(
+            lambda x: jnp.nanmean(x, 0), records
+        )
+
+    def evaluated(self, numbers: Numbers, record: Metrics, model: Variables) -> Metrics:
+        """`record` with the metrics, if there are any."""
+        if self.evaluate is None:
+            return record
+        arrays = self.eval_arrays
+        if arrays is None:
+            arrays = [x[: self.data.size] for x in jax.tree.leaves(self.data.arrays)]
+        return self.evaluate(numbers, record, model, arrays)
 
     def _visit_all(
         self,
@@ -120,7 +154,7 @@ class TracedEpoch(NamedTuple):
         key: PRNGKey | None,
         epochs_left: Array,
     ) -> tuple[Carry, Metrics]:
-        """Visits every example once. Returns too the means of the batches' records."""
+        """Visits every example once. Returns too the records' means over rows."""
         data = self.data
 
         def visit(
@@ -141,9 +175,16 @@ class TracedEpoch(NamedTuple):
         batches = Batches(data.arrays, whole_batches, data.layout.gather)
         carry, earlier = scan_batches(visit, carry, shapes, batches, self.is_transformed)
         carry, last = visit(carry, data.rows(last_batch), steps, self.last_step)
-        total = jax.tree.map(jnp.add, earlier, last)
-        count = data.batches if total.batches is None else total.batches
-        return carry, jax.tree.map(lambda x: x / cast_like(count, x), total.record)
+        share = len(last_batch) / data.batch_size
+
+        def total(earlier: jax.Array, last: jax.Array) -> jax.Array:
+            return cast(earlier, at_least_float32(last)) + share * cast(
+                last, at_least_float32(last)
+            )
+
+        sums = jax.tree.map(total, earlier, last)
+        count = steps + share if sums.batches is None else sums.batches
+        return carry, jax.tree.map(lambda x: x / cast_like(count, x), sums.record)
 
 
 class _Tally(NamedTuple):
@@ -172,5 +213,14 @@ class OneMember(NamedTuple):
 
 
 def _is_finite(tree: PyTree) -> jax.Array:
-    leaves = [x for x in jax.tree.leaves(tree) if jnp.issubdtype(x.dtype, jnp.inexact)]
-    return jnp.all(jnp.array([jnp.isfinite(x).all() for x in leaves], bool))
+    return jnp.all(jnp.array([jnp.isfinite(x).all() for x in _inexact_leaves(tree)], bool))
+
+
+def _keeps_a_nan(had_nan: list[jax.Array], opt_state: optax.OptState) -> jax.Array:
+    """Behind a guard, a NaN that outlasts a whole epoch has silently ended its entry's learning."""
+    pairs = zip(had_nan, _inexact_leaves(opt_state), strict=True)
+    return jnp.any(jnp.array([(had & jnp.isnan(x)).any() for had, x in pairs], bool))
+
+
+def _inexact_leaves(tree: PyTree) -> list[jax.Array]:
+    return [x for x in jax.tree.leaves(tree) if jnp.issubdtype(x.dtype, jnp.inexact)]

@@ -5,12 +5,9 @@ from __future__ import annotations
 from collections.abc import Callable
 
 import jax
-import numpy as np
-import optax
 from jax.typing import ArrayLike
 
-from smg_jax._base.checks import is_traced, positive_integer
-from smg_jax._base.choices import INT32_MAX, OutputName
+from smg_jax._base.choices import OutputName
 from smg_jax._base.examples import checked_examples
 from smg_jax._base.meshes import in_place_of_ambient
 from smg_jax._base.types import (
@@ -23,12 +20,11 @@ from smg_jax._base.types import (
     PRNGKey,
     StoppingRule,
 )
-from smg_jax._base.warnings import each_topic_once, warn
+from smg_jax._base.warnings import each_topic_once
 from smg_jax._driver.devices import DataLayout, find_layout, traced_in_place
 from smg_jax._driver.hooks import Callback, Hooks
 from smg_jax._driver.rescue import Rescue
 from smg_jax._xla.releasing import releases_traces
-from smg_jax.shuffling.orders import epoch_number
 from smg_jax.training.job import train
 from smg_jax.training.loss import Variables
 from smg_jax.training.options import OrderOption, OutputWeights, RunSettings
@@ -36,17 +32,12 @@ from smg_jax.training.problem import TrainingProblem
 from smg_jax.training.results import Result, State
 from smg_jax.training.resuming import check_same_model
 from smg_jax.training.tracing import TracedRun, trace_run
-from smg_jax.transforms.auto import auto_smg
+from smg_jax.transforms.adaptive import adaptive_smg
 from smg_jax.transforms.recipe import recipe_of
-
-_NO_OPTIMIZER = (
-    "fit got no optimizer, and falls back on auto_smg, which needs well-scaled features. Pass one "
-    "as the fourth argument. smg_jax.adaptive_smg() suits most problems. "
-    "smg_jax.auto_smg(epochs), with the epochs of all calls, keeps these results and their states."
-)
 
 
 @releases_traces
+@jax.transfer_guard("allow")  # Between epochs, counters go to the device and records come back.
 def fit(
     loss_fn: LossFn,
     params: ArrayTree,
@@ -55,12 +46,13 @@ def fit(
     *,
     epochs: int,
     key: PRNGKey,
-    batch_size: int = 1,
+    batch_size: int | None = None,
     order: OrderOption = "reshuffle",
     output: OutputName = "last",
     output_weights: OutputWeights = None,
     metrics: MetricsFn | None = None,
     eval_data: Dataset = None,
+    eval_batch_size: int | None = None,
     monitor: str | None = None,
     maximize: bool | None = None,
     patience: int | None = None,
@@ -87,30 +79,34 @@ def fit(
             axis, also at size 1.
         params: The initial parameters, a pytree of floating-point or complex arrays.
         data: A pytree of arrays with a common leading axis. A pandas frame or series of numbers
-            counts as an array, by position.
+            counts as an array. The columns of a frame in `eval_data` are matched by name.
         optimizer: An optax transformation. Its updates get `batch_weight`, `end_of_epoch`,
             `epochs_left` and the batch's loss as `value`, so `smg(0.1)` or `adaptive_smg()` is
-            enough. Leaving it out gives a `FutureWarning`, and `auto_smg` with a schedule that
-            ends with this call.
+            enough. The default is `adaptive_smg()`.
         epochs: The number of passes over the data.
         key: With the epoch's number it decides every random choice. Keep it when resuming.
-        batch_size: An epoch's last batch is shorter if this doesn't divide the data.
+        batch_size: An epoch's last batch is shorter if this doesn't divide the data. The default
+            is 1, as in the paper, but a loss that couples its rows must be given one.
         order: `"reshuffle"`, `"shuffle_once"`, `"incremental"`, `"fisher_yates"` (distributed as
             `"reshuffle"`, and quicker on a CPU), or permutations of shape `(n,)` or `(epochs, n)`.
         output: `"last"`; `"best"`, by `monitor`; `"sampled"`, a draw from the epochs' starting
             points; or `"average"`, the mean of their end points.
         output_weights: Each epoch's weight in that draw or mean; equal by default.
         metrics: `metrics(params, eval_data)` returns a dict for the history at each epoch's end.
+            If it names `key`, it gets one that is the same in every epoch.
         eval_data: What `metrics` gets, by default `data`. Without `metrics`, the loss on it is
             recorded as `"eval_loss"`.
+        eval_batch_size: To save memory, evaluates so many rows at a time, and weights each batch by
+            its rows. That is exact only for a mean over rows. By default there is one call.
         monitor: The key of the history by which epochs are compared: by default `"eval_loss"` if
-            it is there, and otherwise `"loss"`.
-        maximize: A higher monitored value is better, as for an accuracy. A loss is never maximised.
+            it is there, and without `eval_data` `"loss"`.
+        maximize: Whether a higher monitored value is better. It is needed unless the key's name
+            says loss or error.
         patience: Stops after this many epochs in a row without a better monitored value, but not
             while the rate of `adaptive_smg` is warming up.
         min_delta: An epoch is better only if it beats the best by more than this, as in Keras.
         state: An earlier `result.state`, from which to go on for `epochs` more epochs. On other
-            data, pass `state._replace(best=None)`, which forgets the best epoch.
+            data, its best epoch is scored again.
         has_aux: `loss_fn` returns `(loss, aux)`. The dict `aux` is averaged into the history.
         with_key: `loss_fn` gets a fresh `key=` at each step.
         model_state: Initial mutable state, such as batch statistics. `loss_fn` and `metrics` then
@@ -127,7 +123,7 @@ def fit(
             `state`, and a run that diverges returns its non-finite parameters.
 
     Returns:
-        The parameters, the history, whether the run diverged, and the state.
+        The parameters and their model state, the history, whether the run diverged, and the state.
 
     Examples:
         >>> import jax.numpy as jnp, smg_jax
@@ -138,7 +134,6 @@ def fit(
         >>> print(f"{result.params:.1f}")
         3.0
     """
-    data = checked_examples(data)
     settings = RunSettings(
         epochs=epochs,
         batch_size=batch_size,
@@ -147,6 +142,7 @@ def fit(
         output_weights=output_weights,
         metrics=metrics,
         eval_data=eval_data,
+        eval_batch_size=eval_batch_size,
         monitor=monitor,
         maximize=maximize,
         patience=patience,
@@ -154,14 +150,15 @@ def fit(
         has_aux=has_aux,
         with_key=with_key,
         stop=stop,
-    ).with_eval_arrays()
+    ).with_eval_arrays(data)
+    data = checked_examples(data)
     hooks = Hooks(on_epoch, callback, progress).checked()
     with Rescue() as rescue, each_topic_once():
         problem = TrainingProblem(loss_fn, Variables(params, model_state), data, key, state)
         problem.variables.check()
         problem = problem._replace(variables=problem.variables.on_device())
         check_same_model(state, params)
-        recipe = recipe_of(_default_optimizer(epochs, state) if optimizer is None else optimizer)
+        recipe = recipe_of(adaptive_smg() if optimizer is None else optimizer)
         inputs = problem, settings.eval_data, recipe.numbers
         layout = find_layout(mesh, data, inputs)
 
@@ -170,16 +167,5 @@ def fit(
 
         with in_place_of_ambient(layout.mesh):
             run, layout = traced_in_place(trace, layout, inputs)
-            if optimizer is None:
-                warn(_NO_OPTIMIZER, FutureWarning)
             placed = problem.placed(layout)
-            return train(run.placed(layout), recipe, placed, hooks, bool(donate), rescue)
-
-
-def _default_optimizer(epochs: int, state: State | None) -> optax.GradientTransformation:
-    """Its epochs count over all calls, so that a resumed run takes up its schedule where it was."""
-    epochs = positive_integer("epochs", epochs)
-    done = getattr(state, "epoch", 0)
-    if is_traced(done):
-        return auto_smg(epoch_number(done, np.int32(epochs)))
-    return auto_smg(np.int32(min(int(np.max(done)) + epochs, INT32_MAX)))
+            return train(run.placed(layout), recipe.numbers, placed, hooks, bool(donate), rescue)

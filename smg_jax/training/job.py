@@ -2,14 +2,12 @@
 
 import contextlib
 import functools
+from collections.abc import Callable
 
 import numpy as np
 
 from smg_jax._base.checks import is_transformed
-from smg_jax._base.types import (
-    Array,
-    Numbers,
-)
+from smg_jax._base.types import Array, Numbers, PyTree, Shapes
 from smg_jax._driver.drive import Ending, drive
 from smg_jax._driver.hooks import Hooks
 from smg_jax._driver.jobs import EpochJob, EpochRule, Members, Outcome, Status, blank_record
@@ -18,51 +16,55 @@ from smg_jax.shuffling.orders import Shuffle
 from smg_jax.training.diagnosis import RunFacts, check_output, counted_epochs, diagnose
 from smg_jax.training.epoch import OneMember
 from smg_jax.training.loss import Variables
-from smg_jax.training.outputs import output_params
-from smg_jax.training.probes import Probe, StartLoss
+from smg_jax.training.measures import ForEachMember, Results, output_of, rescored, sampled_loss
 from smg_jax.training.problem import TrainingProblem
 from smg_jax.training.results import Result, State, as_result
 from smg_jax.training.resuming import checked_state, own_copy
 from smg_jax.training.tracing import FirstState, TracedRun
-from smg_jax.transforms.recipe import Recipe
 
 
 def train(
     run: TracedRun,
-    recipe: Recipe,
+    numbers: Numbers,
     problem: TrainingProblem,
     hooks: Hooks,
     donate: bool,
     rescue: Rescue,
 ) -> Result:
-    if is_transformed((run, recipe.numbers, problem)):
-        job = _job(run, recipe.numbers, problem, donate=False)
-        return drive([job], hooks, Ending(_finish), rescue)
-    facts = _facts(run, recipe, problem, donate)
-    job = _job(run, recipe.numbers, problem, donate)
-    facts = facts._replace(
-        first_epoch=int(job.first_epoch), counted_epochs=counted_epochs(job.members.state)
+    run.check_rows(numbers, problem.variables)
+    measure = functools.partial(_measure, run, numbers)
+    ending = Ending(functools.partial(_finish, measure))
+    if is_transformed((run, numbers, problem)):
+        return drive([_job(run, numbers, problem, measure, donate=False)], hooks, ending, rescue)
+
+    def end_loss(state: State) -> Array:
+        return measure(sampled_loss, Variables(state.params, state.model_state), like=0)
+
+    # This comes before the job, which may consume the parameters.
+    start_loss = measure(sampled_loss, problem.variables, like=0) if run.has_a_start else np.nan
+    job = _job(run, numbers, problem, measure, donate)
+    counted = counted_epochs(job.members.state)
+    facts = RunFacts(start_loss, end_loss, int(job.first_epoch), problem.data, counted)
+    ending = ending._replace(
+        diagnose=functools.partial(diagnose, facts), salvage=functools.partial(_salvage, measure)
     )
-    ending = Ending(_finish, functools.partial(diagnose, facts), _salvage)
     return drive([job], hooks, ending, rescue)
 
 
-def _facts(run: TracedRun, recipe: Recipe, problem: TrainingProblem, donate: bool) -> RunFacts:
-    """This comes before the run, which may consume the parameters."""
-    probe = Probe(run, recipe.numbers, problem.key)
-    if donate:
-        start_loss = StartLoss.of_donated(probe, problem.variables, recipe.has_prox)
-    else:
-        start_loss = StartLoss.of(probe, problem.variables)
-    return RunFacts(start_loss, data=problem.data, probe=probe)
+def _measure(
+    run: TracedRun, numbers: Numbers, function: Callable[..., Results], *trees: PyTree, like: Shapes
+) -> Results:
+    return run.epoch.data.layout.call(function, run.epoch, numbers, *trees, like=like)
 
 
-def _job(run: TracedRun, numbers: Numbers, problem: TrainingProblem, donate: bool) -> EpochJob:
+def _job(
+    run: TracedRun, numbers: Numbers, problem: TrainingProblem, measure: ForEachMember, donate: bool
+) -> EpochJob:
     if problem.state is None:
         first_epoch: Array = np.zeros((), np.int32)
         state = _fresh_state(run, numbers, problem.variables, donate)
     else:
-        saved = checked_state(problem.state, run.state_shapes)
+        saved = rescored(checked_state(problem.state, run.state_shapes), None, measure)
         first_epoch = own_copy(saved.epoch)
         state = own_copy(saved, donate, read=run)
     data = run.epoch.data
@@ -88,13 +90,13 @@ def _without_model(state: State) -> State:
     return state._replace(params=None, model_state=None)
 
 
-def _finish(outcomes: list[Outcome]) -> Result:
+def _finish(measure: ForEachMember, outcomes: list[Outcome]) -> Result:
     (outcome,) = outcomes
-    return as_result(outcome, output_params(outcome.state, outcome.status.diverged))
+    return as_result(outcome, *output_of(outcome, measure))
 
 
-def _salvage(outcomes: list[Outcome]) -> Result:
-    result = _finish(outcomes)
+def _salvage(measure: ForEachMember, outcomes: list[Outcome]) -> Result:
+    result = _finish(measure, outcomes)
     with contextlib.suppress(Warning):  # Raised as an error, it would cost the result.
         check_output(result.state, ~np.asarray(result.diverged))
     return result

@@ -12,6 +12,7 @@ from smg_jax._base.blocks import mean_over_blocks
 from smg_jax._base.checks import check_inexact
 from smg_jax._base.dtypes import at_least_float32, cast, strongly_typed
 from smg_jax._base.examples import check_integers_fit
+from smg_jax._base.keywords import Keywords
 from smg_jax._base.types import Batch, Dataset, LossFn, Metrics, MetricsFn, ModelState, PRNGKey
 
 
@@ -52,20 +53,32 @@ class UserLoss(NamedTuple):
         # For complex parameters, JAX's gradient is the conjugate of the steepest ascent.
         return Gradient(jax.tree.map(jnp.conj, grads), model_state, record)
 
+    def value(self, variables: Variables, batch: Batch, key: PRNGKey | None) -> jax.Array:
+        _, (_, record) = self._loss(*variables, batch, key)
+        return record["loss"]
+
     def evaluate(
-        self, record: Metrics, variables: Variables, data: Dataset, key: PRNGKey | None
+        self, record: Metrics, variables: Variables, data: Dataset, key: PRNGKey, rows: int | None
     ) -> Metrics:
-        """Adds the end-of-epoch metrics to `record`, or without them the loss on `data`."""
-        if self.metrics is not None:
-            values = self.metrics(variables.params, data, **_state_keyword(variables.model_state))
-            return _extended(record, values, "The result of metrics")
+        """Adds the metrics to `record`, or without them the loss. `rows` are those of one call."""
+        source = "Validation" if self.metrics is None else "The result of metrics"
 
-        def loss(block: Batch, number: jax.Array | int) -> jax.Array:
-            own_key = None if key is None else jax.random.fold_in(key, number)
-            _, (_, block_record) = self._loss(*variables, block, own_key)
-            return block_record["loss"]
+        def on_block(block: Batch, number: jax.Array | int) -> Metrics:
+            own_key = jax.random.fold_in(key, number)
+            if self.metrics is None:
+                return {"eval_loss": self.value(variables, block, own_key)}
+            keywords = self._metrics_keywords(own_key) | _state_keyword(variables.model_state)
+            return _extended({}, self.metrics(variables.params, block, **keywords), source)
 
-        return _extended(record, {"eval_loss": mean_over_blocks(loss, data)}, "Validation")
+        return _extended(record, mean_over_blocks(on_block, data, rows), source)
+
+    def _metrics_keywords(self, key: PRNGKey) -> dict[str, Any]:
+        """Those that it names. Without `with_key`, a default for `key` stands."""
+        takes = Keywords.of(self.metrics, after=2)
+        offered = dict(self.keywords)
+        if self.with_key or "key" in takes.required:
+            offered["key"] = key
+        return {name: value for name, value in offered.items() if name in takes.named}
 
     def _loss(
         self, params: optax.Params, model_state: ModelState, batch: Batch, key: PRNGKey | None

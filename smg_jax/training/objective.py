@@ -4,17 +4,12 @@ import re
 from typing import NamedTuple
 
 from smg_jax._base.types import Metrics
-from smg_jax._base.warnings import warn
 from smg_jax.training.options import RunSettings
 
 _LOSSES = "loss", "eval_loss"
-
-# Words end at punctuation and where the case changes, except in the usual spelling of IoU.
-_WORD = re.compile(r"IoU|[A-Z]?[a-z]+\d*|[A-Z]+\d*(?![a-z])")
-_SCORE = re.compile(
-    r"(acc|accuracy|accuracies|auc|auroc|auprc|precision|recall|score|reward|m?iou|map)s?\d*|f1|r2"
-)
-_NOT_A_SCORE = {"loss", "error"}
+# Words end at punctuation, at digits and where the case changes.
+_WORD = re.compile(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])")
+_LOWER_IS_BETTER = {"loss", "losses", "logloss", "error", "errors"}
 
 
 class Caveats(NamedTuple):
@@ -24,11 +19,13 @@ class Caveats(NamedTuple):
         overlooks_eval_data: The training loss stands in for a `monitor`, beside `eval_data`.
         swept_options: Pairs of a key of the history and a swept loss option that enters its value.
         has_several_objectives: A sweep's configs differ in `monitor` or `maximize`.
+        is_named: The user named the key, and so consents to the above.
     """
 
     overlooks_eval_data: bool = False
     swept_options: tuple[tuple[str, str], ...] = ()
     has_several_objectives: bool = False
+    is_named: bool = False
 
 
 class Objective(NamedTuple):
@@ -38,14 +35,6 @@ class Objective(NamedTuple):
     maximize: bool | None
     caveats: Caveats = Caveats()
 
-    @classmethod
-    def of(cls, monitor: str | None, maximize: bool | None, record: Metrics) -> "Objective":
-        """What the options `monitor` and `maximize` mean for a history with these keys."""
-        name = monitor or ("eval_loss" if "eval_loss" in record else "loss")
-        if maximize is None:
-            return cls(name, None)
-        return cls(name, bool(maximize) and name not in _LOSSES)
-
     @property
     def sign(self) -> int:
         """Times this, lower is better."""
@@ -53,51 +42,61 @@ class Objective(NamedTuple):
 
     def chosen(self, name: str) -> "Objective":
         """The objective of a user who asks for this key by name."""
-        maximize = self.maximize if name == self.name else None
-        return Objective(name, maximize, self.caveats._replace(overlooks_eval_data=False))
+        return Objective(name, self.maximize if name == self.name else None, Caveats(is_named=True))
 
-    def warn_if_doubtful(self, record: Metrics) -> None:
+    def check_comparable(self, record: Metrics) -> None:
         """Whatever compares by it calls this first."""
-        if self.caveats.overlooks_eval_data:
-            warn(
-                "The comparison is by the training loss, although eval_data is given. Pass "
-                f"monitor= with one of {sorted(record)}.",
-                topic="monitor",
+        if self.name in _LOSSES and not self.caveats.is_named:
+            self._check_default(sorted(record))
+        if self.maximize is None and not _says_loss(self.name):
+            raise ValueError(
+                f"The name {self.name!r} does not say whether higher is better. Pass maximize=True "
+                "for a score, or maximize=False for a loss or an error."
             )
-        if self.maximize is None and _sounds_like_a_score(self.name):
-            warn(
-                f"{self.name!r} sounds like a score, but its lowest value counts as best. Pass "
-                "maximize=True, or maximize=False if that is right.",
-                topic="direction",
+
+    def _check_default(self, keys: list[str]) -> None:
+        remedy = f"Name one of {keys}, as monitor= or as the metric of best."
+        if self.caveats.has_several_objectives:
+            raise ValueError(f"The configs differ in monitor or maximize. {remedy}")
+        if self.maximize and not set(keys).issubset(_LOSSES):
+            raise ValueError(f"maximize=True needs the key of a score. {remedy}")
+        if self.caveats.overlooks_eval_data:
+            raise ValueError(
+                f"The training loss would decide, although eval_data is given. {remedy}"
             )
         if swept := [option for name, option in self.caveats.swept_options if name == self.name]:
-            warn(
-                f"Configs are ranked by {self.name!r}, but the swept {swept[0]!r} enters that "
-                "value, so each config is measured by another loss, and a weak penalty looks best. "
-                "Rank by a value that leaves it out: one that metrics= returns, or your own score "
-                "of each member on held-out rows.",
-                topic="swept option",
+            raise ValueError(
+                f"Configs would be ranked by {self.name!r}, but the swept {swept[0]!r} enters that "
+                "value, so a weak penalty would look best. Rank by a value that leaves it out, as "
+                f"one of metrics= can. {remedy}"
             )
+
+
+def default_key(record: Metrics) -> str:
+    return "eval_loss" if "eval_loss" in record else "loss"
 
 
 def objective_of(settings: RunSettings, record: Metrics) -> Objective:
     """`record` has the shapes of an epoch's entries in the history."""
-    objective = Objective.of(settings.monitor, settings.maximize, record)
-    _check_monitored(objective.name, record)
-    if settings.maximize and not objective.maximize:
+    name = settings.monitor or default_key(record)
+    _check_monitored(name, record)
+    if settings.maximize and name in _LOSSES:
         cause = "monitor is missing" if settings.monitor is None else "monitor names a loss"
-        warn(
-            f"maximize=True is ignored, since {cause}, and {objective.name!r} is never maximised. "
-            f"Pass monitor= with the key of your score; the history has {sorted(record)}.",
-            topic="monitor",
+        raise ValueError(
+            f"maximize is True, but {cause}, and {name!r} is never maximised. Pass monitor= with "
+            f"the key of your score; the history has {sorted(record)}."
         )
-    is_stand_in = settings.monitor is None and objective.name == "loss"
-    return objective._replace(caveats=Caveats(is_stand_in and settings.eval_data is not None))
+    caveats = Caveats(
+        overlooks_eval_data=name == "loss" and settings.eval_data is not None,
+        is_named=settings.monitor is not None,
+    )
+    return Objective(name, None if settings.maximize is None else bool(settings.maximize), caveats)
 
 
-def _sounds_like_a_score(name: str) -> bool:
+def _says_loss(name: str) -> bool:
+    """scikit-learn's scores, such as neg_log_loss, are negated losses."""
     words = {word.lower() for word in _WORD.findall(str(name))}
-    return any(map(_SCORE.fullmatch, words)) and words.isdisjoint(_NOT_A_SCORE)
+    return "neg" not in words and not words.isdisjoint(_LOWER_IS_BETTER)
 
 
 def _check_monitored(name: str, record: Metrics) -> None:

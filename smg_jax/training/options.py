@@ -5,9 +5,15 @@ from typing import NamedTuple, TypeAlias, TypedDict
 
 from jax.typing import ArrayLike
 
-from smg_jax._base.checks import check_choice, check_function
+from smg_jax._base.checks import check_choice, check_function, positive_integer
 from smg_jax._base.choices import OUTPUTS, OrderName, OutputName
-from smg_jax._base.examples import check_integers_fit, checked_examples, count_examples, with_arrays
+from smg_jax._base.examples import (
+    check_integers_fit,
+    checked_examples,
+    count_examples,
+    with_arrays,
+    with_columns_of,
+)
 from smg_jax._base.types import Dataset, MetricsFn, ModelState, PyTree, StoppingRule
 from smg_jax._driver.hooks import Callback, OnEpoch
 
@@ -28,11 +34,12 @@ class LoopOptions(TypedDict, total=False):
 class FitOptions(LoopOptions, total=False):
     """The keywords that `sweep` passes on."""
 
-    batch_size: int
+    batch_size: int | None
     output: OutputName
     output_weights: OutputWeights
     metrics: MetricsFn | None
     eval_data: Dataset
+    eval_batch_size: int | None
     monitor: str | None
     maximize: bool | None
     patience: int | None
@@ -47,12 +54,13 @@ class RunSettings(NamedTuple):
     """The options that shape a run's program, as given. A sweep's grid may vary any of them."""
 
     epochs: int
-    batch_size: int
+    batch_size: int | None
     order: OrderOption
     output: OutputName
     output_weights: OutputWeights
     metrics: MetricsFn | None
     eval_data: Dataset
+    eval_batch_size: int | None
     monitor: str | None
     maximize: bool | None
     patience: int | None
@@ -61,11 +69,18 @@ class RunSettings(NamedTuple):
     with_key: bool
     stop: StoppingRule | None
 
-    def with_eval_arrays(self) -> "RunSettings":
-        """`metrics` may want more of `eval_data` than examples."""
-        if self.eval_data is not None and self.metrics is None:
-            return self._replace(eval_data=checked_examples(self.eval_data, "eval_data"))
-        return self._replace(eval_data=with_arrays(self.eval_data, "eval_data", keep_text=True))
+    @property
+    def evaluates_examples(self) -> bool:
+        """`metrics` may want more of `eval_data` than examples, unless that is cut into batches."""
+        is_cut = self.metrics is None or self.eval_batch_size is not None
+        return self.eval_data is not None and is_cut
+
+    def with_eval_arrays(self, data: Dataset) -> "RunSettings":
+        """`data` is the training data as the caller gave it."""
+        eval_data = with_columns_of(data, self.eval_data)
+        if self.evaluates_examples:
+            return self._replace(eval_data=checked_examples(eval_data, "eval_data"))
+        return self._replace(eval_data=with_arrays(eval_data, "eval_data", keep_text=True))
 
     def check(self) -> None:
         """What can be checked without the data or a trace."""
@@ -73,6 +88,8 @@ class RunSettings(NamedTuple):
             if function is not None:
                 check_function(name, function)
         check_choice("output", self.output, OUTPUTS)
-        if self.eval_data is not None and self.metrics is None:
+        if self.eval_batch_size is not None:
+            positive_integer("eval_batch_size", self.eval_batch_size)
+        if self.evaluates_examples:
             count_examples(self.eval_data, "eval_data")
         check_integers_fit(self.eval_data, "eval_data")

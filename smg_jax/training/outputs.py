@@ -6,10 +6,9 @@ import optax
 
 from smg_jax._base.dtypes import at_least_float32, cast, cast_like
 from smg_jax._base.types import Array, Metrics, ModelState, PRNGKey
-from smg_jax._driver.jobs import on_leading_axes
 from smg_jax._xla.control import choose
-from smg_jax._xla.programs import call_compiled
 from smg_jax.training.results import Best, MonitoredState, RunState, State
+from smg_jax.transforms.evaluation import eval_params
 
 
 def initial_state(
@@ -50,36 +49,23 @@ def finish_epoch(before: State, after: State, weight: Array | None, key: PRNGKey
     sampled, average = before.sampled, before.average
     if key is not None:
         # Reservoir sampling: each epoch's start survives with probability weight / final total.
-        sampled = choose(jax.random.uniform(key, (), share.dtype) < share, before.params, sampled)
+        start = eval_params(before.opt_state, before.params)
+        sampled = choose(jax.random.uniform(key, (), share.dtype) < share, start, sampled)
     if average is not None:
 
         def extend(mean: jax.Array, param: jax.Array) -> jax.Array:
             new = cast_like(param, mean)
             return jnp.where(share == 1, new, mean + cast_like(share, mean) * (new - mean))
 
-        average = jax.tree.map(extend, average, after.params)
+        average = jax.tree.map(extend, average, eval_params(after.opt_state, after.params))
     epoch = jnp.asarray(optax.safe_increment(before.epoch))
     return after._replace(epoch=epoch, sampled=sampled, average=average, output_weight=total)
 
 
-def output_params(state: State, diverged: Array) -> optax.Params:
-    """`state` and `diverged` may have the axes of a sweep's members."""
-    if isinstance(state, MonitoredState) and state.best.params is not None:
-        return state.best.params
+def output_params(state: State, diverged: jax.Array) -> optax.Params:
+    """For any output but the best. Until an epoch has had a weight, it is the last point."""
+    last = eval_params(state.opt_state, state.params)
     kept = state.average if state.sampled is None else state.sampled
     if kept is None:
-        return state.params
-    inputs = kept, state.params, state.output_weight, diverged
-    return call_compiled(_kept_or_last, *inputs, like=kept)
-
-
-def _kept_or_last(
-    kept: optax.Params, last: optax.Params, weight: jax.Array, diverged: jax.Array
-) -> optax.Params:
-    """Until an epoch has had a weight, `kept` is still the initial parameters."""
-    takes_last = diverged | (weight == 0)
-
-    def pick(kept: jax.Array, last: jax.Array) -> jax.Array:
-        return jnp.where(on_leading_axes(takes_last, last), last, cast_like(kept, last))
-
-    return jax.tree.map(pick, kept, last)
+        return last
+    return choose(diverged | (state.output_weight == 0), last, jax.tree.map(cast_like, kept, last))

@@ -21,7 +21,7 @@ class RunState(NamedTuple):
     """Everything that a run needs to go on. Its fields are a checkpoint format: keep them.
 
     Attributes:
-        params: The parameters after the last finished epoch, whatever `output` is.
+        params: The training iterate after the last finished epoch, whatever `output` is.
         opt_state: The optimizer's state.
         model_state: The model's mutable state, or None.
         epoch: The number of finished epochs, over all calls.
@@ -78,9 +78,12 @@ class Result:
 
     Attributes:
         params: The chosen output; after divergence, the last finite end-of-epoch parameters.
+            It is taken at the optimizer's `eval_params`.
+        model_state: The model's mutable state that belongs to `params`, or None.
         history: Arrays with one entry for each epoch of this call, NaN from `epochs_run` on.
-            `"loss"` is the mean of the batch losses met during the epoch.
-        diverged: Whether the parameters, the model state or the loss turned non-finite.
+            `"loss"` is the mean of the batch losses met during the epoch, weighted by their rows.
+        diverged: Whether the parameters, the model state or the loss turned non-finite, or a NaN
+            stayed in the optimizer's state.
         stopped: Whether `stop`, `patience` or `on_epoch` ended the run.
         epochs_run: The number of epochs that this call finished.
         state: Pass it as `state=` to go on.
@@ -92,6 +95,15 @@ class Result:
     stopped: jax.Array
     epochs_run: jax.Array
     state: PyTree
+    model_state: ModelState = dataclasses.field(default=None, kw_only=True)
+
+    def __setstate__(self, fields: dict[str, Any]) -> None:
+        """A pickle of format 6 or earlier has a model state in its `state` alone."""
+        vars(self).update(fields)
+        if "model_state" not in fields:
+            vars(self)["model_state"] = jax.tree.map(
+                _stored_model_state, self.state, is_leaf=is_state
+            )
 
     def __repr__(self) -> str:
         if not is_concrete(self.epochs_run) or np.ndim(self.epochs_run):
@@ -106,12 +118,28 @@ class Result:
         return "diverged" if self.diverged else "stopped" if self.stopped else "finished"
 
 
-def as_result(outcome: Outcome, params: optax.Params) -> Result:
+def is_state(node: object) -> bool:
+    return isinstance(node, RunState | MonitoredState)
+
+
+def _stored_model_state(state: object) -> ModelState:
+    if isinstance(state, MonitoredState) and state.best.params is not None:
+        return state.best.model_state
+    return getattr(state, "model_state", None)
+
+
+def as_result(outcome: Outcome, params: optax.Params, model_state: ModelState = None) -> Result:
     status = jax.tree.map(
         lambda x: x if isinstance(x, jax.Array) else jax.device_put(x), outcome.status
     )
     history = padded_on_device(outcome.history, outcome.length, axis=status.diverged.ndim)
-    return Result(params=params, history=history, state=outcome.state, **status._asdict())
+    return Result(
+        params=params,
+        history=history,
+        state=outcome.state,
+        model_state=model_state,
+        **status._asdict(),
+    )
 
 
 def final_values(result: Result, metric: str) -> np.ndarray:

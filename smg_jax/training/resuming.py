@@ -13,6 +13,8 @@ from smg_jax._xla.staging import shapes_of
 from smg_jax.training.outputs import with_best, without_best
 from smg_jax.training.results import MonitoredState, RunState, State
 from smg_jax.transforms.adaptive.basis_state import with_notes
+from smg_jax.transforms.auto import AutoState
+from smg_jax.transforms.states import find_states
 
 
 def own_copy(state: Tree, donated: bool = False, read: PyTree = None) -> Tree:
@@ -47,6 +49,12 @@ def checked_state(state: object, expected: State) -> State:
     elif getattr(state, "best", None) is None:  # The search for the best epoch starts here.
         blank = blank_record(expected.best.metrics)
         state = with_best(state, blank, keep_params=expected.best.params is not None)
+    if find_states(state.opt_state, AutoState) and not find_states(expected.opt_state, AutoState):
+        raise ValueError(
+            "state.opt_state does not match this run: it is that of auto_smg, which was once fit's "
+            "default. To go on, pass optimizer=smg_jax.auto_smg(epochs), with the epochs of all "
+            "calls together."
+        )
     for field, given, wanted in zip(expected._fields, state, expected, strict=True):
         _check_field(field, given, wanted)
     return strongly_typed(state)

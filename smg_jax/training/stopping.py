@@ -15,6 +15,7 @@ from smg_jax._base.dtypes import cast, cast_like, tree_norm
 from smg_jax._base.types import Metrics, StoppingRule
 from smg_jax._xla.control import choose
 from smg_jax.prox.step import Prox, check_prox, prox_gradient_step
+from smg_jax.training.loss import Variables
 from smg_jax.training.objective import Objective
 from smg_jax.training.options import RunSettings
 from smg_jax.training.results import Best, MonitoredState, RunState, State
@@ -89,7 +90,7 @@ class Monitor(NamedTuple):
     patience: np.int32 | None
     min_delta: jax.Array
 
-    def update(self, state: MonitoredState, record: Metrics) -> MonitoredState:
+    def update(self, state: MonitoredState, record: Metrics, model: Variables) -> MonitoredState:
         """Notes the epoch that has just ended. One of a warm-up need only be no worse."""
         best, name, sign = state.best, self.objective.name, self.objective.sign
         new = sign * record[name]
@@ -97,7 +98,7 @@ class Monitor(NamedTuple):
         is_first = jnp.isnan(old) & ~jnp.isnan(new)
         is_better = new < old - cast_like(self.min_delta, old)
         is_better |= is_warming_up(state.opt_state, ()) & (new <= old)
-        candidate = Best(state.epoch, record, state.params, state.model_state)
+        candidate = Best(state.epoch, record, *model)
         if best.params is None:
             candidate = candidate._replace(params=None, model_state=None)
         return state._replace(best=choose(is_first | is_better, candidate, best))
@@ -117,5 +118,5 @@ def monitor_of(settings: RunSettings, objective: Objective, record: Metrics) -> 
     patience = None
     if settings.patience is not None:
         patience = np.int32(positive_integer("patience", settings.patience))
-    objective.warn_if_doubtful(record)
+    objective.check_comparable(record)
     return Monitor(objective, patience, cast(settings.min_delta, float))

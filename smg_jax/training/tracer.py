@@ -2,9 +2,10 @@
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import chex
+import jax
 import numpy as np
 import optax
 
@@ -14,13 +15,14 @@ from smg_jax._driver.axis_types import batch_shapes, explaining_uneven_rows, sta
 from smg_jax._driver.devices import DataLayout
 from smg_jax._xla.programs import split_arrays
 from smg_jax._xla.staging import Staged, shapes_of
-from smg_jax.training.epoch import TrainingData
+from smg_jax.shuffling.keys import evaluation_key
+from smg_jax.training.data import TrainingData
 from smg_jax.training.loss import Gradient, UserLoss, Variables
 from smg_jax.training.options import RunSettings
 from smg_jax.training.problem import Hyperparameters, TrainingProblem
 from smg_jax.training.step import Carry, OwnUpdate, Position, Step, StepInputs, apply_optimizer
 from smg_jax.transforms.recipe import recipe_of
-from smg_jax.transforms.wrappers import explaining_lookahead, warn_if_schedule_free, with_extras
+from smg_jax.transforms.wrappers import explaining_lookahead, refuse_plateaus, with_extras
 
 
 class _UserFunctions(NamedTuple):
@@ -37,6 +39,11 @@ class _UserFunctions(NamedTuple):
         self, numbers: Numbers, variables: Variables, batch: Batch, key: PRNGKey | None
     ) -> Gradient:
         return self.user_loss(numbers).gradient(variables, batch, key)
+
+    def loss(
+        self, numbers: Numbers, variables: Variables, batch: Batch, key: PRNGKey | None
+    ) -> jax.Array:
+        return self.user_loss(numbers).value(variables, batch, key)
 
     def update(
         self, position: Position, numbers: Numbers, carry: Carry, inputs: StepInputs
@@ -93,13 +100,14 @@ class Tracer:
         self._numbers = hyper.numbers
         self._data = data
         self._key = problem.key if settings.with_key else None
+        self.key_kind: Any = jax.random.key_impl(problem.key)
         self._layout = data.layout
         self._variables = problem.variables
         params, model_state = problem.variables
         self.init = stage_on(self._layout, self._functions.init, hyper.numbers, params)
         self.carry = shapes_of(Carry(params, self.init.shapes, model_state))
         self._kind = _OptimizerKind.of(hyper, self._layout)
-        warn_if_schedule_free(self.init.shapes)
+        refuse_plateaus(self.init.shapes, data.batches)
 
     def steps(self) -> tuple[Step, Step]:
         """An ordinary step, and an epoch's last."""
@@ -118,24 +126,31 @@ class Tracer:
             return None
         arrays, merge = split_arrays(self._data.arrays if eval_data is None else eval_data)
 
+        rows, key_kind = functions.settings.eval_batch_size, self.key_kind
+
         def evaluate(
-            numbers: Numbers,
-            record: Metrics,
-            variables: Variables,
-            arrays: list[Array],
-            key: PRNGKey | None,
+            numbers: Numbers, record: Metrics, variables: Variables, arrays: list[Array]
         ) -> Metrics:
-            return functions.user_loss(numbers).evaluate(record, variables, merge(arrays), key)
+            key = evaluation_key(key_kind)
+            return functions.user_loss(numbers).evaluate(
+                record, variables, merge(arrays), key, rows
+            )
 
         def staged(arrays: list[Array]) -> Staged[Metrics]:
-            examples = self._numbers, record, self._variables, arrays, self._key
+            examples = self._numbers, record, self._variables, arrays
             return stage_on(self._layout, evaluate, *examples)
 
         if functions.settings.metrics is not None and eval_data is not None:
             return staged(arrays)
-        rows = len(arrays[0])
-        with explaining_uneven_rows(self._layout, rows):
-            return staged(batch_shapes(self._layout, arrays, rows))
+        size = len(arrays[0])
+        with explaining_uneven_rows(self._layout, size):
+            return staged(batch_shapes(self._layout, arrays, size))
+
+    def loss(self, rows: int) -> Staged[jax.Array]:
+        """Its value alone, on a batch of so many rows."""
+        batch = batch_shapes(self._layout, self._data.arrays, rows)
+        examples = self._numbers, self._variables, batch, self._key
+        return stage_on(self._layout, self._functions.loss, *examples)
 
     def _gradient(self, rows: int) -> Staged[Gradient]:
         batch = batch_shapes(self._layout, self._data.arrays, rows)

@@ -1,5 +1,6 @@
 """From the arguments of `fit` or `sweep` to the traced parts of a run."""
 
+import contextlib
 import functools
 from typing import NamedTuple
 
@@ -16,8 +17,11 @@ from smg_jax._driver.devices import DataLayout
 from smg_jax._driver.jobs import blank_record
 from smg_jax._xla.programs import split_arrays
 from smg_jax._xla.staging import Staged, shapes_of
+from smg_jax.prox.step import applied_proxes
 from smg_jax.shuffling.orders import Order, checked_order, name_and_table
-from smg_jax.training.epoch import EpochInputs, TracedEpoch, TrainingData
+from smg_jax.training import coupling
+from smg_jax.training.data import TrainingData
+from smg_jax.training.epoch import EpochInputs, TracedEpoch
 from smg_jax.training.loss import Variables
 from smg_jax.training.objective import Objective, objective_of
 from smg_jax.training.options import RunSettings
@@ -46,7 +50,10 @@ class FirstState(NamedTuple):
 
 
 class TracedRun(NamedTuple):
-    """All that members with the same program need in order to run. The shapes are one member's."""
+    """All that members with the same program need in order to run. The shapes are one member's.
+
+    `row_loss` is the loss on a few rows, if the run relies on its being a mean over rows.
+    """
 
     epoch: TracedEpoch
     first_state: FirstState
@@ -56,11 +63,29 @@ class TracedRun(NamedTuple):
     order: Order
     inputs: EpochInputs
     epochs: int
+    has_prox: bool
+    row_loss: Staged[jax.Array] | None
+
+    @property
+    def has_a_start(self) -> bool:
+        """Whether to measure the first loss. With `jax.debug.print`, that would look like steps."""
+        return not self.has_prox and not self.epoch.step.gradient.has_effects
 
     def placed(self, layout: DataLayout) -> "TracedRun":
         """With its data, and all that its functions close over, in that place."""
         epoch, first_state = layout.put((self.epoch, self.first_state))
         return self._replace(epoch=epoch, first_state=first_state)
+
+    def check_rows(self, numbers: Numbers, variables: Variables) -> None:
+        if self.row_loss is None:
+            return
+        check = coupling.RowCheck(self.row_loss, self.epoch.data, self.epoch.key_kind)
+        if check.couples_rows(numbers, variables):
+            raise ValueError(
+                "batch_size is missing, and the default of 1 would train on another loss: loss_fn "
+                "is not a mean over rows, as with batch norm, a masked mean or a ranking loss. "
+                "Pass batch_size, such as 32; or 1, if you mean that."
+            )
 
 
 def trace_run(
@@ -71,13 +96,19 @@ def trace_run(
     settings.check()
     epochs = checks.positive_integer("epochs", settings.epochs)
     size = count_examples(problem.data)
-    batch_size = min(checks.positive_integer("batch_size", settings.batch_size), size)
+    batch_size = 1 if settings.batch_size is None else settings.batch_size
+    batch_size = min(checks.positive_integer("batch_size", batch_size), size)
     order = checked_order(settings.order, epochs, size)
     weights = _output_weights(settings, epochs, problem.state is not None)
     data = TrainingData(problem.data, size, batch_size, layout)
 
     tracer = Tracer(problem, hyper, settings, data)
-    step, last_step = tracer.steps()
+    with applied_proxes() as proxes:
+        step, last_step = tracer.steps()
+    row_loss = None
+    if settings.batch_size is None and size > 1:
+        with contextlib.suppress(Exception):  # Then the loss is written for one row.
+            row_loss = tracer.loss(coupling.ROWS)
     evaluate = tracer.evaluation(step.gradient.shapes.record)
     record = step.gradient.shapes.record if evaluate is None else evaluate.shapes
     objective = objective_of(settings, record)
@@ -100,11 +131,13 @@ def trace_run(
         eval_arrays=None if settings.eval_data is None else split_arrays(settings.eval_data)[0],
         epochs=np.asarray(epochs, np.int32),
         order=order_name,
-        with_key=bool(settings.with_key),
+        key_kind=tracer.key_kind if settings.with_key else None,
         is_transformed=checks.is_transformed(everything),
     )
     inputs = EpochInputs(weights, order_table)
-    return TracedRun(epoch, first_state, state, record, objective, order, inputs, epochs)
+    return TracedRun(
+        epoch, first_state, state, record, objective, order, inputs, epochs, bool(proxes), row_loss
+    )
 
 
 def _output_weights(settings: RunSettings, epochs: int, is_resuming: bool) -> Array | None:

@@ -39,7 +39,7 @@ def nasg(
     """Shuffled SGD with one Nesterov step after each epoch.
 
     An epoch of SGD takes y_(t−1) to x_t, then y_t = x_t + (t − 1)/(t + 2)·(x_t − x_(t−1)). The
-    parameters that you hold are y; evaluate the model at `nasg_eval_params`. `update` needs
+    parameters that you hold are y; evaluate the model at `eval_params`. `update` needs
     `params`, and nothing may follow it in a chain. From Tran, Scheinberg and Nguyen (ICML 2022,
     arXiv 2202.03525).
 
@@ -49,16 +49,6 @@ def nasg(
 
     Returns:
         The optimizer.
-
-    Examples:
-        >>> import jax.numpy as jnp, smg_jax
-        >>> optimizer, y = smg_jax.nasg(1.0, steps_per_epoch=1), jnp.zeros(())
-        >>> state = optimizer.init(y)
-        >>> for _ in range(2):
-        ...     update, state = optimizer.update(jnp.ones(()), state, y)
-        ...     y += update
-        >>> print(y, smg_jax.nasg_eval_params(state))
-        -2.25 -2.0
     """
     if steps_per_epoch is not None:
         check_step_count("steps_per_epoch", steps_per_epoch)

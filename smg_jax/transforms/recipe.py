@@ -25,10 +25,6 @@ class Recipe(NamedTuple):
         return {}
 
     @property
-    def has_prox(self) -> bool:
-        return self.fixed.get("prox") is not None
-
-    @property
     def is_plain(self) -> bool:
         """Whether numbers and flags are all there is to the optimizer."""
         are_flags = (value is None or value is True for value in self.fixed.values())

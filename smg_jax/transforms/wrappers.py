@@ -10,10 +10,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 
 from smg_jax._base.types import PyTree, Tree
-from smg_jax._base.warnings import warn
+from smg_jax.transforms.smg import SMGState
 from smg_jax.transforms.states import find_states
 
 _REFUSED_NAME = re.compile(r"unexpected keyword argument '(\w+)'")
@@ -41,6 +42,17 @@ def skips_steps(opt_state: optax.OptState) -> bool:
     )
 
 
+def holds_lasting_nan(opt_state: optax.OptState) -> bool:
+    """Whether `zero_nans` hides a NaN in the state. One in SMG's anchor lasts only for an epoch."""
+    if not find_states(opt_state, optax.ZeroNansState):
+        return False
+    leaves = jax.tree.leaves(opt_state, is_leaf=lambda node: isinstance(node, SMGState))
+    arrays = [
+        x for x in leaves if isinstance(x, jax.Array) and jnp.issubdtype(x.dtype, jnp.inexact)
+    ]
+    return any(np.isnan(x).any() for x in arrays)
+
+
 def with_accepted(
     update: Callable[..., Tree], arguments: tuple[PyTree, ...], extras: dict[str, Any]
 ) -> Tree:
@@ -65,14 +77,13 @@ def _takes(function: Callable[..., object], name: str) -> bool:
     return name in parameters or any(p.kind is p.VAR_KEYWORD for p in parameters.values())
 
 
-def warn_if_schedule_free(opt_state: optax.OptState) -> None:
-    if find_states(opt_state, optax.contrib.ScheduleFreeState):
-        warn(
-            "A schedule-free optimizer should be evaluated at other parameters than those it "
-            "trains at, but eval_data, metrics and result.params all use the latter. For the right "
-            "ones, call optax.contrib.schedule_free_eval_params(result.state.opt_state, "
-            "result.state.params).",
-            topic="schedule-free",
+def refuse_plateaus(opt_state: optax.OptState, batches: int) -> None:
+    """`reduce_on_plateau` compares the values that it gets, and those of batches are noise."""
+    if batches > 1 and find_states(opt_state, optax.contrib.ReduceLROnPlateauState):
+        raise ValueError(
+            "optax.contrib.reduce_on_plateau needs an epoch's loss, but here it would get that of "
+            f"each of the {batches} batches, and soon take the rate to 0. Use a decaying schedule "
+            "or adaptive_smg, with patience= to stop; or call it in a loop of your own."
         )
 
 
@@ -100,6 +111,6 @@ def is_recorded(loss: jax.Array, grads: optax.Updates, opt_state: optax.OptState
     """
     if skips_steps(opt_state) or find_states(opt_state, optax.ZeroNansState):
         return jnp.isfinite(loss)
-    entries = [g.ravel()[0] for g in jax.tree.leaves(grads) if g.size]
+    entries = [g[(0,) * g.ndim] for g in jax.tree.leaves(grads) if g.size]
     has_sound_gradient = functools.reduce(operator.and_, map(jnp.isfinite, entries), True)
     return jnp.isfinite(loss) | has_sound_gradient

@@ -96,7 +96,7 @@ def test_smg_says_when_it_ends_far_from_the_optimum(command, files):
 def test_class_weights_and_l1(command, files, flags, weights):
     y = np.where(files.signs > 0, 3, -1)
     dump_svmlight_file(files.X, y, "train", zero_based=False)
-    options = "--l1 0.01 --l2 0.01 --tol 1e-10 --class-weight " + flags
+    options = "--no-fit-intercept --l1 0.01 --l2 0.01 --tol 1e-10 --class-weight " + flags
     out, _ = command("fit", "train", *options.split())
     total = compute_sample_weight(weights, y).sum()
     peer = logistic_regression(
@@ -114,12 +114,13 @@ def test_the_solver_says_when_it_does_not_converge(command, files):
     assert re.fullmatch(r"smg-jax: warning: .*--max-epochs.*--l2.*\n", err)
 
 
-def test_an_intercept_is_suggested_where_it_matters(command):
+def test_the_intercept_is_fitted_unless_it_is_turned_off(command):
     x = np.random.default_rng(0).normal(size=(200, 1))
-    dump_svmlight_file(x + 5, np.sign(x + np.cos(99 * x)).ravel(), "train", zero_based=False)
-    for method in (), ("--epochs", "50"):
-        assert "Add --fit-intercept" in command("fit", "train", *method)[1]
-    assert command("fit", "train", "--fit-intercept")[1] == ""
+    dump_svmlight_file(x, 2 * x.ravel() + 5, "train", zero_based=False)
+    for flags, expected in ((), 5), (["--no-fit-intercept"], 0):
+        assert command("fit", "train", "--loss", "squared", *flags)[1] == ""
+        with np.load("model.npz") as model:
+            assert model["intercept"] == pytest.approx(expected, abs=1e-3)
 
 
 @pytest.mark.parametrize(

@@ -154,8 +154,8 @@ def test_only_the_residual_stops_at_a_constrained_optimum():
     assert_close(result.params, scipy.optimize.nnls(P.X, P.y)[0], 0.06)
 
 
-@pytest.mark.parametrize("scale", [1e-6, 1.0, 1e6])
-def test_polish_never_raises_the_objective_and_reads_blocks(scale):
+@pytest.mark.parametrize(("scale", "batch_size"), [(1e-6, 1024), (1.0, None), (1e6, 1024)])
+def test_polish_never_raises_the_objective(scale, batch_size):
     problem, rows = reference.LeastSquares(3000, 4), set()
 
     def loss(w, batch):
@@ -164,8 +164,9 @@ def test_polish_never_raises_the_objective_and_reads_blocks(scale):
 
     points = [problem.start]
     for _ in range(6):
-        points.append(prox.polish(loss, points[-1], problem.data, prox.l1(scale / 1000), steps=1))
-    assert max(rows) == 1024
+        arguments = loss, points[-1], problem.data, prox.l1(scale / 1000)
+        points.append(prox.polish(*arguments, steps=1, batch_size=batch_size))
+    assert max(rows) == (batch_size or 3000)
     values = [loss(w, problem.data) / scale + np.abs(w).sum() / 1000 for w in points]
     assert values[-1] < values[0] - 0.01
     assert np.diff(values).max() < 1e-6

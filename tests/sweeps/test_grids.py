@@ -102,7 +102,7 @@ def test_best_compares_the_returned_epochs():
     def metrics(params, _):  # The first config passes 1 on its way; the second ends nearer to it.
         return {"distance": jnp.abs(params - 1)}
 
-    options = {"metrics": metrics, "monitor": "distance"} | OPTIONS
+    options = {"metrics": metrics, "monitor": "distance", "maximize": False} | OPTIONS
     problem = lambda w, _: -w, 0.0, np.zeros(1), optax.sgd, {"learning_rate": [1.0, 0.3]}
     assert sweep(*problem, **options).best("distance") == 1
     runs = sweep(*problem, output="best", **options)

@@ -1,7 +1,6 @@
 """Patience, halving, `best` and the repr all compare by the same value."""
 
 import pickle
-import warnings
 
 import jax.numpy as jnp
 import numpy as np
@@ -36,29 +35,22 @@ def test_best_ranks_by_validation(options):
     assert "config 1" in repr(runs)
 
 
-@pytest.mark.parametrize(
-    "options", [{}, {"output": "best"}, {"halving": 3, "first_cut": 3}, {"patience": 1}]
-)
+@pytest.mark.parametrize("options", [{}, {"monitor": "loss"}])
 def test_the_loss_is_never_maximised(options):
-    with pytest.warns(UserWarning, match="monitor is missing.*'r2'") as caught:
-        runs = run(metrics=r2, maximize=True, **options)
-    assert len(caught) == 1
-    assert runs.best() == runs.best("loss") == 2
-    assert runs.params[2, 0] == pytest.approx(1 - 0.7**9)
-    assert "lowest loss" in repr(runs)
-
-
-def test_nor_does_fit_maximise_it():
-    options = {"epochs": 9, "key": key(), "metrics": r2, "maximize": True, "output": "best"}
-    with pytest.warns(UserWarning, match="monitor is missing"):
-        assert fit(loss, 0.0, DATA, optax.sgd(0.1), **options).state.best.epoch == 9
+    with pytest.raises(ValueError, match=r"maximize is True, but monitor.*'r2'"):
+        run(metrics=r2, maximize=True, **options)
+    with pytest.raises(ValueError, match="maximize is True, but monitor"):
+        fit(loss, 0.0, DATA, epochs=9, key=key(), metrics=r2, maximize=True, **options)
 
 
 def test_validation_that_best_would_pass_over():
     runs = pickle.loads(pickle.dumps(run(metrics=r2, eval_data=HELD_OUT)))
-    with pytest.warns(UserWarning, match="training loss, although eval_data"):
-        assert runs.best() == 2
+    with pytest.raises(ValueError, match="training loss would decide, although eval_data"):
+        runs.best()
+    with pytest.raises(ValueError, match="needs the key of a score"):
+        runs.best(maximize=True)
     assert (runs.best("loss"), runs.best("r2", maximize=True)) == (2, 1)
+    assert repr(runs).endswith("history: loss, r2")
 
 
 def branching(w, batch, l2):
@@ -66,65 +58,54 @@ def branching(w, batch, l2):
 
 
 @pytest.mark.filterwarnings("ignore:Python code branches")
-@pytest.mark.parametrize("function", [loss, branching])
-def test_a_swept_penalty_in_the_ranked_value(function):
+@pytest.mark.parametrize(("function", "static"), [(loss, []), (loss, ["l2"]), (branching, [])])
+def test_a_swept_penalty_in_the_ranked_value(function, static):
     grid = {"learning_rate": [0.3], "l2": [0.0, 0.6]}
-    options = {"loss_options": ["l2"], "eval_data": HELD_OUT, "loss": function}
+    options = {"loss_options": ["l2"], "eval_data": HELD_OUT, "loss": function, "static": static}
     runs = run(grid, **options)
-    for metric in None, "eval_loss", "loss":
-        with pytest.warns(UserWarning, match="the swept 'l2' enters.*metrics"):
-            assert runs.best(metric) == 0
-    assert "config 0" in repr(runs)
-    with pytest.warns(UserWarning, match="the swept 'l2' enters.*metrics"):
+    with pytest.raises(ValueError, match=r"the swept 'l2' enters.*metrics"):
+        runs.best()
+    assert runs.best("eval_loss") == run(grid, monitor="eval_loss", **options).best() == 0
+    with pytest.raises(ValueError, match=r"the swept 'l2' enters.*metrics") as caught:
         run(grid, halving=2, **options)
-    assert (
-        run(grid, metrics=r2, monitor="r2", maximize=True, halving=2, first_cut=8, **options).best()
-        == 1
-    )
+    assert caught.value.result is None
+    scored = {"metrics": r2, "monitor": "r2", "maximize": True}
+    assert run(grid, halving=2, first_cut=8, **scored, **options).best() == 1
 
 
 def test_only_the_values_that_the_option_enters_are_in_doubt():
-    def with_aux(w, batch, l2):
-        return loss(w, batch, l2), {"fit": loss(w, batch), "penalty": l2 * w**2}
-
-    options = {"loss": with_aux, "has_aux": True, "loss_options": ["l2"]}
-    runs = run({"learning_rate": [0.3], "l2": [0.0, 0.6]}, **options)
-    assert runs.best("fit") == 0
-    with pytest.warns(UserWarning, match="ranked by 'penalty'"):
-        runs.best("penalty")
-    assert run(GRID | {"l2": [0.1]}, **options).best() == 2
+    grid = {"learning_rate": [0.3], "l2": [0.0, 0.6]}
+    options = {"loss_options": ["l2"], "eval_data": HELD_OUT}
+    assert run(grid, metrics=lambda w, data: {"eval_loss": loss(w, data)}, **options).best() == 1
+    with pytest.raises(ValueError, match="the swept 'l2' enters"):
+        run(grid, metrics=lambda w, data, l2: {"eval_loss": loss(w, data, l2)}, **options).best()
+    assert run(GRID | {"l2": [0.1]}, loss_options=["l2"]).best() == 2
 
 
 def test_a_linear_sweep_over_its_penalty():
     options = {"learning_rate": 0.1, "loss": "squared", "epochs": 9, "key": key()}
-    with pytest.warns(UserWarning, match="the swept 'l2' enters"):
-        assert linear.sweep([[1.0]], [1.0], {"l2": [0.0, 0.6]}, **options).best() == 0
+    runs = linear.sweep([[1.0]], [1.0], {"l2": [0.0, 0.6]}, **options)
+    with pytest.raises(ValueError, match="the swept 'l2' enters"):
+        runs.best()
+    assert runs.best("loss") == 0
 
 
 def test_configs_with_different_monitors():
     grid = GRID | {"monitor": ["loss", "eval_loss"]}
     runs = run(grid, static="monitor", eval_data=HELD_OUT)
-    with pytest.warns(UserWarning, match="differ in monitor"):
-        assert runs.configs[runs.best()]["learning_rate"] == 0.1
+    with pytest.raises(ValueError, match="differ in monitor"):
+        runs.best()
+    assert runs.configs[runs.best("eval_loss")]["learning_rate"] == 0.1
     with pytest.raises(ValueError, match="one monitor and direction"):
         run(grid, static="monitor", eval_data=HELD_OUT, halving=2)
 
 
-def test_names_are_matched_as_whole_words():
-    scores = "accuracy", "val_acc", "F1", "roc_auc", "valAccuracy", "AUC", "top5 acc", "r2", "mIoU"
-    others = (
-        "cauchy_loss",
-        "mape",
-        "score_matching_loss",
-        "accumulated",
-        "cauchy",
-        "precision_error",
-    )
-    runs = run(metrics=lambda w, _: dict.fromkeys(scores + others, w))
-    doubted = []
-    for name in scores + others:
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
+def test_only_a_loss_or_an_error_has_a_known_direction():
+    lower = "cauchy_loss", "valLoss", "top5 error", "logloss", "Error/test"
+    unknown = "accuracy", "ndcg", "rmse", "glossary", "neg_log_loss"
+    runs = run(metrics=lambda w, _: dict.fromkeys(lower + unknown, w))
+    assert [runs.best(name) for name in lower] == [0] * len(lower)
+    for name in unknown:
+        with pytest.raises(ValueError, match="does not say whether higher is better"):
             runs.best(name)
-        doubted += [name] * len(caught)
-    assert tuple(doubted) == scores
+        assert runs.best(name, maximize=True) == 2

@@ -167,8 +167,9 @@ def test_a_sweep_that_was_cut_off_between_its_chunks():
 
 
 def test_a_result_from_other_data():
-    with pytest.warns(UserWarning, match="earlier call.*now score about"):
-        run(state=run(patience=1), patience=1, eval_data=(HELD.X, HELD.y + 3))
+    first, other = run(patience=9), (HELD.X, HELD.y + 3)
+    second = run(state=first, epochs=1, patience=9, eval_data=other)
+    assert second.state.best.metrics["eval_loss"].min() > 3 > first.history["eval_loss"].max()
 
 
 def test_a_linear_sweep():

@@ -112,17 +112,14 @@ def test_a_metric_that_is_nan_in_some_seeds():
     runs = run(start=None, init_params=init, metrics=metrics, seeds=6, epochs=1)
     count = np.sum(runs.params < 0)
     with pytest.raises(ValueError, match=f"some seeds of each config, {count} of 18 members"):
-        runs.best("some")
+        runs.best("some", maximize=True)
     with pytest.raises(ValueError, match="NaN in every config"):
-        runs.best("all")
+        runs.best("all", maximize=True)
 
 
 def test_a_default_does_not_hide_a_name_of_the_model():
     options = {"start": None, "init_params": lambda _, width=8: jnp.zeros(width)}
     message = r"init_params takes 'width'.*static=\['width'\]"
-    with pytest.warns(UserWarning, match=message):
-        assert run({"width": [2, 4]}, lambda width: smg(1 / width), **options).params.shape[2] == 8
-    options["init_params"] = lambda _, width: jnp.zeros(width)
     with pytest.raises(ValueError, match=message):
         run({"width": [2, 4]}, lambda width: smg(1 / width), **options)
 

@@ -15,11 +15,15 @@ TRUTH = np.array([1, -2, 3], "f4")
 OPTIONS = {"epochs": 20, "key": key(), "batch_size": 10}
 
 
-def test_leaving_the_optimizer_out_warns_and_means_auto_smg():
-    with pytest.warns(FutureWarning, match="adaptive_smg.*auto_smg") as caught:
-        default = fit(P.loss, P.start, P.data, **OPTIONS)
-    assert [warning.filename for warning in caught] == [__file__]
-    assert_same_bits(default.state, fit(P.loss, P.start, P.data, auto_smg(20), **OPTIONS).state)
+def test_the_default_is_adaptive_smg():
+    default = fit(P.loss, P.start, P.data, **OPTIONS)
+    assert_same_bits(default.state, fit(P.loss, P.start, P.data, adaptive_smg(20), **OPTIONS).state)
+
+
+def test_a_state_of_the_earlier_default_names_its_optimizer():
+    state = fit(P.loss, P.start, P.data, auto_smg(20), **OPTIONS).state
+    with pytest.raises(ValueError, match=r"pass optimizer=smg_jax\.auto_smg\(epochs\)"):
+        fit(P.loss, P.start, P.data, state=state, **OPTIONS)
 
 
 def test_the_manuals_first_recipe_on_raw_columns():

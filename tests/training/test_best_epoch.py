@@ -6,7 +6,7 @@ import optax
 import pytest
 
 from smg_jax import fit, smg, sweep
-from tests.helpers import key
+from tests.helpers import assert_close, assert_same_bits, key
 
 
 def loss(w, batch):
@@ -25,22 +25,31 @@ def train(data, validate=False, start=1.0, **options):
 @pytest.mark.parametrize("validate", [False, True])
 def test_a_best_epoch_from_other_data(validate):
     state = train(OLD, validate).state
-    with pytest.warns(UserWarning, match=r"earlier call.*about 16.*_replace\(best=None\)"):
-        assert abs(train(NEW, validate, state=state).params) < 0.1
-    afresh = train(NEW, validate, state=state._replace(best=None))
-    assert afresh.params == pytest.approx(4, abs=0.3)
+    for own in state, state._replace(best=None):
+        assert train(NEW, validate, state=own).params == pytest.approx(4, abs=0.3)
 
 
-def test_patience_from_other_data():
-    options = {"output": "last", "patience": 2}
-    with pytest.warns(UserWarning, match="earlier call"):
-        assert train(NEW, state=train(OLD, **options).state, **options).epochs_run <= 2
+def test_a_best_epoch_that_stays_best_has_its_present_score():
+    first = train(NEW, start=-3.0, eval_data=OLD + 1)
+    best = train(NEW, state=first.state, eval_data=OLD + 0.99).state.best
+    assert best.params == first.params
+    assert_close(best.metrics["eval_loss"], loss(first.params, OLD + 0.99))
 
 
-def test_an_earlier_best_on_the_same_data_is_no_news():
-    options = {"start": -3.0, "eval_data": OLD + 1}  # Training passes its optimum in epoch 2.
-    first = train(NEW, **options)
-    assert train(NEW, state=first.state, **options).params == first.params
+@pytest.mark.parametrize("validate", [False, True])
+def test_patience_from_other_data(validate):
+    options = {"output": "last", "patience": 2, "validate": validate}
+    resumed = train(NEW, state=train(OLD, **options).state, **options)
+    assert resumed.state.best.epoch > 5
+    assert resumed.params == pytest.approx(4, abs=0.3)
+
+
+@pytest.mark.parametrize("options", [{}, {"output": "last", "patience": 9}])
+def test_on_the_same_data_a_split_run_keeps_its_best_epoch(options):
+    options = options | {"start": -3.0, "eval_data": OLD + 1}  # Training passes its optimum early.
+    second = train(NEW, state=train(NEW, epochs=3, **options).state, epochs=2, **options)
+    assert second.state.best.epoch < 3
+    assert_same_bits(second.state, train(NEW, **options).state)
 
 
 def test_a_sweep_from_other_data():
@@ -48,35 +57,26 @@ def test_a_sweep_from_other_data():
         grid = {"learning_rate": [0.05, 0.1]}
         return sweep(loss, 1.0, data, smg, grid, epochs=5, key=key(), output="best", **options)
 
-    state = run(OLD).state
-    with pytest.warns(UserWarning, match="earlier call"):
-        run(NEW, state=state)
-    assert np.all(run(NEW, state=state._replace(best=None)).params > 3)
+    first = run(OLD)
+    for state in first, first.state:
+        assert np.all(run(NEW, state=state).params > 3)
 
 
 def test_validation_that_nothing_monitors():
     options = {"metrics": lambda w, data: {"error": loss(w, data)}, "validate": True}
-    with pytest.warns(UserWarning, match="training loss.*monitor=.*'error'"):
+    with pytest.raises(ValueError, match=r"training loss would decide.*'error'.*monitor="):
         train(NEW, **options)
     train(NEW, monitor="loss", **options)
     train(NEW, output="last", **options)
 
 
-@pytest.mark.parametrize("name", ["accuracy", "val_acc", "F1"])
+@pytest.mark.parametrize("name", ["accuracy", "ndcg"])
 def test_a_score_without_a_direction(name):
     options = {"metrics": lambda w, data: {name: -loss(w, data)}, "monitor": name}
-    with pytest.warns(UserWarning, match="maximize=True") as caught:
-        worst = train(NEW, **options)
-    assert len(caught) == worst.state.best.epoch == 1
-    assert train(NEW, maximize=False, **options).params == worst.params
+    with pytest.raises(ValueError, match=f"{name}.*maximize=True"):
+        train(NEW, **options)
+    assert train(NEW, maximize=False, **options).state.best.epoch == 1
     assert train(NEW, maximize=True, **options).state.best.epoch > 1
-
-
-def test_the_best_config_by_a_score():
-    options = {"metrics": lambda w, _: {"auc": w}, "epochs": 1, "key": key()}
-    runs = sweep(loss, 0.0, NEW, smg, {"learning_rate": [0.01, 0.1]}, **options)
-    with pytest.warns(UserWarning, match="maximize=True"):
-        assert runs.best("auc") == 0
 
 
 @pytest.mark.parametrize(("min_delta", "best", "run"), [(0, 9, 9), (0.05, 4, 6), (0.24, 1, 3)])

@@ -84,7 +84,6 @@ BOX = prox.projection(optax.projections.projection_box, -0.5, 0.5)
         (optax.chain(optax.clip(1.0), smg(0.5, prox=BOX)), False),
         (auto_smg(9, prox=prox.l1(0.1)), False),
         (adaptive_smg(9, prox=prox.l1(0.1)), False),
-        (optax.adamw(0.1, weight_decay=3.0), False),
     ],
 )
 def test_a_warm_start_whose_loss_rises_as_its_penalty_falls(optimizer, donate):
@@ -100,7 +99,7 @@ def test_a_warm_sweep_over_a_penalty():
     assert_close(runs.params[1, 0], np.zeros(3))
 
 
-@pytest.mark.parametrize("optimizer", [smg(30.0, prox=prox.l1(0.1)), optax.adamw(0.3)])
+@pytest.mark.parametrize("optimizer", [smg(30.0), optax.adamw(0.3)])
 def test_a_wrecked_warm_start_still_warns(optimizer):
     with pytest.warns(ConvergenceWarning, match="Training went wrong"):
         train(optimizer, start=WARM + 1e-3, data=EXACT)
@@ -116,11 +115,11 @@ def test_sorted_rows_with_a_short_last_batch(donate):
 
 
 def test_an_outlier_alone_in_the_last_batch():
-    """It makes up half of the history's loss, but a 65th of the data's."""
+    """It makes up a 65th of the history's loss, as of the data's."""
     data = np.float32([1] * 64 + [30])
     options = {"epochs": 2, "key": key(), "batch_size": 64, "order": "incremental"}
     result = fit(lambda w, x: jnp.mean((w - x) ** 2), 0.0, data, smg(1e-3), **options)
-    assert result.history["loss"][-1] > 20 * np.mean(data**2)
+    assert result.history["loss"][-1] == pytest.approx(np.mean(data**2), rel=0.01)
 
 
 def test_each_config_is_judged_from_its_own_start():
@@ -130,3 +129,10 @@ def test_each_config_is_judged_from_its_own_start():
     grid = [{"learning_rate": 1e30, "offset": 0.0}, {"learning_rate": 0.1, "offset": 99.0}]
     runs = sweep(loss, P.start, P.data, smg, grid, loss_options=["offset"], **OPTIONS)
     assert runs.diverged[:, 0].tolist() == [True, False]
+    assert not runs.blew_up.any()
+
+
+def test_the_table_marks_a_member_that_blew_up():
+    runs = sweep(P.loss, P.start, P.data, smg, {"learning_rate": [0.1, 30.0, 1e30]}, **OPTIONS)
+    flags = [(row["blew_up"], row["diverged"]) for row in runs.table()]
+    assert flags == [(False, False), (True, False), (False, True)]

@@ -52,7 +52,8 @@ def test_every_order_equals_algorithm_1(size, batch_size, order):
     expected = iterates(orders, 0.05, problem, batch_size=batch_size, visit=visit)
     result = train(smg(0.05), problem, batch_size=batch_size, order=order)
     assert_close(result.params, expected[-1])
-    assert_close(result.history, {"loss": np.reshape(losses, (3, -1)).mean(axis=1)})
+    rows = list(map(len, reference.batches(orders[0], batch_size)))
+    assert_close(result.history, {"loss": np.average(np.reshape(losses, (3, -1)), 1, rows)})
     assert (bool(result.diverged), int(result.epochs_run)) == (False, 3)
 
 
@@ -80,7 +81,8 @@ def test_other_optimizers_equal_their_own_loops():
 def test_nasg_needs_no_epoch_length():
     result = train(nasg(0.1))
     expected = reference.nasg(P.gradient, P.start, orders_of(key(), 3, 10), 0.1)
-    assert_close((nasg_eval_params(result.state.opt_state), result.params), expected)
+    assert_close((result.params, result.state.params), expected)
+    assert_same_bits(nasg_eval_params(result.state.opt_state), result.params)
 
 
 def test_average_weights_the_ends_of_epochs_and_metrics_see_them():
@@ -220,7 +222,7 @@ def test_keys_model_state_and_aux():
     )
     assert len(set(result.state.model_state[0].tolist()) - {0}) == 9
     assert result.history["steps"].tolist() == [3, 6, 9]
-    assert result.history["rows"].tolist() == pytest.approx([10 / 3] * 3)
+    assert result.history["rows"].tolist() == pytest.approx([(4 * 4 + 4 * 4 + 2 * 2) / 10] * 3)
     assert_close(result.params, iterates(orders_of(key(), 3, 10), batch_size=4)[-1])
 
 

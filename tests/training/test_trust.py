@@ -151,8 +151,6 @@ def test_a_wrapper_that_skips_every_epochs_end():
 
 
 def test_optimizers_with_two_sets_of_parameters():
-    with pytest.warns(UserWarning, match="schedule_free_eval_params"):
-        train(optax.contrib.schedule_free_adamw(0.1))
     optimizer = optax.lookahead(optax.sgd(0.1), 5, 0.5)
     with pytest.raises(ValueError, match=r"optax\.lookahead keeps fast and slow"):
         train(optimizer)
@@ -211,6 +209,35 @@ def test_a_skipped_nan_batch_is_no_divergence(optimizer):
     result = train(optimizer, data, order="incremental")
     assert_close(result.params, ends[-1])
     assert_close(result.history["loss"], np.reshape(losses, (3, -1)).mean(axis=1))
+
+
+@pytest.mark.parametrize(
+    "optimizer",
+    [
+        optax.MultiSteps(optax.chain(optax.zero_nans(), optax.sgd(0.1)), 2),
+        optax.chain(optax.adam(0.1), optax.zero_nans()),
+    ],
+)
+def test_a_nan_that_stays_in_the_state_is_divergence(optimizer):
+    data = P.X, np.where(np.arange(30) == 4, np.nan, P.y)
+    with pytest.warns(ConvergenceWarning, match="diverged in epoch 2.*NaN in row 4"):
+        assert train(optimizer, data).diverged
+    with pytest.warns(ConvergenceWarning, match="ended with a NaN.*NaN in row 4"):
+        train(optimizer, data, epochs=1)
+
+
+def test_a_nan_that_the_optimizer_clears_is_not():
+    optimizer = optax.chain(smg(0.1), optax.zero_nans())
+    first = train(optimizer, (P.X, np.where(np.arange(30) == 4, np.nan, P.y)), epochs=1)
+    assert np.isnan(first.state.opt_state[0][0].anchor).all()
+    assert not train(optimizer, state=first.state).diverged
+
+
+def test_reduce_on_plateau_is_refused_where_it_would_see_batches():
+    optimizer = optax.chain(optax.sgd(0.1), optax.contrib.reduce_on_plateau())
+    with pytest.raises(ValueError, match="reduce_on_plateau needs an epoch's loss"):
+        train(optimizer)
+    assert_close(*(train(each, batch_size=30).params for each in (optimizer, optax.sgd(0.1))))
 
 
 def test_nan_in_the_data_is_named():

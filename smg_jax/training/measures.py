@@ -1,0 +1,85 @@
+"""What is computed of a member outside its epochs. Each takes the epoch and the numbers first."""
+
+from collections.abc import Callable
+from typing import Protocol, TypeVar
+
+import jax
+import jax.numpy as jnp
+
+from smg_jax._base.types import Array, Metrics, Numbers, PyTree, Shapes
+from smg_jax._driver.jobs import Outcome
+from smg_jax._xla.control import choose
+from smg_jax.training.epoch import TracedEpoch
+from smg_jax.training.loss import Variables
+from smg_jax.training.outputs import output_params
+from smg_jax.training.results import MonitoredState, State
+from smg_jax.transforms.evaluation import evaluates_elsewhere
+
+Results = TypeVar("Results")
+
+_SAMPLE_ROWS = 256
+# By what share a score may differ between two programs that compute it on the same data.
+_ROUNDING = 1e-4
+
+
+class ForEachMember(Protocol):
+    def __call__(self, function: Callable[..., Results], *trees: PyTree, like: Shapes) -> Results:
+        """Runs `function(epoch, numbers, *trees)` compiled. Its results are `like` this tree."""
+
+
+def output_of(outcome: Outcome, for_each: ForEachMember) -> Variables:
+    """The model that a run returns. A program runs only if the state does not hold it."""
+    state = outcome.state
+    if isinstance(state, MonitoredState) and state.best.params is not None:
+        return Variables(state.best.params, state.best.model_state)
+    last = Variables(state.params, state.model_state)
+    if state.sampled is None and state.average is None and not evaluates_elsewhere(state.opt_state):
+        return last
+    return for_each(_output, state, outcome.status.diverged, like=last)
+
+
+def _output(epoch: TracedEpoch, numbers: Numbers, state: State, diverged: jax.Array) -> Variables:
+    return epoch.model_at(numbers, state, output_params(state, diverged))
+
+
+def sampled_loss(epoch: TracedEpoch, numbers: Numbers, model: Variables) -> jax.Array:
+    """On a few rows, which are the same at every call."""
+    _, record = epoch.pass_over(numbers, model, epoch.data.mixed_batches(_SAMPLE_ROWS))
+    return epoch.data.layout.replicate(record["loss"])
+
+
+def rescored(state: State, last: Metrics | None, for_each: ForEachMember) -> State:
+    """A saved state, whose best epoch has its score on the present data.
+
+    `last` is the record of the state's last epoch, if that is known.
+    """
+    if not isinstance(state, MonitoredState):
+        return state
+    metrics = for_each(_present_scores, state, last, like=state.best.metrics)
+    return state._replace(best=state.best._replace(metrics=metrics))
+
+
+def _present_scores(
+    epoch: TracedEpoch, numbers: Numbers, state: MonitoredState, last: Metrics | None
+) -> Metrics:
+    """The recorded scores stand unless the data has changed, so a split run equals a whole one.
+
+    If the best parameters were not kept, the present ones stand in for them.
+    """
+    best = state.best
+    is_kept = best.params is not None
+    model = Variables(best.params, best.model_state) if is_kept else epoch.model_of(numbers, state)
+    _, trained = epoch.pass_over(numbers, model, epoch.data.mixed_batches())
+    now = epoch.evaluated(numbers, trained, model)
+
+    # An epoch's training loss is a mean along its way, which no point repeats exactly.
+    has_changed = now["loss"] - best.metrics["loss"] > jnp.abs(best.metrics["loss"])
+    if epoch.monitor is not None and (name := epoch.monitor.objective.name) not in trained:
+        then: Array = best.metrics[name]
+        if not is_kept:
+            then = jnp.where(
+                best.epoch == state.epoch, then, jnp.nan if last is None else last[name]
+            )
+        differs = jnp.abs(now[name] - then) > _ROUNDING * jnp.abs(then)
+        has_changed = jnp.where(jnp.isnan(then), has_changed, differs)
+    return choose(has_changed, now, best.metrics)
