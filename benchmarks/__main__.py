@@ -28,6 +28,7 @@ _GROUPS = {
         Part("preconditioned", "precondition=True on real networks", 60, "network data"),
         Part("small_jobs", "final loss on 78 small jobs and a stream", 35, _LIBSVM),
         Part("update", "the time of one update, and of compiling it", 2),
+        Part("balanced", "the gap in a balanced order and in a reshuffled one", 10, _LIBSVM),
         Part("stability", "the gap against β, with and without anchor_decay", 1, _LIBSVM),
         Part("penalties", "proximal SMG beside proximal SGD", 5, _LIBSVM),
         Part("convergence", "measured errors beside the theorems' bounds", 5),
@@ -35,6 +36,8 @@ _GROUPS = {
     "loop": [
         Part("one_example", "fit and sweep at batch size 1", 3, _LIBSVM),
         Part("overhead", "fit on networks: warm, first call and memory", 5),
+        Part("widths", "fit at batch size 1 on 20 to 5,000 columns", 2),
+        Part("balancing", "the time that a balanced order takes, and saves", 6, _LIBSVM),
         Part("workarounds", "what each workaround for the compiler gains", 10, _LIBSVM),
     ],
     "sweeps": [Part("halving", "halving beside the whole sweep and Optuna", 12, _LIBSVM)],

@@ -13,6 +13,8 @@ __all__ = [
     "SweepResult",
     "adaptive_smg",
     "auto_smg",
+    "balance_examples",
+    "balanced_order",
     "datasets",
     "epoch_order",
     "eval_params",
@@ -33,6 +35,7 @@ __all__ = [
 if TYPE_CHECKING:
     from smg_jax import datasets, linear, prox, schedules, theory
     from smg_jax._base.warnings import ConvergenceWarning, StabilityWarning
+    from smg_jax.shuffling.balance import balance_examples, balanced_order
     from smg_jax.shuffling.orders import epoch_order
     from smg_jax.sweeps.results import SweepResult
     from smg_jax.sweeps.sweep import sweep
@@ -55,6 +58,8 @@ else:
         "SweepResult": "sweeps.results",
         "adaptive_smg": "transforms.adaptive",
         "auto_smg": "transforms.auto",
+        "balance_examples": "shuffling.balance",
+        "balanced_order": "shuffling.balance",
         "epoch_order": "shuffling.orders",
         "eval_params": "transforms.evaluation",
         "fit": "training.fit",

@@ -29,6 +29,36 @@ def algorithm_1(
     return np.array(iterates), anchor
 
 
+def balanced_epoch(order, gradients):
+    """The next order, from the gradients that `order` met. Also how close a sign came to a tie."""
+    front, back, total, margin = [], [], 0 * gradients[0], np.inf
+    for i in range(0, len(order) - 1, 2):
+        delta = np.float64(gradients[i]) - gradients[i + 1]
+        product = np.vdot(total, delta).real
+        if i:
+            margin = min(margin, abs(product) / np.linalg.norm(total) / np.linalg.norm(delta))
+        first, second = (i, i + 1) if product < 0 else (i + 1, i)
+        total = total + delta if product < 0 else total - delta
+        front.append(order[first])
+        back.append(order[second])
+    return np.array(front + list(order[len(order) // 2 * 2 :]) + back[::-1]), margin
+
+
+def balanced_smg(gradient, start, order, epochs, rate, batch_size=1, beta=0.5):
+    """Algorithm 1 in balanced orders. Returns the last iterate and the next order."""
+    w, anchor = np.array(start, np.float64), 0
+    for _ in range(epochs):
+        met = []
+        for batch in batches(order, batch_size):
+            singles = [gradient(w, [row]) for row in batch]
+            w = w - rate * (beta * anchor + (1 - beta) * np.mean(singles, axis=0))
+            met += singles
+        anchor = np.mean(met, axis=0)
+        order, margin = balanced_epoch(order, met)
+        assert margin > 1e-4, "A sign is a near tie, so float32 may rightly differ."
+    return w, order
+
+
 def nasg(gradient, start, orders, rate, batch_size=1):
     """Returns x_T and y_T."""
     x = y = np.array(start, np.float64)

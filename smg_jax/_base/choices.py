@@ -1,6 +1,6 @@
 """Named choices and defaults. They import no JAX, so the command's help needn't wait for it."""
 
-from typing import Literal, get_args
+from typing import Final, Literal, get_args
 
 INT32_MAX = 2**31 - 1
 
@@ -10,6 +10,8 @@ LossName = Literal["logistic", "squared", "squared_hinge", "softmax"]
 
 ORDERS: tuple[OrderName, ...] = get_args(OrderName)
 OUTPUTS: tuple[OutputName, ...] = get_args(OutputName)
+# This order comes from a run's gradients, and not from its key alone.
+BALANCED: Final = "balanced"
 LOSS_NAMES: tuple[LossName, ...] = get_args(LossName)
 
 # The defaults of linear.solve, which the estimators and the command share.

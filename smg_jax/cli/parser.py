@@ -8,6 +8,7 @@ from typing import Any, NoReturn
 
 from smg_jax import __version__
 from smg_jax._base.choices import (
+    BALANCED,
     BUNDLED_SET,
     INT32_MAX,
     LOSS_NAMES,
@@ -117,7 +118,7 @@ def _compare(parser: _Parser) -> None:
     option("source", nargs="?", metavar="NAME_OR_FILE", help=f"{sources} (default: {default})")
     option("--out", metavar="DIR", default="results", help="where the three files go")
     _training(option)
-    _smg(option, vars(paper))
+    _smg(option, vars(paper), (*ORDERS, BALANCED))
     option("--seeds", type=_COUNT, metavar="N", default=paper.seeds, help="repetitions")
     option("--methods", nargs="+", choices=LABELS, default=paper.methods, help="smg always runs")
     grid: dict[str, Any] = {"nargs": "+", "type": _AMOUNT, "metavar": "RATE"}
@@ -151,7 +152,7 @@ def _fit(parser: _Parser) -> None:
     option = functools.partial(_option, group, action=_Given)
     rates = "the best by training loss is kept (default: four, scaled to the data)"
     option("--learning-rate", nargs="+", type=_AMOUNT, metavar="RATE", help=rates)
-    _smg(option, SMG_OPTIONS)
+    _smg(option, SMG_OPTIONS, ORDERS)
 
 
 def _predict(parser: _Parser) -> None:
@@ -174,13 +175,13 @@ def _training(option: Callable[..., None]) -> None:
     option("--index-base", type=int, choices=(0, 1), help=base)
 
 
-def _smg(option: Callable[..., None], defaults: dict[str, Any]) -> None:
+def _smg(option: Callable[..., None], defaults: dict[str, Any], orders: Sequence[str]) -> None:
     epochs = defaults["epochs"]
     option("--epochs", type=_COUNT, metavar="N", default=epochs, help="passes over the data")
     option("--beta", type=_BETA, default=defaults["beta"], help="the anchor's share of a step")
     decay = "the old anchor's share of the new one; at least 2*beta - 1 keeps SMG stable"
     option("--anchor-decay", type=_BETA, default=defaults["anchor_decay"], help=decay)
-    option("--order", choices=ORDERS, default=defaults["order"], help="how each epoch is shuffled")
+    option("--order", choices=orders, default=defaults["order"], help="how each epoch is shuffled")
 
 
 def _limits(parser: _Parser) -> None:

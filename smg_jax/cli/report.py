@@ -3,6 +3,7 @@
 import dataclasses
 import json
 
+from smg_jax._base.choices import BALANCED
 from smg_jax.cli.compare import Comparison
 from smg_jax.cli.settings import LABELS, RATE_FREE
 from smg_jax.cli.text import printable
@@ -12,11 +13,17 @@ FORMAT_VERSION = 1
 
 def heading(comparison: Comparison) -> str:
     inputs, settings = comparison.inputs, comparison.settings
-    return (
-        f"{printable(inputs.name)}: {len(inputs.train.y):,} examples, {inputs.width:,} features, "
-        f"{settings.epochs} epoch{'s' * (settings.epochs > 1)}, "
-        f"{settings.seeds} seed{'s' * (settings.seeds > 1)}"
-    ) + (f", l2 = {settings.l2:g}" if settings.l2 else "")
+    parts = [
+        f"{len(inputs.train.y):,} examples",
+        f"{inputs.width:,} features",
+        f"{settings.epochs} epoch{'s' * (settings.epochs > 1)}",
+        f"{settings.seeds} seed{'s' * (settings.seeds > 1)}",
+    ]
+    if settings.l2:
+        parts.append(f"l2 = {settings.l2:g}")
+    if settings.order == BALANCED:
+        parts.append("balanced order (not the paper's)")
+    return f"{printable(inputs.name)}: {', '.join(parts)}"
 
 
 def print_table(comparison: Comparison) -> None:

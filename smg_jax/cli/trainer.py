@@ -11,6 +11,7 @@ import optax
 import scipy.sparse
 
 from smg_jax import adaptive_smg, auto_smg, linear, nasg, smg, sweep
+from smg_jax._base.choices import BALANCED
 from smg_jax.cli.settings import Settings
 from smg_jax.datasets.libsvm import Part
 from smg_jax.sweeps.results import SweepResult
@@ -74,7 +75,8 @@ class Trainer:
         )
 
     def _is_sparse(self, method: str) -> bool:
-        return self.is_large and method in ("smg", "sgd") and self.settings.batch_size == 1
+        is_lazy = self.settings.batch_size == 1 and self.settings.order != BALANCED
+        return self.is_large and method in ("smg", "sgd") and is_lazy
 
     @functools.cached_property
     def _data(self) -> dict[str, jax.Array]:

@@ -16,7 +16,7 @@ from smg_jax._base.checks import (
     is_zero,
     positive_integer,
 )
-from smg_jax._base.choices import LossName
+from smg_jax._base.choices import BALANCED, LossName
 from smg_jax._base.types import PRNGKey, PyTree, Shapes
 from smg_jax._driver.jobs import EpochJob, EpochRule, Members, Outcome, Status, blank_record
 from smg_jax._xla.programs import call_compiled
@@ -85,6 +85,11 @@ class LinearRun:
         """`axes` are the leading axes of the result and of `state`: none for `fit`."""
         size, width = self._matrix.shape
         order = checked_order(self._shared.order, self._epochs, size)
+        if isinstance(order, str) and order == BALANCED:
+            raise ValueError(
+                "order='balanced' needs whole gradients, which the sparse epoch never forms. Use "
+                "smg_jax.fit on dense rows, or another order."
+            )
         start, self._earlier_epochs = _on_the_host(state, axes)
         # A member that diverged lags behind. It follows the orders and rates of the others.
         first_epoch = self._earlier_epochs.reshape(-1, len(keys)).max(axis=0)

@@ -11,7 +11,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from smg_jax._base.checks import INT32_MAX, check_choice, is_traced, positive_integer
-from smg_jax._base.choices import ORDERS, OrderName
+from smg_jax._base.choices import BALANCED, ORDERS, OrderName
 from smg_jax._base.meshes import ambient_mesh, mesh_shardings, with_automatic_axes
 from smg_jax._base.types import Array, PRNGKey, PyTree
 from smg_jax._xla.control import map_in_turn
@@ -30,7 +30,7 @@ def epoch_order(
         key: The key given to `fit`.
         epoch: The number of epochs finished before this one, so 0 for the first.
         num_examples: The length of the data.
-        order: One of `fit`'s named orders.
+        order: One of `fit`'s named orders, but not `"balanced"`.
 
     Returns:
         The examples' indices. Batches are consecutive slices of them.
@@ -41,6 +41,8 @@ def epoch_order(
         >>> bool((epoch_order(key, 3, 100) == expected).all())
         True
     """
+    if isinstance(order, str) and order == BALANCED:
+        raise ValueError("A balanced order comes from gradients. Use balanced_order(opt_state).")
     check_choice("order", order, ORDERS)
     if not is_traced(epoch):
         number = np.asarray(epoch)
@@ -61,7 +63,7 @@ def _named_order(key: PRNGKey, epoch: ArrayLike, size: int, order: str) -> jax.A
 
 def checked_order(order: PyTree, epochs: int, size: int) -> Order:
     if isinstance(order, str):
-        check_choice("order", order, ORDERS)
+        check_choice("order", order, (*ORDERS, BALANCED))
         return order
     array = jnp.asarray(order) if is_traced(order) else np.asarray(order)
     if array.dtype.kind not in "iu" or array.shape not in ((size,), (epochs, size)):

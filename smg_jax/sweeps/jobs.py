@@ -92,7 +92,11 @@ class GroupJobs:
         variables = self.setup.problem.variables
         if self.group.init_params is not None:
             variables = variables._replace(params=self.group.init_params.shapes)
-        self.group.run.check_rows(numbers, variables)
+        members = min(len(self.group.rows), self.setup.chunking.size) * len(self.setup.keys)
+        if self.setup.chunking.memory_limit is not None:  # It measures the chunks itself.
+            members = len(self.setup.keys)
+        devices = 1 if self.setup.mesh is None else self.setup.mesh.size
+        self.group.run.check_rows(numbers, variables, -(-members // devices))
 
     def for_each(self, numbers: Numbers) -> ForEachMember:
         """For trees with a row for each entry of `numbers`."""

@@ -107,7 +107,7 @@ class Origin(NamedTuple):
     def states(self, numbers: Numbers, configs: int, keys: PRNGKey, mesh: Mesh | None) -> State:
         def one_seed(key: PRNGKey) -> State:
             variables = self.variables_of(key)
-            each = jax.vmap(lambda own: self.first_state.of(own, variables), axis_size=configs)
+            each = jax.vmap(lambda own: self.first_state.of(own, variables, key), axis_size=configs)
             return each(numbers)
 
         return spread(_swap_axes(map_with_keys(one_seed, keys, keys)), mesh)

@@ -1,7 +1,8 @@
 """Finds out whether a loss couples the rows of a batch, as a Cox loss or batch norm does.
 
 If it does not, two batches that exchange their second halves keep the sum of their losses. That
-holds for a mean and for a sum, with a penalty, and with noise that is drawn from one key.
+holds for a mean and for a sum, with a penalty, and with noise that is drawn from one key. Whether
+it is a mean shows beside the losses of its single rows.
 """
 
 from typing import NamedTuple
@@ -16,53 +17,71 @@ from smg_jax._base.types import Array, Numbers, Tree
 from smg_jax._driver.devices import DataLayout
 from smg_jax._xla.staging import Staged
 from smg_jax.shuffling.keys import evaluation_key
+from smg_jax.training.balancing import single_gradients
 from smg_jax.training.data import TrainingData
-from smg_jax.training.loss import Variables
+from smg_jax.training.loss import Gradient, Variables
 
 ROWS = 8
-_TRIALS = 4
+_TRIALS = 8
+# By how many standard errors a random loss must differ from the mean of its rows.
+_BEYOND_CHANCE = 6
 # Of the losses' size. It is more if the loss is computed in half precision.
 _TOLERANCE = 1e-4
 
 
 class RowCheck(NamedTuple):
-    """`loss` is traced for a batch of `ROWS`."""
+    """`loss` is traced for a batch of `ROWS`. With `single`, for one row, it must be their mean."""
 
     loss: Staged[jax.Array]
+    single: Staged[Gradient] | None
     data: TrainingData
     key_kind: str | None
 
-    def couples_rows(self, numbers: Numbers, variables: Variables) -> bool:
+    def fails(self, numbers: Numbers, variables: Variables) -> bool:
         """False if it cannot be measured, or if the user would see that as steps."""
         if self.loss.has_effects:
             return False
         halves = np.random.default_rng(0).integers(self.data.size, size=(4, _TRIALS, ROWS // 2))
         a, b, c, d = halves.astype(np.int32)
         batches = np.block([[a, b], [c, d], [a, d], [c, b]])
-        losses = self._measured(numbers, variables, batches).reshape(2, 4, _TRIALS)
+        losses, excess = self._measured(numbers, variables, batches)
+        sizes = np.abs(np.where(np.isfinite(losses), losses, 0)).max(axis=1, keepdims=True)
+        rounding = max(_TOLERANCE, 4 * self.loss.resolution) * sizes
         with np.errstate(invalid="ignore"):
-            mismatch = losses[:, 0] + losses[:, 1] - losses[:, 2] - losses[:, 3]
-            return bool(np.any(np.abs(mismatch) > self._allowance(losses)[:, None]))
-
-    def _allowance(self, losses: np.ndarray) -> np.ndarray:
-        """For rounding, at each of the two points."""
-        sizes = np.abs(np.where(np.isfinite(losses), losses, 0)).reshape(2, -1).max(axis=1)
-        return max(_TOLERANCE, 4 * self.loss.resolution) * sizes
+            ab, cd, ad, cb = np.split(losses, 4, axis=1)
+            if self.key_kind is not None:
+                error = excess.std(axis=1, keepdims=True) / len(batches) ** 0.5
+                excess = np.abs(excess.mean(axis=1, keepdims=True)) - _BEYOND_CHANCE * error
+                excess = np.maximum(excess, 0)
+            return bool(np.any(np.abs(np.hstack([ab + cd - ad - cb, excess])) > rounding))
 
     def _measured(self, numbers: Numbers, variables: Variables, batches: np.ndarray) -> np.ndarray:
-        """The batches' losses at the start, and beside it, where no weight is zero."""
+        """The batches' losses, and their excess over the mean of their rows.
+
+        Each is taken at the start, and beside it, where no weight is zero.
+        """
         layout, inputs = self.data.layout, (self, numbers, variables)
         if not is_transformed(inputs):
             return np.asarray(layout.call(_losses, *_concrete(inputs), batches, like=0), float)
         if layout != DataLayout() or not self.loss.operations.stands_in:
-            return np.full((2, len(batches)), np.nan)
+            return np.full((2, 2, len(batches)), np.nan)
         with jax.core.eval_context():
             return np.asarray(layout.call(_losses, *_concrete(inputs), batches, like=0), float)
 
 
 def _losses(check: RowCheck, numbers: Numbers, start: Variables, batches: jax.Array) -> jax.Array:
+    layout, single = check.data.layout, check.single
     key = None if check.key_kind is None else evaluation_key(check.key_kind)
-    layout = check.data.layout
+
+    def of_batch(variables: Variables, rows: jax.Array, number: jax.Array) -> jax.Array:
+        batch = check.data.rows(rows)
+        loss = check.loss(numbers, variables, layout.split(batch), key)
+        if single is None:
+            return jnp.stack([loss, jnp.zeros_like(loss)])
+        own = None if key is None else jax.random.fold_in(key, number)
+        singles = single_gradients(single, numbers, variables, batch, own).record["loss"]
+        excess = check.loss(numbers, variables, layout.split(batch), own) - singles.mean()
+        return jnp.stack([loss, excess])
 
     def at(shift: jax.Array) -> jax.Array:
         def shifted(x: jax.Array) -> jax.Array:
@@ -70,12 +89,11 @@ def _losses(check: RowCheck, numbers: Numbers, start: Variables, batches: jax.Ar
             return x + cast_like(shift * pattern, x)
 
         variables = start._replace(params=jax.tree.map(shifted, start.params))
-        return jax.lax.map(
-            lambda rows: check.loss(numbers, variables, layout.split(check.data.rows(rows)), key),
-            batches,
-        )
+        items = batches, jnp.arange(len(batches))
+        return jax.lax.map(lambda item: of_batch(variables, *item), items)
 
-    return layout.replicate(jax.lax.map(at, np.array([0, 0.1], np.float32)))
+    measured = jax.lax.map(at, np.array([0, 0.1], np.float32))
+    return layout.replicate(jnp.moveaxis(measured, -1, 0))
 
 
 def _concrete(tree: Tree) -> Tree:

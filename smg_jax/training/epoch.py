@@ -1,9 +1,11 @@
 """One epoch of `fit`: a scan over a permutation, and what follows it."""
 
+import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 
 from smg_jax._base.dtypes import at_least_float32, cast, cast_like
@@ -12,10 +14,12 @@ from smg_jax._driver.jobs import EpochEnd
 from smg_jax._xla import variance
 from smg_jax._xla.gathering import Batches, scan_batches
 from smg_jax._xla.staging import Staged
+from smg_jax.shuffling.balance import Balance, balanced_order, placed
 from smg_jax.shuffling.keys import Stream, evaluation_key, stream_key
 from smg_jax.shuffling.orders import Shuffle, epoch_number
+from smg_jax.training.balancing import balanced_gradient, single_gradients
 from smg_jax.training.data import TrainingData
-from smg_jax.training.loss import Variables
+from smg_jax.training.loss import Gradient, Variables
 from smg_jax.training.outputs import finish_epoch
 from smg_jax.training.results import MonitoredState, State
 from smg_jax.training.step import Carry, Step
@@ -36,6 +40,7 @@ class TracedEpoch(NamedTuple):
     Attributes:
         step: Every step but the last.
         last_step: The last, which may have a short batch.
+        single: For a balanced order, the gradient on one example.
         evaluate: Adds the metrics to a record, if there are any.
         stop: The user's stopping rule.
         monitor: How epochs are compared, if the run looks for its best one.
@@ -49,6 +54,7 @@ class TracedEpoch(NamedTuple):
 
     step: Step
     last_step: Step
+    single: Staged[Gradient] | None
     evaluate: Staged[Metrics] | None
     stop: Staged[jax.Array] | None
     monitor: Monitor | None
@@ -73,11 +79,19 @@ class TracedEpoch(NamedTuple):
             epoch = epoch_number(shuffle.first_epoch, number)
             return stream_key(shuffle.key, stream, epoch) if is_needed else None
 
-        order = shuffle.order(self.order, inputs.order, number, self.data.size)
         carry = Carry(before.params, before.opt_state, before.model_state)
         had_nan = jax.tree.map(jnp.isnan, _inexact_leaves(before.opt_state))
         steps_key = key_for(Stream.STEPS, self.key_kind is not None)
-        carry, record = self._visit_all(numbers, carry, order, steps_key, self.epochs - number)
+        visit_all = functools.partial(self._visit_all, numbers, steps_key, self.epochs - number)
+        if self.single is None:
+            order = shuffle.order(self.order, inputs.order, number, self.data.size)
+            carry, record, _ = visit_all(carry, order, None)
+        else:
+            # A loop would copy the orders, so the epoch's examples are placed all at once.
+            own, inner = carry.opt_state
+            order = balanced_order(own)
+            carry, record, keeps = visit_all(carry._replace(opt_state=inner), order, own.balance)
+            carry = carry._replace(opt_state=(placed(own, keeps), carry.opt_state))
         is_finite = _is_finite((carry.variables, record["loss"]))
         if self.step.may_skip:
             is_finite &= ~_keeps_a_nan(had_nan, carry.opt_state)
@@ -149,21 +163,30 @@ class TracedEpoch(NamedTuple):
     def _visit_all(
         self,
         numbers: Numbers,
-        carry: Carry,
-        order: jax.Array,
         key: PRNGKey | None,
         epochs_left: Array,
-    ) -> tuple[Carry, Metrics]:
-        """Visits every example once. Returns too the records' means over rows."""
+        carry: Carry,
+        order: jax.Array,
+        balance: Balance | None,
+    ) -> tuple[Carry, Metrics, jax.Array]:
+        """Visits every example once. Returns too the records' means over rows.
+
+        With a `balance`, the last result has the flags of `judged`.
+        """
         data = self.data
 
         def visit(
-            carry: Carry, batch: Batch, position: jax.Array | int, step: Step = self.step
-        ) -> tuple[Carry, _Tally]:
-            step_key = None if key is None else jax.random.fold_in(key, position)
-            batch = data.layout.split(batch)
-            carry, record, counts = step(numbers, carry, batch, step_key, epochs_left)
-            return carry, _Tally.of(record, counts)
+            both: PyTree, batch: Batch, position: jax.Array | int, step: Step = self.step
+        ) -> tuple[PyTree, _Tally, jax.Array | None]:
+            (carry, balance), batch = both, data.layout.split(batch)
+            own_key = None if key is None else jax.random.fold_in(key, position)
+            if self.single is None:
+                found, keeps = step.gradient(numbers, carry.variables, batch, own_key), None
+            else:
+                singles = single_gradients(self.single, numbers, carry.variables, batch, own_key)
+                found, balance, keeps = balanced_gradient(singles, balance, position, data)
+            carry, counts = step(numbers, carry, found, batch, own_key, epochs_left)
+            return (carry, balance), _Tally.of(found.record, counts), keeps
 
         # The last step stands apart: it may be short, and the optimizer learns while tracing that
         # it ends the epoch, so no other step selects an anchor.
@@ -171,10 +194,13 @@ class TracedEpoch(NamedTuple):
         whole_batches = order[: steps * data.batch_size].reshape(steps, data.batch_size)
         last_batch = order[steps * data.batch_size :]
         counter = jnp.int32(0) if self.step.may_skip else None
-        shapes = _Tally(self.step.gradient.shapes.record, counter)
+        flags = None if balance is None else np.zeros(data.batch_size, bool)
+        shapes = _Tally(self.step.gradient.shapes.record, counter), flags
         batches = Batches(data.arrays, whole_batches, data.layout.gather)
-        carry, earlier = scan_batches(visit, carry, shapes, batches, self.is_transformed)
-        carry, last = visit(carry, data.rows(last_batch), steps, self.last_step)
+        both, earlier, keeps = scan_batches(
+            visit, (carry, balance), shapes, batches, self.is_transformed
+        )
+        (carry, _), last, last_keeps = visit(both, data.rows(last_batch), steps, self.last_step)
         share = len(last_batch) / data.batch_size
 
         def total(earlier: jax.Array, last: jax.Array) -> jax.Array:
@@ -184,7 +210,11 @@ class TracedEpoch(NamedTuple):
 
         sums = jax.tree.map(total, earlier, last)
         count = steps + share if sums.batches is None else sums.batches
-        return carry, jax.tree.map(lambda x: x / cast_like(count, x), sums.record)
+        return (
+            carry,
+            jax.tree.map(lambda x: x / cast_like(count, x), sums.record),
+            jax.tree.map(jnp.append, keeps, last_keeps),
+        )
 
 
 class _Tally(NamedTuple):

@@ -88,7 +88,8 @@ def fit(
         batch_size: An epoch's last batch is shorter if this doesn't divide the data. The default
             is 1, as in the paper, but a loss that couples its rows must be given one.
         order: `"reshuffle"`, `"shuffle_once"`, `"incremental"`, `"fisher_yates"` (distributed as
-            `"reshuffle"`, and quicker on a CPU), or permutations of shape `(n,)` or `(epochs, n)`.
+            `"reshuffle"`, and quicker on a CPU), `"balanced"` (built from the last epoch's
+            gradients), or permutations of shape `(n,)` or `(epochs, n)`.
         output: `"last"`; `"best"`, by `monitor`; `"sampled"`, a draw from the epochs' starting
             points; or `"average"`, the mean of their end points.
         output_weights: Each epoch's weight in that draw or mean; equal by default.

@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from smg_jax._base.checks import is_transformed
-from smg_jax._base.types import Array, Numbers, PyTree, Shapes
+from smg_jax._base.types import Array, Numbers, PRNGKey, PyTree, Shapes
 from smg_jax._driver.drive import Ending, drive
 from smg_jax._driver.hooks import Hooks
 from smg_jax._driver.jobs import EpochJob, EpochRule, Members, Outcome, Status, blank_record
@@ -62,7 +62,7 @@ def _job(
 ) -> EpochJob:
     if problem.state is None:
         first_epoch: Array = np.zeros((), np.int32)
-        state = _fresh_state(run, numbers, problem.variables, donate)
+        state = _fresh_state(run, numbers, problem, donate)
     else:
         saved = rescored(checked_state(problem.state, run.state_shapes), None, measure)
         first_epoch = own_copy(saved.epoch)
@@ -74,16 +74,18 @@ def _job(
     return EpochJob(rule, Members(state, Status.fresh(())), run.inputs, run.epochs, first_epoch)
 
 
-def _fresh_state(run: TracedRun, numbers: Numbers, variables: Variables, donate: bool) -> State:
+def _fresh_state(run: TracedRun, numbers: Numbers, problem: TrainingProblem, donate: bool) -> State:
     """The model stays out of the program's results, since a donated one must not be copied."""
-    layout = run.epoch.data.layout
-    like = _without_model(run.state_shapes)
-    state = layout.call(_state_without_model, run.first_state, numbers, variables, like=like)
+    layout, variables = run.epoch.data.layout, problem.variables
+    arguments = run.first_state, numbers, variables, problem.key
+    state = layout.call(_state_without_model, *arguments, like=_without_model(run.state_shapes))
     return state._replace(**own_copy(variables, donate, read=run)._asdict())
 
 
-def _state_without_model(first_state: FirstState, numbers: Numbers, variables: Variables) -> State:
-    return _without_model(first_state.of(numbers, variables))
+def _state_without_model(
+    first_state: FirstState, numbers: Numbers, variables: Variables, key: PRNGKey
+) -> State:
+    return _without_model(first_state.of(numbers, variables, key))
 
 
 def _without_model(state: State) -> State:

@@ -1,12 +1,12 @@
 """The options of a run. Their defaults stand in `fit`'s signature alone."""
 
 from collections.abc import Sequence
-from typing import NamedTuple, TypeAlias, TypedDict
+from typing import Literal, NamedTuple, TypeAlias, TypedDict
 
 from jax.typing import ArrayLike
 
 from smg_jax._base.checks import check_choice, check_function, positive_integer
-from smg_jax._base.choices import OUTPUTS, OrderName, OutputName
+from smg_jax._base.choices import BALANCED, OUTPUTS, OrderName, OutputName
 from smg_jax._base.examples import (
     check_integers_fit,
     checked_examples,
@@ -17,7 +17,9 @@ from smg_jax._base.examples import (
 from smg_jax._base.types import Dataset, MetricsFn, ModelState, PyTree, StoppingRule
 from smg_jax._driver.hooks import Callback, OnEpoch
 
-OrderOption: TypeAlias = OrderName | ArrayLike | Sequence[int] | Sequence[Sequence[int]]
+OrderOption: TypeAlias = (
+    OrderName | Literal["balanced"] | ArrayLike | Sequence[int] | Sequence[Sequence[int]]
+)
 OutputWeights: TypeAlias = ArrayLike | Sequence[float] | None
 
 
@@ -68,6 +70,10 @@ class RunSettings(NamedTuple):
     has_aux: bool
     with_key: bool
     stop: StoppingRule | None
+
+    @property
+    def is_balanced(self) -> bool:
+        return isinstance(self.order, str) and self.order == BALANCED
 
     @property
     def evaluates_examples(self) -> bool:

@@ -10,6 +10,7 @@ from smg_jax._base.types import PyTree, Shapes, Tree
 from smg_jax._driver.devices import copied
 from smg_jax._driver.jobs import blank_record
 from smg_jax._xla.staging import shapes_of
+from smg_jax.shuffling.balance import BalanceState
 from smg_jax.training.outputs import with_best, without_best
 from smg_jax.training.results import MonitoredState, RunState, State
 from smg_jax.transforms.adaptive.basis_state import with_notes
@@ -54,6 +55,13 @@ def checked_state(state: object, expected: State) -> State:
             "state.opt_state does not match this run: it is that of auto_smg, which was once fit's "
             "default. To go on, pass optimizer=smg_jax.auto_smg(epochs), with the epochs of all "
             "calls together."
+        )
+    was_balanced = bool(find_states(state.opt_state, BalanceState))
+    if was_balanced != bool(find_states(expected.opt_state, BalanceState)):
+        raise ValueError(
+            f"state is from a run {'with' if was_balanced else 'without'} order='balanced', which "
+            "keeps its order in the state. Resume in the order that it had, or start from its "
+            "params without a state."
         )
     for field, given, wanted in zip(expected._fields, state, expected, strict=True):
         _check_field(field, given, wanted)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import optax
 
 from smg_jax._base.dtypes import cast_like
-from smg_jax._base.types import Array, Batch, Metrics, ModelState, Numbers, PRNGKey
+from smg_jax._base.types import Array, Batch, ModelState, Numbers, PRNGKey
 from smg_jax._xla.staging import Staged
 from smg_jax.training.loss import Gradient, UserLoss, Variables
 from smg_jax.transforms.wrappers import is_recorded, with_accepted
@@ -65,14 +65,20 @@ class Step(NamedTuple):
     may_skip: bool
 
     def __call__(
-        self, numbers: Numbers, carry: Carry, batch: Batch, key: PRNGKey | None, epochs_left: Array
-    ) -> tuple[Carry, Metrics, jax.Array | None]:
-        """Returns too the batch's record, and whether it counts, or None if every batch does."""
-        grads, model_state, record = self.gradient(numbers, carry.variables, batch, key)
+        self,
+        numbers: Numbers,
+        carry: Carry,
+        found: Gradient,
+        batch: Batch,
+        key: PRNGKey | None,
+        epochs_left: Array,
+    ) -> tuple[Carry, jax.Array | None]:
+        """Steps along the gradient. Returns too whether the batch counts, or None if all do."""
+        grads, model_state, record = found
         inputs = StepInputs(grads, record["loss"], batch, key, epochs_left)
         moved = self.update(numbers, carry, inputs)
         counts = is_recorded(record["loss"], grads, moved.opt_state) if self.may_skip else None
-        return moved._replace(model_state=model_state), record, counts
+        return moved._replace(model_state=model_state), counts
 
 
 class OwnUpdate(NamedTuple):

@@ -146,6 +146,18 @@ class Tracer:
         with explaining_uneven_rows(self._layout, size):
             return staged(batch_shapes(self._layout, arrays, size))
 
+    def single(self, step: Step) -> Staged[Gradient]:
+        """The gradient on one example."""
+        if self._data.batch_size == 1:
+            return step.gradient
+        try:
+            return self._gradient(1)
+        except Exception as error:
+            raise ValueError(
+                "order='balanced' calls loss_fn on one example at a time, and that fails. Make it "
+                f"a mean over any number of rows, or use order='reshuffle'. The error: {error}"
+            ) from error
+
     def loss(self, rows: int) -> Staged[jax.Array]:
         """Its value alone, on a batch of so many rows."""
         batch = batch_shapes(self._layout, self._data.arrays, rows)

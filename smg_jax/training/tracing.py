@@ -11,15 +11,17 @@ import optax
 
 from smg_jax._base import checks
 from smg_jax._base.examples import count_examples
-from smg_jax._base.types import Array, Metrics, Numbers
+from smg_jax._base.types import Array, Metrics, Numbers, PRNGKey
 from smg_jax._driver.axis_types import stage_on
 from smg_jax._driver.devices import DataLayout
 from smg_jax._driver.jobs import blank_record
 from smg_jax._xla.programs import split_arrays
 from smg_jax._xla.staging import Staged, shapes_of
 from smg_jax.prox.step import applied_proxes
+from smg_jax.shuffling.balance import balance_examples
 from smg_jax.shuffling.orders import Order, checked_order, name_and_table
 from smg_jax.training import coupling
+from smg_jax.training.balancing import check_singles_fit, refuse_model_state
 from smg_jax.training.data import TrainingData
 from smg_jax.training.epoch import EpochInputs, TracedEpoch
 from smg_jax.training.loss import Variables
@@ -34,18 +36,26 @@ from smg_jax.training.tracer import Tracer
 
 
 class FirstState(NamedTuple):
-    """How a member's state begins. `blank` is set if the run looks for its best epoch."""
+    """How a member's state begins.
+
+    `blank` is set if the run looks for its best epoch, and `balanced` to the number of examples if
+    it balances them.
+    """
 
     init: Staged[optax.OptState]
     output: str
     blank: Metrics | None
+    balanced: int | None
 
-    def of(self, numbers: Numbers, variables: Variables) -> State:
+    def of(self, numbers: Numbers, variables: Variables, key: PRNGKey) -> State:
         opt_state = self.init(numbers, variables.params)
-        return self.around(Carry(variables.params, opt_state, variables.model_state))
+        return self.around(Carry(variables.params, opt_state, variables.model_state), key)
 
-    def around(self, carry: Carry) -> State:
-        state = initial_state(carry.params, carry.opt_state, carry.model_state, self.output)
+    def around(self, carry: Carry, key: PRNGKey) -> State:
+        params, opt_state, model_state = carry
+        if self.balanced is not None:
+            opt_state = balance_examples(self.balanced, key).init(params), opt_state
+        state = initial_state(params, opt_state, model_state, self.output)
         return state if self.blank is None else with_best(state, self.blank, self.output == "best")
 
 
@@ -76,16 +86,28 @@ class TracedRun(NamedTuple):
         epoch, first_state = layout.put((self.epoch, self.first_state))
         return self._replace(epoch=epoch, first_state=first_state)
 
-    def check_rows(self, numbers: Numbers, variables: Variables) -> None:
+    def check_rows(self, numbers: Numbers, variables: Variables, members: int = 1) -> None:
+        """Refuses batches that the loss or the memory rules out. So many `members` run at once."""
+        data, single = self.epoch.data, self.epoch.single
+        if single is not None:
+            check_singles_fit(variables.params, data.batch_size, members)
         if self.row_loss is None:
             return
-        check = coupling.RowCheck(self.row_loss, self.epoch.data, self.epoch.key_kind)
-        if check.couples_rows(numbers, variables):
+        compared = single if data.batch_size > 1 else None
+        check = coupling.RowCheck(self.row_loss, compared, data, self.epoch.key_kind)
+        if not check.fails(numbers, variables):
+            return
+        if single is not None:
             raise ValueError(
-                "batch_size is missing, and the default of 1 would train on another loss: loss_fn "
-                "is not a mean over rows, as with batch norm, a masked mean or a ranking loss. "
-                "Pass batch_size, such as 32; or 1, if you mean that."
+                "order='balanced' trains on the mean of the single examples' gradients, but "
+                "loss_fn is not a mean over rows. If it is a sum, take the mean. If it couples "
+                "rows, as batch norm, a masked mean or a ranking loss does, use order='reshuffle'."
             )
+        raise ValueError(
+            "batch_size is missing, and the default of 1 would train on another loss: loss_fn is "
+            "not a mean over rows, as with batch norm, a masked mean or a ranking loss. Pass "
+            "batch_size, such as 32; or 1, if you mean that."
+        )
 
 
 def trace_run(
@@ -102,19 +124,24 @@ def trace_run(
     weights = _output_weights(settings, epochs, problem.state is not None)
     data = TrainingData(problem.data, size, batch_size, layout)
 
+    if settings.is_balanced:
+        refuse_model_state(problem.variables.model_state)
+
     tracer = Tracer(problem, hyper, settings, data)
     with applied_proxes() as proxes:
         step, last_step = tracer.steps()
     row_loss = None
-    if settings.batch_size is None and size > 1:
+    if (settings.batch_size is None or settings.is_balanced) and size > 1:
         with contextlib.suppress(Exception):  # Then the loss is written for one row.
             row_loss = tracer.loss(coupling.ROWS)
     evaluate = tracer.evaluation(step.gradient.shapes.record)
     record = step.gradient.shapes.record if evaluate is None else evaluate.shapes
     objective = objective_of(settings, record)
     monitor = monitor_of(settings, objective, record)
-    first_state = FirstState(tracer.init, settings.output, monitor and blank_record(record))
-    state = shapes_of(jax.eval_shape(lambda carry: first_state.around(carry), tracer.carry))
+    blank, balanced = monitor and blank_record(record), size if settings.is_balanced else None
+    first_state = FirstState(tracer.init, settings.output, blank, balanced)
+    state = jax.eval_shape(lambda *args: first_state.around(*args), tracer.carry, problem.key)
+    state = shapes_of(state)
     stop = None
     if settings.stop is not None:
         stop = stage_on(layout, functools.partial(verdict, settings.stop), record, state)
@@ -124,6 +151,7 @@ def trace_run(
     epoch = TracedEpoch(
         step=step,
         last_step=last_step,
+        single=tracer.single(step) if settings.is_balanced else None,
         evaluate=evaluate,
         stop=stop,
         monitor=monitor,

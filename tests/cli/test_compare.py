@@ -1,10 +1,12 @@
 import json
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 from matplotlib.image import imread
 
+from smg_jax import fit, smg
 from smg_jax.cli import main, trainer
 from tests import reference
 from tests.helpers import assert_close, key, orders_of
@@ -49,6 +51,24 @@ def test_curves_equal_numpy_on_every_path(command, files, monkeypatch, is_large,
         assert_close(saved["weights"], ends[-1])
     predictions, _ = command("predict", "results/weights.npz", "test")
     assert predictions.split() == np.where(files.X_test @ ends[-1] > 0, "7", "3").tolist()
+
+
+@pytest.mark.parametrize("is_large", [False, True])
+def test_a_balanced_order(command, files, monkeypatch, is_large):
+    if is_large:
+        monkeypatch.setattr(trainer, "_DENSE_ENTRIES", 0)
+    options = "--epochs 3 --seeds 1 --l2 0.01 --rates 0.3 --methods smg --order balanced"
+    out, _ = command("compare", "train", *options.split())
+    with np.load("results/weights.npz") as saved:
+        found = saved["weights"]
+
+    def loss(w, batch):
+        return jax.nn.softplus(-batch[1] * (batch[0] @ w)).mean() + 0.005 * w @ w
+
+    problem = loss, np.zeros(12), (files.X, files.signs), smg(0.3)
+    assert_close(found, fit(*problem, epochs=3, key=key(), order="balanced").params)
+    assert "balanced order (not the paper's)" in out
+    assert results()["settings"]["order"] == "balanced"
 
 
 def test_without_arguments_it_runs_offline_and_quietly(command):

@@ -14,7 +14,7 @@ from jax.sharding import PartitionSpec as Spec
 
 from smg_jax import adaptive_smg, auto_smg, fit, nasg, prox, smg, sweep
 from tests.helpers import assert_close, key, orders_of, run_page
-from tests.reference import LeastSquares, algorithm_1
+from tests.reference import LeastSquares, algorithm_1, balanced_smg
 
 COLLECTIVE = (
     r"= (.*?) (all-reduce|all-gather|all-to-all|collective-permute|reduce-scatter)(?:-start)?\("
@@ -156,6 +156,17 @@ def test_halving_on_a_mesh(mesh):
     spread, expected = sweep(*arguments, mesh=mesh, **options), sweep(*arguments, **options)
     assert len(spread.dropped) == 8
     assert_close(*((runs.state, runs.history, runs.stopped) for runs in (spread, expected)))
+
+
+def test_balanced_orders_on_a_mesh(mesh):
+    problem, rates = LeastSquares(37), [0.05, 0.1, 0.2]
+    arguments = problem.loss, problem.start, problem.data
+    options = {"epochs": 3, "key": key(), "batch_size": 8, "order": "balanced", "mesh": mesh}
+    first = orders_of(key(), 1, 37)[0]
+    ends = [balanced_smg(problem.gradient, problem.start, first, 3, r, 8)[0] for r in rates]
+    assert_close(fit(*arguments, smg(rates[0]), **options).params, ends[0])
+    runs = sweep(*arguments, smg, {"learning_rate": rates}, seeds=2, **options)
+    assert_close(np.asarray(runs.params)[:, 0], np.array(ends))
 
 
 def test_no_step_gathers_the_whole_data_set(mesh):

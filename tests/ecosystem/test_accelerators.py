@@ -9,7 +9,7 @@ import optax
 import pytest
 import scipy.sparse
 
-from smg_jax import adaptive_smg, auto_smg, fit, linear, nasg, smg, sweep
+from smg_jax import adaptive_smg, auto_smg, balance_examples, fit, linear, nasg, smg, sweep
 from smg_jax._driver.host_run import HostRun
 from smg_jax._xla.programs import _executables
 from tests.helpers import assert_close, key
@@ -55,6 +55,16 @@ def test_a_step_has_no_conditional_and_no_loop(platform, name):
     assert not re.search(r"stablehlo\.(case|if|while)", small)
     assert not conditionals(large)
     assert "stablehlo.while" not in large
+
+
+@PLATFORMS
+@pytest.mark.parametrize("rows", [1, 2, 7])
+def test_balancing_has_no_conditional(platform, rows):
+    optimizer = optax.chain(balance_examples(20, key()), smg(0.1, 5))
+    text = lowered(
+        optimizer.update, jnp.ones((rows, 9)), optimizer.init(jnp.ones(9)), platform=platform
+    )
+    assert not re.search(r"stablehlo\.(case|if)", text)
 
 
 @PLATFORMS

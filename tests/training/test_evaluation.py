@@ -107,7 +107,9 @@ def test_eval_params_of_parts_and_of_a_sweep():
         return sum(P.loss(w, batch) for w in params.values())
 
     def parts():
-        plain = {name: optimizer for name, (optimizer, _) in ELSEWHERE.items()} | {"smg": smg(0.1, 5)}
+        plain = {name: optimizer for name, (optimizer, _) in ELSEWHERE.items()} | {
+            "smg": smg(0.1, 5)
+        }
         return optax.partition(plain, {name: name for name in plain})
 
     expected = {name: own_loop(*pair)[0][-1] for name, pair in ELSEWHERE.items()}

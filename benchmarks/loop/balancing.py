@@ -1,0 +1,94 @@
+"""What a balanced order costs: the time of an epoch, and the time to a gap."""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from matplotlib.figure import Figure
+from scipy.stats import gmean
+
+from benchmarks.measure import Options, Timing, print_table, race, ratio
+from benchmarks.problems.convex import NAMES, ORDERS, Convex
+from benchmarks.problems.models import mlp, random_images
+from smg_jax import fit, smg
+from smg_jax.training.options import OrderOption
+
+# Reshuffling sets the goal in this many epochs. A balanced run is tuned for a quarter of them.
+_EPOCHS = 100
+_BETAS = {"SGD": 0.0, "SMG": 0.5}
+
+
+class Tuned(NamedTuple):
+    """`train(epochs=...)` is a run at the best constant rate, and `gaps` are its epochs'."""
+
+    train: Callable[..., object]
+    gaps: np.ndarray
+
+
+def _tuned(
+    problem: Convex, order: OrderOption, batch_size: int, epochs: int, beta: float = 0.5
+) -> Tuned:
+    build = functools.partial(smg, beta=beta)
+    best = problem.final_gaps(build, batch_size, epochs=epochs, order=order).argmin()
+    train = problem.trainer(
+        build(problem.rates(batch_size)[best]), batch_size=batch_size, order=order
+    )
+    ends = train(epochs=_EPOCHS, metrics=lambda params, _: {"params": params}).history["params"]
+    return Tuned(train, problem.gaps(jax.tree.map(lambda x: x[None], ends))[0])
+
+
+def _median_ratio(ours: Timing, peer: Timing) -> float:
+    return float(np.median(ours.warm / peer.warm))
+
+
+def _costs(problem: Convex, batch_size: int, options: Options) -> list[float]:
+    """The epoch's time, the epochs to the goal, and the time to it."""
+    reshuffled = _tuned(problem, "reshuffle", batch_size, _EPOCHS)
+    balanced = _tuned(problem, "balanced", batch_size, _EPOCHS // 4)
+    reached = np.flatnonzero(balanced.gaps <= reshuffled.gaps[-1]) + 1
+    contenders = {
+        "peer": lambda: reshuffled.train(epochs=_EPOCHS),
+        "whole": lambda: balanced.train(epochs=_EPOCHS),
+        "goal": lambda: balanced.train(epochs=reached.min(initial=_EPOCHS)),
+    }
+    peer, whole, goal = race(contenders, options.repeats(3)).values()
+    if not reached.size:
+        return [_median_ratio(whole, peer), np.inf, np.inf]
+    return [_median_ratio(whole, peer), reached[0], _median_ratio(goal, peer)]
+
+
+def _draw(problem: Convex, options: Options) -> None:
+    figure = Figure(figsize=(7, 3.6), layout="constrained")
+    axes = {"xlabel": "seconds", "ylabel": "gap to the optimum", "yscale": "log"}
+    panel = figure.subplots(subplot_kw=axes)
+    for order, line in zip(ORDERS, ("--", "-"), strict=True):
+        for (method, beta), colour in zip(_BETAS.items(), ("#0072B2", "#D55E00"), strict=True):
+            run = _tuned(problem, order, 1, _EPOCHS, beta)
+            (timing,) = race({"": functools.partial(run.train, epochs=_EPOCHS)}, 3).values()
+            times = np.linspace(0, timing.median, _EPOCHS + 1)[1:]
+            panel.plot(times, run.gaps, line, color=colour, lw=1.3, label=f"{method}, {order}")
+    panel.grid(alpha=0.25)
+    figure.legend(loc="outside right center", frameon=False)
+    figure.savefig(options.figures / "balanced.png", dpi=100)
+
+
+def _network_cost(options: Options) -> str:
+    network, key = mlp(64, 32, 10), jax.random.key(0)
+    problem = network.loss, network.init(key), random_images(10_000, 64), smg(0.01)
+    train = functools.partial(fit, *problem, epochs=30, key=key, batch_size=32)
+    contenders = {str(order): functools.partial(train, order=order) for order in ORDERS[::-1]}
+    return ratio(*race(contenders, options.repeats(5)).values())
+
+
+def run(options: Options) -> None:
+    problems = {name: Convex(name) for name in ([None] if options.quick else NAMES[:4])}
+    for batch_size in (32,) if options.quick else (1, 32):
+        costs = {name: _costs(problem, batch_size, options) for name, problem in problems.items()}
+        costs["geometric mean"] = gmean(list(costs.values()))
+        headers = f"batch {batch_size}", "an epoch's time", "epochs to the goal", "time to the goal"
+        print_table(headers, ([name, *(f"{x:.3g}" for x in row)] for name, row in costs.items()))
+    if not options.quick:
+        print(f"An epoch of an MLP, balanced over reshuffled: {_network_cost(options)}\n")
+        _draw(problems[NAMES[0]], options)

@@ -1,0 +1,67 @@
+"""Convex problems with l2 of about 1/n, and the gaps at which SMG ends on them."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from benchmarks.problems.small import tables
+from benchmarks.problems.small.job import Problem
+from smg_jax import fit, schedules, smg, sweep
+from smg_jax._base.types import Optimizer
+from smg_jax.training.options import OrderOption
+
+ORDERS: tuple[OrderOption, ...] = "reshuffle", "balanced"
+_ROWS = 32_000
+# Each has its loss, its table, and whether that is standardised.
+_PROBLEMS = {
+    "ijcnn1": ("logistic", "ijcnn1", False),
+    "a9a": ("logistic", "a9a", False),
+    "w8a": ("logistic", "w8a", False),
+    "mushrooms": ("logistic", "mushrooms", False),
+    "german.numer, squared hinge": ("hinge", "german.numer", True),
+    "dna, softmax": ("softmax", "dna.scale", False),
+    "housing, least squares": ("squared", "housing_scale", False),
+}
+NAMES = list(_PROBLEMS)
+
+
+class Convex:
+    """`name` is one of `NAMES`, or None for a tiny problem."""
+
+    def __init__(self, name: str | None) -> None:
+        loss, table, scaled = _PROBLEMS[name] if name else ("softmax", "iris", True)
+        self.problem: Problem = tables.linear(loss, *tables.table(table, _ROWS, scaled))
+        self.data = jax.device_put(self.problem.data)
+        self.key = jax.random.key(0)
+        self.start = self.problem.init(self.key)
+        self.optimum = self.problem.optimum(self.start)
+
+    def rates(self, batch_size: int) -> np.ndarray:
+        """Factors of 2 apart, in units of a row's mean squared norm."""
+        unit = 1 / (1 + float((self.data[0] ** 2).sum(axis=1).mean()))
+        return unit * 2.0 ** (np.arange(-10, 3) if batch_size == 1 else np.arange(-5, 8))
+
+    def cosine(self, epochs: int, batch_size: int) -> Callable[..., Optimizer]:
+        steps = -(-len(self.data[0]) // batch_size)
+        return lambda learning_rate: smg(schedules.cosine(learning_rate, steps, epochs))
+
+    def final_gaps(
+        self, build: Callable[..., Optimizer], batch_size: int, **options: Any
+    ) -> np.ndarray:
+        """For each of the rates, in the geometric mean over seeds."""
+        grid = {"learning_rate": self.rates(batch_size)}
+        arguments = self.problem.loss, self.start, self.data, build, grid
+        runs = sweep(*arguments, key=self.key, batch_size=batch_size, **options)
+        gaps = np.where(runs.diverged, np.inf, self.gaps(runs.params))
+        return np.exp(np.log(gaps).mean(axis=1))
+
+    def gaps(self, params: Any) -> np.ndarray:
+        """In float64, of parameters with two leading axes."""
+        return self.problem.losses(params, self.problem.data) - self.optimum
+
+    def trainer(self, optimizer: Optimizer, **options: Any) -> Callable[..., Any]:
+        arguments = self.problem.loss, self.start, self.data, optimizer
+        return functools.partial(fit, *arguments, key=self.key, **options)

@@ -1,0 +1,195 @@
+"""Balanced orders: each epoch builds the next one's permutation from its own gradients."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from smg_jax._base.checks import check_inexact, positive_integer
+from smg_jax._base.dtypes import at_least_float32, cast, cast_like
+from smg_jax._base.types import PRNGKey, PyTree
+from smg_jax._xla import variance
+from smg_jax._xla.control import choose
+from smg_jax.shuffling.keys import as_key
+from smg_jax.shuffling.orders import epoch_order
+from smg_jax.transforms.shards import ModelSums
+from smg_jax.transforms.states import find_states
+
+
+class Balance(NamedTuple):
+    """What decides an epoch's next pair.
+
+    Attributes:
+        imbalance: s, the signed sum of the differences of the pairs so far.
+        waiting: After an odd number of examples, the gradient of the last one.
+    """
+
+    imbalance: optax.Updates
+    waiting: optax.Updates
+
+
+class BalanceState(NamedTuple):
+    """State of `balance_examples`. Its fields are a checkpoint format: keep them.
+
+    Attributes:
+        orders: Two permutations, end to end. This epoch visits one and fills the other.
+        half: Which of the two this epoch visits, 0 or 1.
+        position: The number of examples in this epoch so far.
+        balance: What the epoch's gradients so far add up to.
+    """
+
+    orders: jax.Array
+    half: jax.Array
+    position: jax.Array
+    balance: Balance
+
+
+def balance_examples(n: int, key: PRNGKey) -> optax.GradientTransformation:
+    """Builds each epoch's order from the last one's gradients, so that their noise cancels.
+
+    It comes first in a chain. Its `update` takes the gradients of single examples along a leading
+    axis, and passes on their mean. An epoch must visit all of `balanced_order(opt_state)`, in
+    batches of any sizes. This is the paired form of GraB, and goes beyond the paper.
+
+    Args:
+        n: The number of examples.
+        key: Decides the first epoch's order, which is `epoch_order(key, 0, n)`.
+
+    Returns:
+        A transformation whose state is a `BalanceState`.
+
+    Examples:
+        >>> import smg_jax
+        >>> optimizer = optax.chain(balance_examples(4, jax.random.key(0)), smg_jax.smg(0.1, 1))
+        >>> state, gradients = optimizer.init(0.0), jnp.array([-2.0, -1.0, 1.0, 4.0])
+        >>> update, state = optimizer.update(gradients[balanced_order(state)], state)
+        >>> print(f"{update:.3f}", sorted(balanced_order(state).tolist()))
+        -0.025 [0, 1, 2, 3]
+    """
+    n, key = positive_integer("n", n), as_key(key)
+
+    def init(params: optax.Params) -> BalanceState:
+        check_inexact(params)
+        orders = jnp.tile(epoch_order(key, 0, n), 2)
+        return BalanceState(
+            orders, jnp.int32(0), jnp.int32(0), Balance(_zeros(params), _zeros(params))
+        )
+
+    def update(
+        updates: optax.Updates, state: BalanceState, params: optax.Params | None = None
+    ) -> tuple[optax.Updates, BalanceState]:
+        del params
+        _check_singles(updates, state.balance.waiting)
+        balance, keeps = judged(
+            state.balance, updates, state.position % 2, variance.varying_axes(state.orders)
+        )
+        mean = jax.tree.map(lambda singles: singles.mean(axis=0), updates)
+        return mean, placed(state._replace(balance=balance), keeps)
+
+    return optax.GradientTransformation(init, update)
+
+
+def balanced_order(opt_state: optax.OptState) -> jax.Array:
+    """The permutation that the present epoch must visit, or at an epoch's end the next one.
+
+    Args:
+        opt_state: The state of an optimizer that begins with `balance_examples`, or of a run with
+            `order="balanced"`. It may have the leading axes of a sweep.
+
+    Returns:
+        The examples' indices. Batches are consecutive slices of them.
+    """
+    found = find_states(opt_state, BalanceState)
+    if len(found) != 1:
+        raise ValueError(
+            f"opt_state must hold the state of one balance_examples, but it has {len(found)}. "
+            "Build the optimizer as optax.chain(balance_examples(n, key), ...)."
+        )
+    first, second = jnp.split(found[0].orders, 2, axis=-1)
+    return jnp.where(jnp.expand_dims(found[0].half, -1) == 0, first, second)
+
+
+def judged(
+    balance: Balance,
+    singles: optax.Updates,
+    waits: int | jax.Array,
+    separate: frozenset[str],
+    scan: Callable[..., PyTree] = variance.scan,
+) -> tuple[Balance, jax.Array]:
+    """Decides the pairs that a batch completes. `waits` is 1 if its first example ends one.
+
+    Returns a flag for each example. For the second of a pair, it says that the first goes first.
+    Along the mesh axes in `separate`, each device of a `shard_map` has an order of its own.
+    """
+    singles = jax.tree.map(cast_like, singles, balance.waiting)
+    count = len(jax.tree.leaves(singles)[0])
+    dtype = jnp.finfo(at_least_float32(*jax.tree.leaves(singles))).dtype
+    sums = ModelSums(dtype, separate)
+
+    def differences(waiting: jax.Array, singles: jax.Array) -> jax.Array:
+        """δ = g₁ − g₂."""
+        if count == 1:
+            return waiting[None] - singles
+        rows = jnp.concatenate([waiting[None], singles, waiting[None]])
+        rows = jax.lax.dynamic_slice_in_dim(rows, 1 - waits, count + count % 2)
+        return rows[::2] - rows[1::2]
+
+    def decide(imbalance: optax.Updates, pair: PyTree) -> tuple[optax.Updates, jax.Array]:
+        """If ⟨s, δ⟩ < 0, then s ← s + δ, and otherwise s ← s − δ."""
+        delta, is_whole = pair
+        product = sums.dot(imbalance, delta)
+        keeps, counts = product < 0, is_whole & jnp.isfinite(product)
+
+        def moved(s: jax.Array, delta: jax.Array) -> jax.Array:
+            return jnp.where(counts, s + jnp.where(keeps, delta, -delta), s)
+
+        return jax.tree.map(moved, imbalance, delta), keeps
+
+    are_whole = jnp.arange(1, count + 1, 2, dtype=jnp.int32) - waits < count
+    pairs = jax.tree.map(differences, balance.waiting, singles), are_whole
+    if count <= 2:
+        imbalance, keeps = decide(balance.imbalance, jax.tree.map(lambda x: x[0], pairs))
+    else:
+        imbalance, keeps = scan(decide, balance.imbalance, pairs)
+    waiting = jax.tree.map(lambda singles: singles[-1], singles)
+    return Balance(imbalance, waiting), jnp.repeat(keeps, 2)[:count]
+
+
+def placed(state: BalanceState, keeps: jax.Array) -> BalanceState:
+    """Puts the examples that were judged into the next order, which fills from both its ends."""
+    n = len(state.orders) // 2
+    visited, filled = n * state.half, n * (1 - state.half)
+    positions = state.position + jnp.arange(len(keeps), dtype=jnp.int32)
+    pairs = positions // 2
+    # An odd last example is its own partner, and takes the middle.
+    first, second = state.orders.at[visited + jnp.stack([2 * pairs, positions])].get(mode="clip")
+    examples = jnp.where(keeps, jnp.stack([first, second]), jnp.stack([second, first]))
+    ends_a_pair = (positions < n) & ((positions % 2 == 1) | (positions == n - 1))
+    places = jnp.where(ends_a_pair, filled + jnp.stack([pairs, n - 1 - pairs]), 2 * n)
+    ended = positions[-1] >= n - 1
+    return BalanceState(
+        state.orders.at[places].set(examples, mode="drop"),
+        jnp.where(ended, 1 - state.half, state.half),
+        jnp.where(ended, 0, positions[-1] + 1),
+        choose(ended, optax.tree.zeros_like(state.balance), state.balance),
+    )
+
+
+def _zeros(params: optax.Params) -> optax.Updates:
+    return jax.tree.map(lambda p: jnp.zeros_like(cast(p, at_least_float32(p))), params)
+
+
+def _check_singles(singles: optax.Updates, like: optax.Updates) -> None:
+    counts = set()
+    pairs = zip(jax.tree.leaves_with_path(singles), jax.tree.leaves(like), strict=True)
+    for (path, single), leaf in pairs:
+        counts.add(shape[0] if (shape := jnp.shape(single)) else 0)
+        if shape[1:] != leaf.shape or len(counts) > 1 or 0 in counts:
+            raise ValueError(
+                "balance_examples needs a gradient for each example along a leading axis, but "
+                f"updates{jax.tree_util.keystr(path)} has shape {shape} for a parameter of shape "
+                f"{leaf.shape}. Put it first in the chain, and use jax.vmap(jax.grad(loss), "
+                "(None, 0)). With fit or sweep, leave it out and pass order='balanced'."
+            )
