@@ -40,7 +40,10 @@ _GROUPS = {
         Part("balancing", "the time that a balanced order takes, and saves", 6, _LIBSVM),
         Part("workarounds", "what each workaround for the compiler gains", 10, _LIBSVM),
     ],
-    "sweeps": [Part("halving", "halving beside the whole sweep and Optuna", 12, _LIBSVM)],
+    "sweeps": [
+        Part("halving", "halving beside the whole sweep and Optuna", 8, _LIBSVM),
+        Part("cross_validation", "cv=5 beside a loop over fit and GridSearchCV", 5, _LIBSVM),
+    ],
     "linear": [
         Part("solver", "linear.solve on sparse sets", 4, _LIBSVM),
         Part("tables", "the estimators on dense tables", 2),
@@ -64,7 +67,7 @@ def _overview() -> str:
         lines.append(f"{group}:")
         for part in parts:
             needs = part.needs and f"; needs {part.needs}"
-            lines.append(f"  {part.name:14} {part.measures} ({part.minutes} min{needs})")
+            lines.append(f"  {part.name:16} {part.measures} ({part.minutes} min{needs})")
     return "\n".join([*lines, _NEEDS])
 
 

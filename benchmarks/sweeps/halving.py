@@ -11,6 +11,7 @@ import numpy as np
 import optax
 import optuna
 from jax.typing import ArrayLike
+from scipy.stats import gmean
 
 from benchmarks.measure import Options, alone, print_table, race, timed
 from benchmarks.problems.models import mlp
@@ -52,11 +53,9 @@ def _final(runs: SweepResult) -> np.ndarray:
     return np.nan_to_num(np.asarray(runs.history["eval_loss"][:, 0, -1]), nan=np.inf)
 
 
-def _first_call(name: str, quick: bool, seed: int, chunk_size: int | None) -> tuple[float, float]:
+def _first_call(name: str, quick: bool, seed: int) -> tuple[float, float]:
     problem = _PROBLEMS[name]()
-    return timed(
-        lambda: _final(_sweep(problem, quick, seed, halving=3, chunk_size=chunk_size)).min()
-    )
+    return timed(lambda: _final(_sweep(problem, quick, seed, halving=3)).min())
 
 
 def _optuna(name: str, quick: bool, seed: int, goal: float, limit: float) -> float:
@@ -115,12 +114,10 @@ def _row(name: str, options: Options) -> list[float]:
         whole = _final(_sweep(problem, quick, seed))
         count = max(round(min(share, 1) * len(whole)), 1)
         random = np.mean([rng.choice(whole, count, replace=False).min() for _ in range(1000)])
-        (ours, loss), (chunked, _) = (alone(_first_call, name, quick, seed, c) for c in (None, 9))
+        ours, loss = alone(_first_call, name, quick, seed)
         losses.append(np.array([loss, random]) / whole.min())
-        ratios.append(
-            np.array([ours, chunked]) / alone(_optuna, name, quick, seed, loss, _PATIENCE * ours)
-        )
-    return [times["whole"].median, share, *np.mean(losses, axis=0), *np.median(ratios, axis=0)]
+        ratios.append(ours / alone(_optuna, name, quick, seed, loss, _PATIENCE * ours))
+    return [times["whole"].median, share, *np.mean(losses, axis=0), float(np.median(ratios))]
 
 
 def run(options: Options) -> None:
@@ -129,8 +126,8 @@ def run(options: Options) -> None:
         warnings.simplefilter("ignore")
         rows = [_row(name, options) for name in names]
     headers = "whole sweep, s", "warm time", "winner's loss", "random search's"
-    firsts = "first call over Optuna's time", "with `chunk_size=9`"
-    named = zip([*names, "mean"], [*rows, np.mean(rows, axis=0)], strict=True)
+    named = zip([*names, "geometric mean"], [*rows, gmean(rows)], strict=True)
     print_table(
-        ("problem", *headers, *firsts), ([n, *(f"{x:.3g}" for x in row)] for n, row in named)
+        ("problem", *headers, "first call over Optuna's"),
+        ([n, *(f"{x:.3g}" for x in row)] for n, row in named),
     )

@@ -9,9 +9,10 @@ from collections.abc import Callable, Sequence
 from typing import Generic, NamedTuple, TypeVar
 
 from smg_jax._base.checks import is_transformed
-from smg_jax._driver.hooks import Hooks
+from smg_jax._driver.hooks import Hooks, Reporter
 from smg_jax._driver.host_run import HostRun
 from smg_jax._driver.jobs import EpochJob, Outcome
+from smg_jax._driver.progress import ProgressBar
 from smg_jax._driver.rescue import Rescue
 from smg_jax._driver.traced_run import run_traced
 
@@ -35,17 +36,29 @@ class Ending(NamedTuple, Generic[AnyResult]):
 
 
 def drive(
-    jobs: Sequence[EpochJob], hooks: Hooks, ending: Ending[AnyResult], rescue: Rescue
+    jobs: Sequence[EpochJob],
+    hooks: Hooks,
+    ending: Ending[AnyResult],
+    rescue: Rescue,
+    bar: ProgressBar | None = None,
 ) -> AnyResult:
-    """Runs the jobs, and offers `rescue` the work so far."""
+    """Runs the jobs, and offers `rescue` the work so far. A `bar` may span several such calls."""
+    end = max(job.epochs for job in jobs)
+    bar = bar or ProgressBar(hooks.progress, end)
+    reporters = [Reporter(hooks, job.epochs, bar, number) for number, job in enumerate(jobs)]
     if is_transformed(jobs):
-        return ending.finish([run_traced(job, hooks) for job in jobs])
+        bar.expect([0] * len(jobs), [True] * len(jobs))
+        return ending.finish(
+            [run_traced(job, hooks, own) for job, own in zip(jobs, reporters, strict=True)]
+        )
     runs = [HostRun(job, hooks) for job in jobs]
     rescue.offer(functools.partial(_salvaged, runs, ending.salvage or ending.finish))
-    if hooks.on_epoch is None:
-        _one_after_another(runs)
-    else:
-        _in_step(runs, hooks.on_epoch, ending.finish)
+    bar.expect([run.done for run in runs], [run.goes_on for run in runs])
+    with bar.showing(end):
+        if hooks.on_epoch is None:
+            _one_after_another(runs, reporters)
+        else:
+            _in_step(runs, reporters, hooks.on_epoch, ending.finish)
     result = ending.finish([run.outcome(run.epochs, copy=False) for run in runs])
     if ending.diagnose is not None:
         ending.diagnose(result)
@@ -58,18 +71,21 @@ def _salvaged(runs: list[HostRun], finish: Finish[AnyResult]) -> AnyResult:
     return finish(_so_far(runs, copy=False))
 
 
-def _one_after_another(runs: list[HostRun]) -> None:
-    for run in runs:
+def _one_after_another(runs: list[HostRun], reporters: list[Reporter]) -> None:
+    for run, reporter in zip(runs, reporters, strict=True):
         while run.goes_on:
-            run.advance()
+            run.advance(reporter)
 
 
 def _in_step(
-    runs: list[HostRun], on_epoch: Callable[[AnyResult], object], finish: Finish[AnyResult]
+    runs: list[HostRun],
+    reporters: list[Reporter],
+    on_epoch: Callable[[AnyResult], object],
+    finish: Finish[AnyResult],
 ) -> None:
     """Takes all runs through each epoch, so that `on_epoch` can look at them together."""
-    while going := [run for run in runs if run.goes_on]:
-        progressed = [run.advance() for run in going]
+    while going := [pair for pair in zip(runs, reporters, strict=True) if pair[0].goes_on]:
+        progressed = [run.advance(reporter) for run, reporter in going]
         if not any(progressed):
             continue
         result = finish(_so_far(runs, copy=True))

@@ -81,7 +81,6 @@ class HostRun:
         if job.history is not None:
             self._note(jax.tree.map(lambda x: np.moveaxis(x, self._epoch_axis, 0), job.history))
 
-        self._reporter = Reporter(hooks, job.epochs)
         self._has_begun = False
         # Hosts must agree on the stretches, and their clocks do not.
         self._follows_the_clock = not hooks.need_every_epoch and jax.process_count() == 1
@@ -105,10 +104,11 @@ class HostRun:
     def compile(self) -> jax.stages.Compiled:
         return self._program.compile(self._arrays, self._members, self._next_stretch())
 
-    def advance(self) -> bool:
+    def advance(self, reporter: Reporter) -> bool:
         """Runs a stretch and reports it. Returns whether any member finished an epoch."""
-        if not self._has_begun:
-            self._begin()
+        if not self._has_begun and not setting("jax_disable_jit"):
+            self.compile()  # Here Ctrl-C is not yet held back.
+        self._has_begun = True
         first, before = self.done, self._status
         started = time.perf_counter()
         self._run_stretch()
@@ -117,8 +117,8 @@ class HostRun:
             self._stretch_epochs = min(max(int(_STRETCH_SECONDS / pace), 1), self._room)
         if setting("jax_debug_nans"):
             raise_on_real_nans(self.outcome(self.done, copy=False))
-        if self._reporter.is_watched:
-            self._report(range(first, self.done))
+        if reporter.is_watched:
+            self._report(reporter, range(first, self.done))
         return bool((self._status.epochs_run > before.epochs_run).any())
 
     def stop(self) -> None:
@@ -132,13 +132,6 @@ class HostRun:
         state = self._members.state
         state = jax.tree.map(copied, state) if copy else state
         return Outcome(state, history, self._status, length)
-
-    def _begin(self) -> None:
-        self._reporter.announce()
-        if not setting("jax_disable_jit"):
-            self.compile()  # Here Ctrl-C is not yet held back.
-        self._reporter.start_clock(self.done)
-        self._has_begun = True
 
     def _run_stretch(self) -> None:
         """The program consumes the state, so no signal may come until the new one is stored."""
@@ -167,8 +160,8 @@ class HostRun:
             whole[rows] = part
         self.done = rows.stop
 
-    def _report(self, numbers: range) -> None:
+    def _report(self, reporter: Reporter, numbers: range) -> None:
         for number in numbers:
             record = jax.tree.map(lambda x, at=number: x[at, ...].copy(), self._records)
             goes_on = number + 1 < self.done or self._status.active
-            self._reporter.report(number, record, first_epoch=self._first_epoch, goes_on=goes_on)
+            reporter.report(number, record, first_epoch=self._first_epoch, goes_on=goes_on)

@@ -4,8 +4,9 @@ import functools
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from smg_jax._base.types import Metrics, PyTree
+from smg_jax._base.types import Array, Metrics, PyTree
 from smg_jax._driver.hooks import Hooks, Reporter
 from smg_jax._driver.jobs import EpochJob, Members, Outcome
 from smg_jax._driver.nans import raise_on_real_nans
@@ -14,14 +15,12 @@ from smg_jax._xla.programs import call_compiled
 from smg_jax._xla.variance import settled
 
 
-def run_traced(job: EpochJob, hooks: Hooks) -> Outcome:
+def run_traced(job: EpochJob, hooks: Hooks, reporter: Reporter) -> Outcome:
     if hooks.on_epoch is not None:
         raise ValueError(
             "on_epoch needs Python between epochs, which jit, vmap, grad and eval_shape rule out. "
             "Leave it out of this call; callback, stop and patience work here."
         )
-    reporter = Reporter(hooks, job.epochs)
-    reporter.announce()
     like = Outcome(job.members.state, job.rule.blank, job.members.status)
     outcome = call_compiled(_on_layout, job, reporter if reporter.is_watched else None, like=like)
     if reporter.is_watched:
@@ -51,7 +50,7 @@ def _all_epochs(reporter: Reporter | None, job: EpochJob) -> Outcome:
         )
         if reporter is not None:
             jax.debug.callback(
-                reporter.report,
+                functools.partial(_report, reporter),
                 number,
                 record,
                 first_epoch=job.first_epoch,
@@ -64,3 +63,9 @@ def _all_epochs(reporter: Reporter | None, job: EpochJob) -> Outcome:
     epoch_axis = last.status.diverged.ndim
     history = jax.tree.map(lambda x: jnp.moveaxis(x, 0, epoch_axis), records)
     return Outcome(last.state, history, last.status)
+
+
+def _report(reporter: Reporter, number: int, record: Metrics, ran: Array, **members: Array) -> None:
+    if np.any(ran):
+        reporter.report(number, record, **members)
+        reporter.bar.close_if_ended()

@@ -51,7 +51,7 @@ def run_compare(args: Namespace) -> None:
 
 
 def run_fit(args: Namespace) -> None:
-    require("sklearn", "rich")
+    require("sklearn")
     args.l2, inputs = args.l2 or 0.0, _inputs(args, args.loss)
     _check_output(args.out, args.source, args.test)
     train, own = (solve, SOLVER_OPTIONS) if args.uses_solver else (fit_best, SMG_OPTIONS)

@@ -1,9 +1,10 @@
 """What the command shows while it trains."""
 
 import contextlib
-import sys
 import warnings
 from collections.abc import Callable, Iterator
+
+from tqdm import tqdm
 
 from smg_jax._base.warnings import ConvergenceWarning
 
@@ -14,12 +15,5 @@ def progress(description: str, epochs: int | None) -> Iterator[Callable[..., Non
     with warnings.catch_warnings():
         # The command reports divergence itself, in terms of its own options.
         warnings.filterwarnings("ignore", ".* diverged", ConvergenceWarning)
-        if not sys.stderr.isatty():
-            yield lambda *_: None
-            return
-        from rich.console import Console
-        from rich.progress import Progress
-
-        with Progress(console=Console(stderr=True), transient=True) as bar:
-            task = bar.add_task(f"{description:6}", total=epochs)
-            yield lambda *_: bar.advance(task)
+        with tqdm(desc=description, total=epochs, unit="epoch", leave=False, disable=None) as bar:
+            yield lambda *_: bar.update()

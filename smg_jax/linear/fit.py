@@ -176,8 +176,9 @@ def sweep(
         key = on_default_device(as_key(key))
         matrix, names = as_matrix(X), column_names(X)
         runs = [LinearRun(matrix, names, y, [linear_configs[i] for i in rows]) for rows in groups]
-        earlier = Earlier.of(options["state"], configs, seeds)
-        grouped = LinearGroups(runs, groups, configs, seed_keys(key, seeds), earlier)
+        keys = seed_keys(key, seeds)
+        earlier = Earlier.of(options["state"], configs, keys)
+        grouped = LinearGroups(runs, groups, configs, keys, earlier)
         jobs = grouped.jobs(options["state"] if earlier is None else earlier.state())
         salvage = functools.partial(grouped.finish, may_stay_apart=True)
         result = drive(jobs, hooks, Ending(grouped.finish, salvage=salvage), rescue)

@@ -19,6 +19,7 @@ class Stream(enum.IntEnum):
     SEEDS = 2**32 - 3
     INITIAL_PARAMS = 2**32 - 4
     EVALUATION = 2**32 - 5
+    FOLDS = 2**32 - 6
 
 
 def as_key(key: PRNGKey) -> PRNGKey:

@@ -1,7 +1,7 @@
 """Traces the groups of configs that share a program, and finds keys that are misplaced."""
 
 import contextlib
-from collections.abc import Collection
+from collections.abc import Collection, Hashable
 from typing import NamedTuple
 
 import jax
@@ -18,8 +18,10 @@ from smg_jax._driver.devices import DataLayout
 from smg_jax._xla.programs import are_equal
 from smg_jax._xla.staging import Staged
 from smg_jax.sweeps.grid import groups_of, names_in
+from smg_jax.sweeps.integers import may_wrap_around
 from smg_jax.sweeps.mesh import member_tracing
 from smg_jax.sweeps.routing import RoutedConfig, Router, other_places
+from smg_jax.training.data import Fold
 from smg_jax.training.options import RunSettings
 from smg_jax.training.problem import TrainingProblem
 from smg_jax.training.tracing import TracedRun, trace_run
@@ -62,13 +64,26 @@ class GroupTracer(NamedTuple):
     settings: RunSettings
     mesh: Mesh | None
     layout: DataLayout
+    fold: Fold | None = None
 
-    def all_groups(self) -> list[Group]:
+    def all_groups(self, folds: tuple[Fold, ...] | None) -> list[Group]:
+        """Each fold has groups of its own, whose rows are those of `Folding`'s flat form."""
+        traced: dict[Hashable, list[Group]] = {}
         groups = []
-        for rows in groups_of(self.router.configs, self.router.static):
-            groups += self._as_few_as_possible(rows)
-        _warn_of_unused(self.router, groups)
+        for number, fold in enumerate(folds or [None]):
+            sizes = fold and tuple(map(len, fold))
+            if sizes not in traced:
+                traced[sizes] = self._replace(fold=fold)._groups_of_one_fold()
+                if not number:
+                    _warn_of_unused(self.router, traced[sizes])
+            for group in traced[sizes]:
+                rows = [row * len(folds or [None]) + number for row in group.rows]
+                groups.append(group._replace(rows=rows, run=group.run.on(fold)))
         return groups
+
+    def _groups_of_one_fold(self) -> list[Group]:
+        alike = groups_of(self.router.configs, self.router.static)
+        return [group for rows in alike for group in self._as_few_as_possible(rows)]
 
     def _as_few_as_possible(self, rows: list[int]) -> list[Group]:
         """One group, unless Python code branches on a value that is not static."""
@@ -97,18 +112,33 @@ class GroupTracer(NamedTuple):
         return static
 
     def _trace(self, rows: list[int], static: Collection[str]) -> Group:
-        first, columns = self.router.configs[rows[0]], self.router.columns(rows, static)
+        """A whole number becomes a float where a Python integer would outgrow JAX's."""
+        columns = self.router.columns(rows, static)
+        group = self._trace_columns(rows, static, columns)
+        wide = may_wrap_around(find_states(_functions_of_numbers(group), Staged), columns)
+        floats = {name: columns[name].astype(float) for name in wide}
+        return self._trace_columns(rows, static, columns | floats) if wide else group
+
+    def _trace_columns(
+        self, rows: list[int], static: Collection[str], columns: dict[str, np.ndarray]
+    ) -> Group:
+        first = self.router.configs[rows[0]]
         config = RoutedConfig(
             self.router,
             fixed={name: value for name, value in first.items() if name in static},
             numbers={name: column[0] for name, column in columns.items()},
         )
         settings = self.settings._replace(**config.fit_options())
+        if self.fold is not None and settings.eval_data is not None:
+            raise ValueError(
+                "cv and eval_data are both given, but each fold's held-out rows are its eval_data. "
+                "Leave one out. To score a test set, refit the winner with fit."
+            )
         problem, draw = self.problem, self._stage_init_params(config)
         if draw is not None:
             problem = problem._replace(variables=problem.variables._replace(params=draw.shapes))
         with member_tracing(self.mesh):
-            run = trace_run(problem, config, settings, self.layout)
+            run = trace_run(problem, config, settings, self.layout, self.fold)
         return Group(rows, columns, run, settings, draw)
 
     def _stage_init_params(self, config: RoutedConfig) -> Staged[optax.Params] | None:

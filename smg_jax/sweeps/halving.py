@@ -10,7 +10,9 @@ import numpy as np
 from smg_jax._base.checks import positive_integer
 from smg_jax.sweeps.groups import Group
 from smg_jax.sweeps.jobs import SweepSetup
-from smg_jax.sweeps.results import SweepResult, ranking
+from smg_jax.sweeps.ranking import ranking
+from smg_jax.sweeps.reading import by_config
+from smg_jax.sweeps.results import SweepResult
 from smg_jax.training.objective import Objective
 
 
@@ -51,11 +53,14 @@ class Halving(NamedTuple):
         """A cut that is overdue comes at once."""
         return max(cut - self.epochs_before, 0)
 
+    @property
+    def narrowing(self) -> int:
+        """By what factor the next two cuts shrink the field, after which most epochs are run."""
+        return self.factor ** min(len(self.cuts), 2)
+
     def losers(self, result: SweepResult) -> tuple[int, ...]:
         """With those of earlier cuts."""
-        diverged = np.asarray(result.diverged)
-        if (diverged | np.asarray(result.stopped)).all():  # A cut would save nothing.
-            return result.dropped
+        diverged = by_config(result.diverged)
         ranked = ranking(result, self.objective)
         healthy = int(np.count_nonzero(diverged[ranked].sum(axis=1) == 0))
         places = min(math.ceil(len(ranked) / self.factor), max(healthy, 1))

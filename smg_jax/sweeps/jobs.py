@@ -16,7 +16,8 @@ from smg_jax._driver.devices import DataLayout
 from smg_jax._driver.jobs import EpochJob, EpochRule, Members, Status, blank_record
 from smg_jax._xla.staging import Staged
 from smg_jax.shuffling.orders import Shuffle
-from smg_jax.sweeps.chunks import Chunking, chunks_of, largest_chunk
+from smg_jax.sweeps.chunks import Chunking, chunks_of, largest_chunk, whole_size
+from smg_jax.sweeps.folding import Folding
 from smg_jax.sweeps.grid import Config
 from smg_jax.sweeps.groups import Group
 from smg_jax.sweeps.histories import history_of
@@ -37,7 +38,7 @@ class SweepSetup(NamedTuple):
 
     `keys` has one for each seed. `given_data` is the caller's own, before any rounding to float32.
     `mesh` is set if the members are spread over one, and `earlier` if the sweep goes on from a
-    result.
+    result. That result and `configs` are in the flat form of `folding`.
     """
 
     problem: TrainingProblem
@@ -49,6 +50,7 @@ class SweepSetup(NamedTuple):
     given_data: Dataset
     objective: Objective
     earlier: Earlier | None
+    folding: Folding
 
 
 class Chunk(NamedTuple):
@@ -61,10 +63,15 @@ class Chunk(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class GroupJobs:
-    """Makes one group's jobs. A *position* counts the configs within the group."""
+    """Makes one group's jobs. A *position* counts the configs within the group.
+
+    Unless the caller sets a chunk size, a chunk holds one in `narrowing` of the configs in every
+    round of halving, so that the rounds share a program.
+    """
 
     group: Group
     setup: SweepSetup
+    narrowing: int
 
     def chunks(self, end: int | None, so_far: SweepResult | None) -> list[Chunk]:
         """They run the configs that are left up to epoch `end`, or else to their last."""
@@ -75,7 +82,10 @@ class GroupJobs:
             return []
         reached = None if so_far is None else self._own_part(so_far.state)
         chunks = []
-        for places in chunks_of(len(going), self._chunk_size, self.setup.mesh):
+        size = self._chunk_size
+        if self.setup.chunking.size is not None:
+            size = whole_size(len(going), size, self.setup.mesh)
+        for places in chunks_of(len(going), size):
             positions = [going[place] for place in places]
             configs = [rows[position] for position in positions]
             job = self._job(positions, reached)
@@ -92,9 +102,9 @@ class GroupJobs:
         variables = self.setup.problem.variables
         if self.group.init_params is not None:
             variables = variables._replace(params=self.group.init_params.shapes)
-        members = min(len(self.group.rows), self.setup.chunking.size) * len(self.setup.keys)
-        if self.setup.chunking.memory_limit is not None:  # It measures the chunks itself.
-            members = len(self.setup.keys)
+        # A memory limit finds its own chunk size.
+        configs = self._wanted_size if self.setup.chunking.memory_limit is None else 1
+        members = configs * len(self.setup.keys)
         devices = 1 if self.setup.mesh is None else self.setup.mesh.size
         self.group.run.check_rows(numbers, variables, -(-members // devices))
 
@@ -168,9 +178,16 @@ class GroupJobs:
         arguments = run.epoch.stop, self._last_record, self.saved, self.setup.mesh
         return np.asarray(self.setup.layout.call(_verdicts, *arguments, like=0))
 
+    @property
+    def _wanted_size(self) -> int:
+        dropped = () if self.setup.earlier is None else self.setup.earlier.dropped
+        going = max(len(set(self.group.rows).difference(dropped)), 1)
+        return min(self.setup.chunking.size or -(-going // self.narrowing), going)
+
     @functools.cached_property
     def _chunk_size(self) -> int:
-        return largest_chunk(len(self.group.rows), self.setup.chunking, self.setup.mesh, self._job)
+        limit, mesh = self.setup.chunking.memory_limit, self.setup.mesh
+        return largest_chunk(len(self.group.rows), self._wanted_size, limit, mesh, self._job)
 
     def _own_part(self, state: State) -> State:
         axes = len(self.setup.configs), len(self.setup.keys)

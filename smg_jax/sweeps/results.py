@@ -5,9 +5,8 @@ from __future__ import annotations
 import contextlib
 import dataclasses
 import operator
-from collections.abc import Iterable, Iterator
-from types import EllipsisType
-from typing import Any
+from collections.abc import Iterable
+from typing import Any, overload
 
 import jax
 import numpy as np
@@ -15,19 +14,13 @@ import numpy as np
 from smg_jax._base.meshes import ambient_mesh, in_place_of_ambient
 from smg_jax._base.types import Metrics, PyTree
 from smg_jax._driver.devices import DataLayout
-from smg_jax.sweeps.grid import Config, names_in, places_by_value
+from smg_jax.sweeps.grid import Config
+from smg_jax.sweeps.ranking import eligible, winners_by
+from smg_jax.sweeps.reading import returned_values
+from smg_jax.sweeps.tables import epoch_rows, member_rows
+from smg_jax.training.data import Fold
 from smg_jax.training.objective import Caveats, Objective, default_key
-from smg_jax.training.results import (
-    Best,
-    MonitoredState,
-    Result,
-    RunState,
-    State,
-    final_values,
-    is_concrete,
-    listed,
-    scalar_names,
-)
+from smg_jax.training.results import Result, is_concrete, listed
 
 
 class Configs(list[Config]):
@@ -39,7 +32,10 @@ class Configs(list[Config]):
 
 @jax.tree_util.register_pytree_with_keys_class
 class ByConfig(tuple[PyTree, ...]):
-    """A field of a sweep that cannot be stacked. Each config's entry has the seed axis."""
+    """A field of a sweep that cannot be stacked. Each config's entry has the other axes.
+
+    If its folds differ in form too, that entry is such a tuple in turn, with one for each fold.
+    """
 
     def tree_flatten_with_keys(
         self,
@@ -56,6 +52,8 @@ class ByConfig(tuple[PyTree, ...]):
 class SweepResult(Result):
     """The outcome of `sweep`: the fields of `Result` with leading axes `(config, seed)`.
 
+    With `cv`, the axes are `(config, seed, fold)`.
+
     Where static options give the configs' `params` or `state` different forms, that field is a
     tuple with an entry for each config, whose arrays have the seed axis. A metric whose arrays
     differ only in length is padded with NaN, and one that differs in more is such a tuple too.
@@ -63,6 +61,7 @@ class SweepResult(Result):
     Attributes:
         keys: Each seed's key. `fit` with it repeats that seed's member.
         configs: The grid's list, or its product with the last key varying fastest.
+        folds: With `cv`, each fold's `training` and `held_out` rows; otherwise None.
         dropped: The numbers of the configs that `halving` dropped.
         monitor: The key of the history that the sweep monitored, or None if its configs differ
             in that.
@@ -84,17 +83,32 @@ class SweepResult(Result):
     last_cut: int = dataclasses.field(default=0, metadata={"static": True})
     earlier: Metrics | None = None
     blew_up: jax.Array | None = None
+    folds: tuple[Fold, ...] | None = None
 
-    def best(self, metric: str | None = None, *, maximize: bool | None = None) -> int:
-        """The index of the config whose final `metric`, averaged over seeds, is best.
+    @overload
+    def best(
+        self, metric: str | None = None, by: None = None, *, maximize: bool | None = None
+    ) -> int: ...
+
+    @overload
+    def best(
+        self, metric: str | None = None, by: str = ..., *, maximize: bool | None = None
+    ) -> dict[Any, int]: ...
+
+    def best(
+        self, metric: str | None = None, by: str | None = None, *, maximize: bool | None = None
+    ) -> int | dict[Any, int]:
+        """The index of the config whose final `metric`, averaged over seeds and folds, is best.
 
         A member that stopped early counts with its last epoch, and with `output="best"` each
         counts with the epoch that it returned. Of equals, the one with the lowest loss wins. A
-        config that was dropped, or has a diverged seed, is never chosen.
+        config that was dropped, or has a diverged member, is never chosen.
 
         Args:
             metric: A key of `history`. By default it is the sweep's `monitor`, and so
                 `"eval_loss"` if the sweep recorded that, and otherwise `"loss"`.
+            by: A key of the grid. The result is then a dict, from each value of that key to the
+                index of its best config. A value without one is left out, with a warning.
             maximize: Whether higher is better, as for an accuracy. By default it is the sweep's
                 own option for the monitored metric. It is needed unless the name says loss or
                 error.
@@ -107,23 +121,26 @@ class SweepResult(Result):
         objective = self._objective if metric is None else self._objective.chosen(metric)
         if maximize is not None:
             objective = objective._replace(maximize=bool(maximize))
-        return _winner(self, objective)
+        return eligible(self, objective)[0] if by is None else winners_by(self, objective, by)
 
     @property
     def _objective(self) -> Objective:
         return Objective(self.monitor or default_key(self.history), self.maximize, self.caveats)
 
-    def member(self, config: int, seed: int = 0) -> Result:
+    def member(self, config: int, seed: int = 0, fold: int = 0) -> Result:
         """One run's own result. To go on, give `fit` its `state` and `key=runs.keys[seed]`."""
-        configs, seeds = self.diverged.shape
-        for name, index, count in ("config", config, configs), ("seed", seed, seeds):
+        indices, counts = {"config": config, "seed": seed, "fold": fold}, (*self.diverged.shape, 1)
+        for (name, index), count in zip(indices.items(), counts, strict=False):
             if not -count <= operator.index(index) < count:
                 raise IndexError(f"{name} must be below {count}, got {index}.")
+        own = (seed,) if self.folds is None else (seed, fold)
 
         def pick(part: ByConfig | jax.Array) -> PyTree:
-            if isinstance(part, ByConfig):
-                return jax.tree.map(lambda x: x[seed], part[config])
-            return part[config, seed]
+            if not isinstance(part, ByConfig):
+                return part[config, *own]
+            if isinstance(part[config], ByConfig):
+                return jax.tree.map(lambda x: x[seed], part[config][fold])
+            return jax.tree.map(lambda x: x[own], part[config])
 
         fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(Result)}
         # The history holds NaN for epochs that did not run. The members may have their own mesh.
@@ -133,161 +150,39 @@ class SweepResult(Result):
         return Result(**(fields if mesh is None else DataLayout(mesh).put(fields)))
 
     def table(self) -> list[dict[str, Any]]:
-        """A row for each config and seed, ready for `pandas.DataFrame`.
+        """A row for each member, ready for `pandas.DataFrame`.
 
-        It has the config's values, `seed`, `diverged`, `epochs_run` and each scalar metric's final
-        value; and `dropped` or `blew_up` if that holds for any member.
-        With `output="best"` it also has `best_epoch`, and
-        each metric's value in that epoch as `best_<metric>`. Where a name is taken, a key of the
-        grid gets the prefix `config_`, and a metric `final_` or a further `best_`.
+        It has the config's values, `seed`, with `cv` also `fold`, `diverged`, `epochs_run` and each
+        scalar metric's final value; and `dropped` or `blew_up` if that holds for any member. With
+        `output="best"` it also has `best_epoch`, and each metric's value in that epoch as
+        `best_<metric>`. Where a name is taken, a key of the grid gets the prefix `config_`, and a
+        metric `final_` or a further `best_`.
         """
-        config_numbers, seeds = np.indices(self.diverged.shape)
-        columns = {
-            "seed": seeds,
-            "diverged": np.asarray(self.diverged),
-            "epochs_run": np.asarray(self.epochs_run),
-        }
-        if self.dropped:
-            columns["dropped"] = np.isin(config_numbers, self.dropped)
-        if self.blew_up is not None and np.any(self.blew_up):
-            columns["blew_up"] = np.asarray(self.blew_up)
-        grid_titles = _titles(names_in(self.configs), set(columns), "config_")
+        return member_rows(self)
 
-        def add(new: dict[str, np.ndarray], prefix: str) -> None:
-            titles = _titles(list(new), {*columns, *grid_titles.values()}, prefix)
-            columns.update({titles[name]: values for name, values in new.items()})
+    def curves(self) -> list[dict[str, Any]]:
+        """The histories in long form: a row for each member and epoch that this call ran.
 
-        add({name: last_values(self, name) for name in scalar_names(self)}, "final_")
-        if any(best.params is not None for _, best in _best_epochs(self)):
-            add({"best_epoch": _returned_epochs(self)}, "best_")
-            add({f"best_{n}": _returned_values(self, n) for n in scalar_names(self)}, "best_")
-        return [
-            {grid_titles[name]: value for name, value in self.configs[config].items()}
-            | {title: values[config, seed].item() for title, values in columns.items()}
-            for config, seed in np.ndindex(self.diverged.shape)
-        ]
+        A row is like one of `table`, but has `epoch`, counted from 1 and over all calls, and each
+        scalar metric's value in that epoch. A metric whose name is taken gets the prefix `metric_`.
+        """
+        return epoch_rows(self)
 
     def __repr__(self) -> str:
-        if not is_concrete(self.epochs_run) or np.ndim(self.epochs_run) != 2:
+        axes = ("configs", "seeds") if self.folds is None else ("configs", "seeds", "folds")
+        if not is_concrete(self.epochs_run) or np.ndim(self.epochs_run) != len(axes):
             return super().__repr__()
-        configs, seeds = self.diverged.shape
+        sizes = " × ".join(map("{} {}".format, self.diverged.shape, axes))
         lines = [
-            f"SweepResult: {configs} configs × {seeds} seeds, up to {np.max(self.epochs_run)} "
-            f"epochs; {np.sum(self.diverged)} members diverged, {np.sum(self.stopped)} stopped",
+            f"SweepResult: {sizes}, up to {np.max(self.epochs_run)} epochs; "
+            f"{np.sum(self.diverged)} members diverged, {np.sum(self.stopped)} stopped",
             f"  history: {', '.join(self.history)}",
         ]
         objective = self._objective
         with contextlib.suppress(ValueError):
-            best = _winner(self, objective)
-            value = _returned_values(self, objective.name)[best].mean()
+            best = self.best()
+            value = returned_values(self, objective.name)[best].mean()
             extreme = "highest" if objective.maximize else "lowest"
             config = listed(self.configs[best])
             lines.append(f"  {extreme} {objective.name}: {value:.6g}, config {best} ({config})")
         return "\n".join(lines)
-
-
-def ranking(result: SweepResult, objective: Objective) -> list[int]:
-    """The configs that have not been dropped, the best first.
-
-    Those with a diverged seed come last, after those with a NaN. Ties go to the lower training
-    loss, and then to the lower values, so that the grid's order does not matter.
-    """
-    scores = objective.sign * _returned_values(result, objective.name).mean(axis=1)
-    losses = last_values(result, "loss").mean(axis=1)
-    diverged = np.asarray(result.diverged).any(axis=1)
-    order = np.lexsort((places_by_value(result.configs), losses, scores, diverged))
-    return [config for config in order.tolist() if config not in result.dropped]
-
-
-def last_values(result: SweepResult, metric: str) -> np.ndarray:
-    """Each member's value in its last finished epoch, in this call or an earlier one."""
-    values = final_values(result, metric)
-    if result.earlier is None:
-        return values
-    earlier = np.asarray(result.earlier[metric])[..., 0].real
-    return np.where(np.asarray(result.epochs_run) > 0, values, earlier)
-
-
-def states_by_config(state: PyTree) -> list[tuple[int | EllipsisType, State]]:
-    """A sweep's state in as few parts as it has, each with the index of its configs."""
-    if isinstance(state, RunState | MonitoredState):
-        return [(..., state)]
-    return list(enumerate(state))
-
-
-def epochs_so_far(result: SweepResult) -> np.ndarray:
-    """Each member's finished epochs, over all calls."""
-    epochs = [state.epoch for _, state in states_by_config(result.state)]
-    return np.reshape(epochs, result.diverged.shape)
-
-
-def _winner(result: SweepResult, objective: Objective) -> int:
-    metric = objective.name
-    if metric not in result.history:
-        raise ValueError(f"history has no metric {metric!r}; it has {sorted(result.history)}.")
-    if metric not in scalar_names(result):
-        raise ValueError(f"best needs a scalar metric, and {metric!r} is not one.")
-    objective.check_comparable(result.history)
-    diverged = np.asarray(result.diverged)
-    healthy = [config for config in ranking(result, objective) if not diverged[config].any()]
-    if not healthy:
-        raise ValueError(
-            f"All {len(result.configs) - len(result.dropped)} configs diverged in at least one "
-            "seed, so none is best. Try smaller learning rates."
-        )
-    is_nan = np.isnan(_returned_values(result, metric)[healthy])
-    if is_nan[0].any():
-        raise ValueError(_why_none_has_a_mean(metric, is_nan, len(result.configs)))
-    return healthy[0]
-
-
-def _returned_values(result: SweepResult, metric: str) -> np.ndarray:
-    """Each member's value in the epoch that it returns.
-
-    Of a member that had stopped in a bare state, only the best epoch is on record.
-    """
-    values = last_values(result, metric)
-    has_last = ~np.isnan(last_values(result, "loss"))
-    for configs, best in _best_epochs(result):
-        returns_last = has_last[configs] & (best.params is None)
-        values[configs] = np.where(returns_last, values[configs], best.metrics.get(metric, np.nan))
-    return values
-
-
-def _returned_epochs(result: SweepResult) -> np.ndarray:
-    def of(state: State) -> jax.Array:
-        if isinstance(state, MonitoredState) and state.best.params is not None:
-            return state.best.epoch
-        return state.epoch
-
-    epochs = [of(state) for _, state in states_by_config(result.state)]
-    return np.reshape(epochs, result.diverged.shape)
-
-
-def _best_epochs(result: SweepResult) -> Iterator[tuple[int | EllipsisType, Best]]:
-    """Each record of best epochs, with the index of the configs that it is about."""
-    for configs, state in states_by_config(result.state):
-        if isinstance(state, MonitoredState):
-            yield configs, state.best
-
-
-def _titles(names: list[str], taken: set[str], prefix: str) -> dict[str, str]:
-    """A column's title for each name: itself if that is free, and otherwise with the prefix."""
-    titles = {name: name for name in names if name not in taken}
-    for name in names:
-        title = name
-        while name not in titles:
-            title = f"{prefix}{title}"
-            if title not in taken and title not in titles.values():
-                titles[name] = title
-    return titles
-
-
-def _why_none_has_a_mean(metric: str, is_nan: np.ndarray, configs: int) -> str:
-    which = "config" if len(is_nan) == configs else "config that neither diverged nor was dropped"
-    if is_nan.all():
-        return f"{metric!r} ends as NaN in every {which}; choose another metric."
-    return (
-        f"{metric!r} ends as NaN in some seeds of each {which}, {is_nan.sum()} of {is_nan.size} "
-        "members in all, so none has a mean over its seeds. See table(), or choose another metric."
-    )

@@ -5,17 +5,19 @@ import dataclasses
 from collections.abc import Hashable, Iterable
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from smg_jax._base.checks import is_transformed
 from smg_jax._base.meshes import in_place_of_ambient
-from smg_jax._base.types import Metrics, PyTree, Shapes
+from smg_jax._base.types import Metrics, PRNGKey, PyTree, Shapes
 from smg_jax._base.warnings import warn
 from smg_jax._driver.jobs import Status
 from smg_jax.sweeps.grid import Config, by_value
 from smg_jax.sweeps.histories import joined_histories, last_entries, padded
 from smg_jax.sweeps.joining import take_rows
-from smg_jax.sweeps.results import ByConfig, SweepResult, epochs_so_far
+from smg_jax.sweeps.reading import epochs_so_far
+from smg_jax.sweeps.results import ByConfig, SweepResult
 from smg_jax.training.results import listed
 
 
@@ -29,11 +31,11 @@ class Earlier(NamedTuple):
     rows: list[int]
 
     @classmethod
-    def of(cls, state: object, configs: list[Config], seeds: int) -> "Earlier | None":
+    def of(cls, state: object, configs: list[Config], keys: PRNGKey) -> "Earlier | None":
         """None unless `state` is a sweep's result."""
         if not isinstance(state, SweepResult):
             return None
-        _check_fits(state, seeds)
+        _check_fits(state, keys)
         earlier = cls(state, _matching_rows(state.configs, configs))
         if len(earlier.dropped) == len(configs):
             raise ValueError(
@@ -99,16 +101,21 @@ class Earlier(NamedTuple):
             )
 
 
-def _check_fits(result: SweepResult, seeds: int) -> None:
+def _check_fits(result: SweepResult, keys: PRNGKey) -> None:
     if is_transformed(result):
         raise ValueError(
             "A SweepResult as state is matched in Python, which jit, vmap and grad rule out. Call "
             "sweep directly, or pass result.state with the same grid in the same order."
         )
-    if len(result.keys) != seeds:
+    if len(result.keys) != len(keys):
         raise ValueError(
-            f"state has {len(result.keys)} seeds, but seeds is {seeds}. Pass "
+            f"state has {len(result.keys)} seeds, but seeds is {len(keys)}. Pass "
             f"seeds={len(result.keys)}."
+        )
+    if not np.array_equal(jax.random.key_data(result.keys), jax.random.key_data(keys)):
+        raise ValueError(
+            "state is from a sweep with another key, so its members would not go on in their own "
+            "orders. Pass key=result.keys[0]."
         )
 
 

@@ -4,10 +4,13 @@ import contextlib
 import dataclasses
 import functools
 
+import numpy as np
+
 from smg_jax._base.checks import is_transformed
 from smg_jax._driver.drive import Ending, drive
 from smg_jax._driver.hooks import Hooks
 from smg_jax._driver.jobs import Outcome
+from smg_jax._driver.progress import ProgressBar
 from smg_jax._driver.rescue import Rescue
 from smg_jax.sweeps.diagnosis import check_outputs, diagnosed
 from smg_jax.sweeps.groups import Group
@@ -19,23 +22,37 @@ from smg_jax.training.measures import output_of
 
 
 class Rounds:
-    """A round takes the configs that are left on to the next cut, or to their end."""
+    """A round takes the configs that are left on to the next cut, or to their end.
+
+    Results are in the flat form of `Folding` until they reach the caller.
+    """
 
     def __init__(
-        self, groups: list[Group], setup: SweepSetup, hooks: Hooks, rescue: Rescue
+        self,
+        groups: list[Group],
+        setup: SweepSetup,
+        halving: Halving | None,
+        hooks: Hooks,
+        rescue: Rescue,
     ) -> None:
         self._groups = groups
         self._setup = setup
+        self._halving = halving
         self._hooks = hooks
+        if (on_epoch := hooks.on_epoch) is not None:
+            self._hooks = hooks._replace(on_epoch=lambda flat: on_epoch(setup.folding.folded(flat)))
+        self._bar = ProgressBar(hooks.progress, max(group.run.epochs for group in groups))
         self._rescue = rescue
-        self._makers = [GroupJobs(group, setup) for group in groups]
+        narrowing = 1 if halving is None else halving.narrowing
+        self._makers = [GroupJobs(group, setup, narrowing) for group in groups]
         self._is_transformed = is_transformed((groups, setup.keys, setup.problem))
         # The results of all jobs so far. A config's last one counts.
         self._pieces: list[Piece] = []
         self._dropped = () if setup.earlier is None else setup.earlier.dropped
         self._last_cut = 0 if setup.earlier is None else setup.earlier.last_cut
 
-    def train(self, halving: Halving | None) -> SweepResult:
+    def train(self) -> SweepResult:
+        halving, folding = self._halving, self._setup.folding
         if halving is not None and self._is_transformed:
             raise ValueError(
                 "halving narrows the batch in Python between epochs, which jit, vmap and grad rule "
@@ -48,12 +65,16 @@ class Rounds:
         if halving is not None:
             for cut in halving.cuts:
                 so_far = self._round(halving.epoch_of_call(cut), so_far)
-                self._dropped, self._last_cut = halving.losers(so_far), cut
+                # Then a cut would save nothing, and it is still to come if the sweep is resumed.
+                if (np.asarray(so_far.diverged) | np.asarray(so_far.stopped)).all():
+                    break
+                self._dropped = folding.flat_rows(halving.losers(folding.folded(so_far)))
+                self._last_cut = cut
                 so_far = self._with_cuts(so_far)
         result = self._round(None, so_far)
         if self._is_transformed:
-            return result
-        self._rescue.offer(lambda: result)
+            return folding.folded(result)
+        self._rescue.offer(lambda: folding.folded(result))
         return diagnosed(result, self._makers, self._setup)
 
     def _round(self, end: int | None, so_far: SweepResult | None) -> SweepResult:
@@ -62,7 +83,7 @@ class Rounds:
             finish=functools.partial(self._finish, self._pieces, chunks),
             salvage=functools.partial(self._salvage, self._pieces, chunks),
         )
-        return drive([chunk.job for chunk in chunks], self._hooks, ending, self._rescue)
+        return drive([chunk.job for chunk in chunks], self._hooks, ending, self._rescue, self._bar)
 
     def _salvage(
         self, before: list[Piece], chunks: list[Chunk], outcomes: list[Outcome]
@@ -70,7 +91,7 @@ class Rounds:
         result = self._finish(before, chunks, outcomes, may_stay_apart=True)
         with contextlib.suppress(Warning):  # Raised as an error, it would cost the result.
             check_outputs(result)
-        return result
+        return self._setup.folding.folded(result)
 
     def _finish(
         self,

@@ -8,7 +8,7 @@ from typing import Unpack
 import jax
 
 from smg_jax._base.checks import check_function, positive_integer
-from smg_jax._base.examples import checked_examples
+from smg_jax._base.examples import checked_examples, count_examples
 from smg_jax._base.meshes import in_place_of_ambient
 from smg_jax._base.types import ArrayTree, LossFn, PRNGKey
 from smg_jax._base.warnings import each_topic_once
@@ -16,7 +16,10 @@ from smg_jax._driver.devices import DataLayout, find_layout, traced_in_place
 from smg_jax._driver.hooks import Hooks
 from smg_jax._driver.rescue import Rescue
 from smg_jax._xla.releasing import releases_traces
+from smg_jax.shuffling.keys import as_key
 from smg_jax.sweeps.chunks import Chunking
+from smg_jax.sweeps.folding import Folding
+from smg_jax.sweeps.folds import Splits, folds_of
 from smg_jax.sweeps.grid import (
     Grid,
     check_given_once,
@@ -53,6 +56,7 @@ def sweep(
     epochs: int | None = None,
     key: PRNGKey,
     seeds: int = 1,
+    cv: Splits | None = None,
     loss_options: Collection[str] = (),
     static: Collection[str] = (),
     init_params: InitParams | None = None,
@@ -76,6 +80,9 @@ def sweep(
         epochs: As for `fit`. It is needed unless the grid has it.
         key: The first seed's key. The others derive from it.
         seeds: The number of repetitions of each config.
+        cv: Cross-validates each config: a number of shuffled folds, drawn from `key`, or pairs of
+            training and held-out rows, as a scikit-learn splitter's `split` gives. A member trains
+            on its fold's training rows, with the held-out ones as `eval_data`.
         loss_options: Names of the grid that go to `loss_fn` as keywords, and to `metrics` if it
             names them.
         static: Names of the grid that stay Python values. Configs that differ in them run as
@@ -83,19 +90,22 @@ def sweep(
         init_params: `init_params(key)` draws each seed's own initial parameters. It gets the
             static names that it takes, as keywords.
         mesh: Spreads the members over its devices, each of which holds all the data.
-        chunk_size: Runs at most this many configs at once, each with all its seeds.
+        chunk_size: Runs at most this many configs at once, each with all its seeds. With `halving`,
+            the default is the number that two cuts leave, so that all rounds share a program.
         memory_limit: Chooses a chunk size at which XLA plans at most this many bytes a device,
             apart from the inputs and the results of other chunks.
         halving: With k, only the best 1/k of the configs go on at each cut, by `monitor` and in
-            the mean over seeds. By default the cuts come after `epochs`/k² and `epochs`/k.
+            the mean over seeds and folds. By default the cuts come after `epochs`/k² and
+            `epochs`/k.
         first_cut: Cuts after this many epochs, and again after each k times as many.
         **fit_options: Any other option of `fit` but `donate`. `state` takes an earlier
             `SweepResult`, whose configs are matched by value, or its bare `state`, which is matched
             by position. `on_epoch` gets the whole sweep so far. A callback gets arrays with axes
-            `(config, seed)`, once an epoch for each chunk.
+            `(config, seed)`, once an epoch for each chunk and fold.
 
     Returns:
-        The configs, and `fit`'s results with leading axes `(config, seed)`.
+        The configs, and `fit`'s results with leading axes `(config, seed)`, and with `cv` also
+        `fold`.
 
     Examples:
         >>> import jax.numpy as jnp, smg_jax
@@ -114,7 +124,7 @@ def sweep(
     hooks = Hooks.of(options)
     seeds = positive_integer("seeds", seeds)
     configs = expand_grid(grid)
-    chunking = Chunking.of(chunk_size, memory_limit, len(configs))
+    chunking = Chunking.of(chunk_size, memory_limit)
     if init_params is not None:
         check_function("init_params", init_params)
     router = Router(
@@ -130,8 +140,12 @@ def sweep(
     variables.check()
     with Rescue() as rescue, each_topic_once():
         router.check()
-        earlier = Earlier.of(options["state"], configs, seeds)
-        state = options["state"] if earlier is None else earlier.state()
+        keys = seed_keys(as_key(key), seeds)
+        folding = Folding(None if cv is None else folds_of(cv, count_examples(data), key))
+        with in_place_of_ambient(None):  # The members may have their own mesh.
+            state = folding.flat(options["state"])
+        earlier = Earlier.of(state, folding.flat_configs(configs), keys)
+        state = state if earlier is None else earlier.state()
         problem = TrainingProblem(loss_fn, variables, data, key, state)
         inputs = problem, settings.eval_data
         layout = find_layout(None, data, inputs) if mesh is None else DataLayout(mesh)
@@ -141,21 +155,24 @@ def sweep(
             placed = problem.placed(layout)._replace(data=layout.put(data))
             # On a mesh of members, each is alone on its device.
             own = layout if mesh is None else DataLayout()
-            return placed, GroupTracer(router, placed, settings, mesh, own).all_groups()
+            return placed, GroupTracer(router, placed, settings, mesh, own).all_groups(
+                folding.folds
+            )
 
         with in_place_of_ambient(layout.mesh), explaining_other_meshes(mesh):
             (placed, groups), layout = traced_in_place(trace, layout, inputs)
             groups = [group._replace(run=group.run.placed(layout)) for group in groups]
             setup = SweepSetup(
                 problem=placed,
-                configs=configs,
-                keys=seed_keys(placed.key, seeds),
+                configs=folding.flat_configs(configs),
+                keys=layout.bring(keys),
                 mesh=mesh,
                 layout=layout,
                 chunking=chunking,
                 given_data=data,
                 objective=shared_objective(groups, router),
                 earlier=earlier,
+                folding=folding,
             )
-            rounds = Rounds(groups, setup, hooks, rescue)
-            return rounds.train(Halving.of(halving, first_cut, groups, setup))
+            cuts = Halving.of(halving, first_cut, groups, setup)
+            return Rounds(groups, setup, cuts, hooks, rescue).train()

@@ -157,7 +157,7 @@ class TracedEpoch(NamedTuple):
             return record
         arrays = self.eval_arrays
         if arrays is None:
-            arrays = [x[: self.data.size] for x in jax.tree.leaves(self.data.arrays)]
+            arrays = jax.tree.leaves(self.data.to_evaluate())
         return self.evaluate(numbers, record, model, arrays)
 
     def _visit_all(
@@ -196,7 +196,7 @@ class TracedEpoch(NamedTuple):
         counter = jnp.int32(0) if self.step.may_skip else None
         flags = None if balance is None else np.zeros(data.batch_size, bool)
         shapes = _Tally(self.step.gradient.shapes.record, counter), flags
-        batches = Batches(data.arrays, whole_batches, data.layout.gather)
+        batches = Batches(data.arrays, data.places(whole_batches), data.layout.gather)
         both, earlier, keeps = scan_batches(
             visit, (carry, balance), shapes, batches, self.is_transformed
         )

@@ -62,7 +62,7 @@ class Objective(NamedTuple):
             raise ValueError(f"maximize=True needs the key of a score. {remedy}")
         if self.caveats.overlooks_eval_data:
             raise ValueError(
-                f"The training loss would decide, although eval_data is given. {remedy}"
+                f"The training loss would decide, although eval_data or cv is given. {remedy}"
             )
         if swept := [option for name, option in self.caveats.swept_options if name == self.name]:
             raise ValueError(
@@ -76,7 +76,7 @@ def default_key(record: Metrics) -> str:
     return "eval_loss" if "eval_loss" in record else "loss"
 
 
-def objective_of(settings: RunSettings, record: Metrics) -> Objective:
+def objective_of(settings: RunSettings, record: Metrics, has_fold: bool) -> Objective:
     """`record` has the shapes of an epoch's entries in the history."""
     name = settings.monitor or default_key(record)
     _check_monitored(name, record)
@@ -87,7 +87,7 @@ def objective_of(settings: RunSettings, record: Metrics) -> Objective:
             f"the key of your score; the history has {sorted(record)}."
         )
     caveats = Caveats(
-        overlooks_eval_data=name == "loss" and settings.eval_data is not None,
+        overlooks_eval_data=name == "loss" and (has_fold or settings.eval_data is not None),
         is_named=settings.monitor is not None,
     )
     return Objective(name, None if settings.maximize is None else bool(settings.maximize), caveats)

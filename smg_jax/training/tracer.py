@@ -121,8 +121,8 @@ class Tracer:
 
     def evaluation(self, record: Metrics) -> Staged[Metrics] | None:
         functions = self._functions
-        eval_data = functions.settings.eval_data
-        if functions.settings.metrics is None and eval_data is None:
+        eval_data, fold = functions.settings.eval_data, self._data.fold
+        if functions.settings.metrics is None and eval_data is None and fold is None:
             return None
         arrays, merge = split_arrays(self._data.arrays if eval_data is None else eval_data)
 
@@ -142,7 +142,7 @@ class Tracer:
 
         if functions.settings.metrics is not None and eval_data is not None:
             return staged(arrays)
-        size = len(arrays[0])
+        size = len(arrays[0] if fold is None else fold.held_out)
         with explaining_uneven_rows(self._layout, size):
             return staged(batch_shapes(self._layout, arrays, size))
 

@@ -22,7 +22,7 @@ from smg_jax.shuffling.balance import balance_examples
 from smg_jax.shuffling.orders import Order, checked_order, name_and_table
 from smg_jax.training import coupling
 from smg_jax.training.balancing import check_singles_fit, refuse_model_state
-from smg_jax.training.data import TrainingData
+from smg_jax.training.data import Fold, TrainingData
 from smg_jax.training.epoch import EpochInputs, TracedEpoch
 from smg_jax.training.loss import Variables
 from smg_jax.training.objective import Objective, objective_of
@@ -86,6 +86,10 @@ class TracedRun(NamedTuple):
         epoch, first_state = layout.put((self.epoch, self.first_state))
         return self._replace(epoch=epoch, first_state=first_state)
 
+    def on(self, fold: Fold | None) -> "TracedRun":
+        """For another fold of the same sizes."""
+        return self._replace(epoch=self.epoch._replace(data=self.epoch.data._replace(fold=fold)))
+
     def check_rows(self, numbers: Numbers, variables: Variables, members: int = 1) -> None:
         """Refuses batches that the loss or the memory rules out. So many `members` run at once."""
         data, single = self.epoch.data, self.epoch.single
@@ -111,18 +115,23 @@ class TracedRun(NamedTuple):
 
 
 def trace_run(
-    problem: TrainingProblem, hyper: Hyperparameters, settings: RunSettings, layout: DataLayout
+    problem: TrainingProblem,
+    hyper: Hyperparameters,
+    settings: RunSettings,
+    layout: DataLayout,
+    fold: Fold | None = None,
 ) -> TracedRun:
     """Checks the settings against the data, and traces each of the user's functions."""
     checks.check_function("loss_fn", problem.loss_fn)
     settings.check()
     epochs = checks.positive_integer("epochs", settings.epochs)
-    size = count_examples(problem.data)
+    all_rows = count_examples(problem.data)
+    size = all_rows if fold is None else len(fold.training)
     batch_size = 1 if settings.batch_size is None else settings.batch_size
     batch_size = min(checks.positive_integer("batch_size", batch_size), size)
     order = checked_order(settings.order, epochs, size)
     weights = _output_weights(settings, epochs, problem.state is not None)
-    data = TrainingData(problem.data, size, batch_size, layout)
+    data = TrainingData(problem.data, size, batch_size, layout, fold)
 
     if settings.is_balanced:
         refuse_model_state(problem.variables.model_state)
@@ -136,7 +145,7 @@ def trace_run(
             row_loss = tracer.loss(coupling.ROWS)
     evaluate = tracer.evaluation(step.gradient.shapes.record)
     record = step.gradient.shapes.record if evaluate is None else evaluate.shapes
-    objective = objective_of(settings, record)
+    objective = objective_of(settings, record, fold is not None)
     monitor = monitor_of(settings, objective, record)
     blank, balanced = monitor and blank_record(record), size if settings.is_balanced else None
     first_state = FirstState(tracer.init, settings.output, blank, balanced)
@@ -155,7 +164,7 @@ def trace_run(
         evaluate=evaluate,
         stop=stop,
         monitor=monitor,
-        data=data._replace(arrays=layout.shard_rows(problem.data, size)),
+        data=data._replace(arrays=layout.shard_rows(problem.data, all_rows)),
         eval_arrays=None if settings.eval_data is None else split_arrays(settings.eval_data)[0],
         epochs=np.asarray(epochs, np.int32),
         order=order_name,

@@ -23,7 +23,7 @@ def test_callback_and_progress_work_under_jit(capsys):
     assert seen == list(zip([1, 2, 3], result.history["loss"].tolist(), strict=True))
     bar = capsys.readouterr().err
     assert "epoch 3/3" in bar
-    assert "\r" not in bar
+    assert bar.count("\n") == 1
 
 
 def test_stopping_on_the_anchor_norm():

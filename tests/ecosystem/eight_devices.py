@@ -169,6 +169,22 @@ def test_balanced_orders_on_a_mesh(mesh):
     assert_close(np.asarray(runs.params)[:, 0], np.array(ends))
 
 
+@pytest.mark.parametrize("how", ["members", "rows"])
+def test_cross_validation_on_a_mesh(mesh, how):
+    problem, grid = LeastSquares(24), {"learning_rate": [0.05, 0.1, 0.2]}
+
+    def train(data=problem.data, **options):
+        options |= {"key": key(), "seeds": 2, "cv": 3, "batch_size": 8, "output": "best"}
+        return sweep(problem.loss, problem.start, data, smg, grid, **options)
+
+    spread = {"mesh": mesh}
+    if how == "rows":
+        spread = {"data": jax.device_put(problem.data, NamedSharding(mesh, Spec("x")))}
+    result, expected = train(epochs=2, state=train(epochs=2, **spread), **spread), train(epochs=4)
+    assert_close(result.state, expected.state)
+    assert_close(result.member(result.best(), 1, 2).params, expected.params[expected.best(), 1, 2])
+
+
 def test_no_step_gathers_the_whole_data_set(mesh):
     problem = LeastSquares(8000, 24)
     data = jax.device_put(problem.data, NamedSharding(mesh, Spec("x")))

@@ -59,15 +59,18 @@ def test_the_best_go_on_as_if_unbroken(options, first_cut, cuts):
     assert_close(halved.member(best, 1).state, whole.member(best, 1).state, 1e-4)
 
 
-def test_the_batch_narrows(capsys):
-    seen = []
+@pytest.mark.parametrize(
+    ("chunk_size", "widths"), [(None, [[2] * 9, [2] * 3, [2]]), (18, [[18], [6], [2]])]
+)
+def test_all_rounds_share_a_program_unless_a_chunk_size_is_given(chunk_size, widths):
+    seen = {epoch: [] for epoch in range(1, 10)}
     run(
+        {"rate": np.geomspace(1e-4, 0.3, 18)},
         halving=3,
-        progress=True,
-        callback=lambda epoch, record: seen.append((epoch, len(record["loss"]))),
+        chunk_size=chunk_size,
+        callback=lambda epoch, record: seen[epoch].append(len(record["loss"])),
     )
-    assert seen == list(zip(range(1, 10), [9, 3, 3, *[1] * 6], strict=True))
-    assert "epoch 9/9" in capsys.readouterr().err
+    assert [seen[1], seen[3], seen[9]] == widths
 
 
 def test_best_passes_over_a_dropped_config_with_a_lower_loss():

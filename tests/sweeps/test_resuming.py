@@ -1,6 +1,7 @@
 """A search that goes on from its result equals the unbroken one."""
 
 import dataclasses
+import itertools
 import pickle
 
 import jax
@@ -49,6 +50,14 @@ def is_low(record, _):
     return record["loss"] < 1.1
 
 
+def stop_after(epochs):
+    def on_epoch(result):
+        if result.epochs_run.max() == epochs:
+            raise StopIteration
+
+    return on_epoch
+
+
 @pytest.mark.parametrize(
     "options",
     [
@@ -68,10 +77,21 @@ def test_split_equals_unbroken_in_any_order(options, data):
     configs = [{"learning_rate": rate, "beta": beta} for rate, beta in data.draw(pairs)]
     cuts = sorted(data.draw(st.sets(st.integers(2, EPOCHS - 1), min_size=1, max_size=2)))
     split = None
-    for epochs in np.diff([0, *cuts, EPOCHS]):
+    for start, end in itertools.pairwise([0, *cuts, EPOCHS]):
+        length = {"epochs": end - start}
+        if data.draw(st.booleans()) and end < EPOCHS:
+            length = {"epochs": EPOCHS - start, "on_epoch": stop_after(end - start)}
         shuffled = [dict(reversed(c.items())) for c in data.draw(st.permutations(configs))]
-        split = run(shuffled, epochs=epochs, state=pickle.loads(pickle.dumps(split)), **options)
+        split = run(shuffled, state=pickle.loads(pickle.dumps(split)), **length, **options)
     assert_same_search(split, run(configs, **options))
+
+
+@pytest.mark.parametrize("epochs", [2, 3])
+def test_a_cut_is_still_to_come_after_on_epoch_stopped_the_sweep(epochs):
+    options = {"halving": 2, "first_cut": 3}
+    first = run(on_epoch=stop_after(epochs), **options)
+    assert (first.dropped, first.last_cut) == ((), 0)
+    assert_same_search(run(state=first, epochs=EPOCHS - epochs, **options), run(**options))
 
 
 def test_an_exact_tie_does_not_follow_the_grids_order():
@@ -150,6 +170,8 @@ def test_refusals():
         run(GRID | {"learning_rate": [0.02, 0.1, 0.5]}, state=first)
     with pytest.raises(ValueError, match="state has 1 seeds, but seeds is 2"):
         run(state=first, seeds=2)
+    with pytest.raises(ValueError, match=r"another key.* key=result\.keys\[0\]"):
+        run(state=first, key=key(1))
     with pytest.raises(ValueError, match=r"Call sweep directly, or pass result\.state"):
         jax.jit(lambda state: run(state=state).params)(first)
 

@@ -150,6 +150,6 @@ def test_donating_deletes_the_inputs_and_changes_no_bit():
 def test_progress_says_that_it_compiles_and_how_long_is_left(capsys):
     train(epochs=20, progress=True)
     lines = capsys.readouterr().err.splitlines()
-    assert lines[0] == "compiling..."
-    assert lines[1].endswith(" left")
+    assert "compiling" in lines[1]
     assert "epoch 20/20" in lines[-1]
+    assert " left, loss " in lines[-1]

@@ -13,6 +13,7 @@ from smg_jax._base.checks import check_non_negative, is_transformed, positive_in
 from smg_jax._base.choices import MAX_EPOCHS, TOLERANCE, LossName
 from smg_jax._base.types import PRNGKey, PyTree
 from smg_jax._driver.hooks import Callback, Hooks, Reporter
+from smg_jax._driver.progress import ProgressBar
 from smg_jax._driver.rescue import Rescue
 from smg_jax.linear.inputs import (
     ColumnNames,
@@ -224,8 +225,9 @@ def _run(rows: _Rows, targets: Targets, start: Model | None, settings: Settings)
         first = _first_point(problem, start, shape)
         run = Run(problem, first, tol)
     proposed = proposals(problem, first, settings.seed, tol)
-    reporter = Reporter(settings.hooks, max_epochs)
-    with Rescue() as rescue:
+    bar = ProgressBar(settings.hooks.progress, max_epochs)
+    reporter = Reporter(settings.hooks, max_epochs, bar)
+    with Rescue() as rescue, bar.showing(max_epochs):
         rescue.offer(lambda: _result(run, shape, targets, settings))
         while run.ending is None:
             with np.errstate(all="ignore"):  # Overflow is looked for where it matters.

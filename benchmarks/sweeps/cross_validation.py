@@ -1,0 +1,88 @@
+"""A first call of `sweep(cv=5)` on 16 configs, beside a loop over `fit` and `GridSearchCV`."""
+
+import functools
+import itertools
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax.typing import ArrayLike
+from sklearn.linear_model import SGDClassifier
+from sklearn.model_selection import GridSearchCV, KFold
+from sklearn.neural_network import MLPClassifier
+
+from benchmarks.measure import Options, alone, print_table, seconds
+from benchmarks.problems.models import mlp
+from benchmarks.problems.small import networks, tables
+from smg_jax import fit, smg, sweep
+
+_FOLDS, _EPOCHS, _ROWS, _WIDTH = 5, 20, 32_000, 32
+_GRID = {"rate": [0.001, 0.003, 0.01, 0.03], "decay": [1e-6, 1e-5, 1e-4, 1e-3]}
+# A linear model trains at batch size 1, as SGDClassifier does.
+_CASES = [
+    ("logistic", "a9a", 1),
+    ("logistic", "ijcnn1", 1),
+    ("MLP", "digits", 32),
+    ("MLP", "ijcnn1", 32),
+]
+
+
+def _optimizer(rate: ArrayLike, decay: ArrayLike) -> optax.GradientTransformation:
+    return optax.chain(optax.add_decayed_weights(decay), smg(rate))
+
+
+def _grid_search(model: str, batch_size: int, epochs: int) -> GridSearchCV:
+    """Both cores work, and nothing is refitted or stopped early."""
+    if model == "logistic":
+        estimator = SGDClassifier("log_loss", learning_rate="constant", max_iter=epochs, tol=None)
+    else:
+        options = {"batch_size": batch_size, "max_iter": epochs, "n_iter_no_change": epochs}
+        estimator = MLPClassifier([_WIDTH], solver="sgd", **options)
+    rate = "eta0" if model == "logistic" else "learning_rate_init"
+    grid = {rate: _GRID["rate"], "alpha": _GRID["decay"]}
+    folds = KFold(_FOLDS, shuffle=True, random_state=0)
+    return GridSearchCV(estimator, grid, scoring="neg_log_loss", cv=folds, refit=False, n_jobs=-1)
+
+
+def _first_call(contender: str, model: str, table: str, batch_size: int, quick: bool) -> float:
+    X, y = tables.table(table, _ROWS)
+    problem = tables.linear("logistic", X, y)
+    if model == "MLP":
+        problem = networks.classifier(mlp(X.shape[1], _WIDTH, y.max() + 1), X, y)
+    key, data, epochs = jax.random.key(0), problem.data, 1 if quick else _EPOCHS
+    start = jax.block_until_ready(problem.init(key))
+    options: dict[str, Any] = {"epochs": epochs, "key": key, "batch_size": batch_size}
+
+    def loop() -> object:
+        """Its numbers are arrays, so it compiles only once for each size of fold."""
+        results = []
+        for rows in KFold(_FOLDS, shuffle=True, random_state=0).split(data[0]):
+            training, held_out = (jax.device_put((data[0][r], data[1][r])) for r in rows)
+            train = functools.partial(fit, problem.loss, start, training, eval_data=held_out)
+            for numbers in itertools.product(*_GRID.values()):
+                results.append(train(_optimizer(*map(jnp.float32, numbers)), **options))
+        return results
+
+    contenders: dict[str, Callable[[], object]] = {
+        "sweep": lambda: sweep(problem.loss, start, data, _optimizer, _GRID, cv=_FOLDS, **options),
+        "loop": loop,
+        "scikit-learn": lambda: _grid_search(model, batch_size, epochs).fit(*data),
+    }
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        return seconds(contenders[contender])
+
+
+def _row(case: tuple[str, str, int], options: Options) -> list[str]:
+    names = "sweep", "loop", "scikit-learn"
+    ours, *peers = (alone(_first_call, name, *case, options.quick) for name in names)
+    return [f"{case[0]}, {case[1]}", f"{ours:.1f} s", *(f"{ours / peer:.2f}" for peer in peers)]
+
+
+def run(options: Options) -> None:
+    cases = _CASES[2:3] if options.quick else _CASES
+    headers = "model", "`sweep`", "over the loop", "over `GridSearchCV`"
+    print_table(headers, (_row(case, options) for case in cases))

@@ -1,0 +1,164 @@
+"""Cross-validation, against `fit` on each fold's rows."""
+
+import functools
+import pickle
+
+import jax
+import numpy as np
+import pytest
+from sklearn.model_selection import KFold, TimeSeriesSplit
+
+from smg_jax import fit, smg, sweep
+from smg_jax._driver.host_run import HostRun
+from tests import reference
+from tests.helpers import FIXTURES, assert_close, assert_same_bits, key
+
+P = reference.LeastSquares(23)
+RATES = [1e-3, 0.03, 0.1, 0.5]
+
+
+def run(grid=None, **options):
+    options = {"epochs": 6, "key": key(), "batch_size": 4, "cv": 3} | options
+    return sweep(P.loss, P.start, P.data, smg, grid or {"learning_rate": RATES}, **options)
+
+
+def alone(runs, config, seed, fold, **options):
+    data, held_out = ((P.X[rows], P.y[rows]) for rows in runs.folds[fold])
+    options = {
+        "epochs": 6,
+        "batch_size": 4,
+        "key": runs.keys[seed],
+        "eval_data": held_out,
+    } | options
+    return fit(P.loss, P.start, data, smg(runs.configs[config]["learning_rate"]), **options)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"patience": 1, "output": "best"},
+        {"order": "balanced"},
+        {"metrics": lambda w, data: {"error": abs(data[0] @ w - data[1]).max()}},
+    ],
+    ids=lambda options: " ".join(options),
+)
+def test_a_member_equals_fit_on_its_fold(options):
+    runs = run(seeds=2, **options)
+    assert runs.history["loss"].shape == (4, 2, 3, 6)
+    for member in (0, 0, 0), (3, 1, 1), (2, 1, 2):
+        assert_close(runs.member(*member), alone(runs, *member, **options), 1e-4)
+
+
+def test_shuffled_folds_hold_out_each_row_once_and_follow_the_key():
+    folds = run(epochs=1).folds
+    assert [len(fold.held_out) for fold in folds] == [8, 8, 7]
+    assert sorted(np.concatenate([fold.held_out for fold in folds])) == list(range(23))
+    assert all(sorted(np.concatenate(fold)) == list(range(23)) for fold in folds)
+    assert not np.array_equal(run(epochs=1, key=key(1)).folds[0].held_out, folds[0].held_out)
+
+
+def test_the_pairs_of_a_splitter_or_masks():
+    runs = run(cv=TimeSeriesSplit(2).split(P.X))
+    assert_close(runs.folds[1], type(runs.folds[1])(np.arange(16), np.arange(16, 23)))
+    assert_close(runs.member(1, fold=1), alone(runs, 1, 0, 1))
+    masked = run(cv=[(np.arange(23) < 16, np.arange(23) >= 16)])
+    assert_close(masked.member(1), runs.member(1, fold=1))
+
+
+def test_choices_use_the_mean_over_folds_and_seeds():
+    runs, halved = run(seeds=2), run(seeds=2, halving=2, first_cut=3)
+    means = np.mean(runs.history["eval_loss"], axis=(1, 2))
+    assert runs.best() == means[:, -1].argmin() != runs.best("loss")
+    assert halved.dropped == tuple(sorted(means[:, 2].argsort()[2:]))
+    assert_close(halved.params[halved.best()], runs.params[halved.best()])
+    assert "4 configs × 2 seeds × 3 folds" in repr(runs)
+    assert f"lowest eval_loss: {means[:, -1].min():.5f}"[:-1] in repr(runs)
+    for row in runs.table():
+        member = RATES.index(row["learning_rate"]), row["seed"], row["fold"]
+        assert row["eval_loss"] == runs.history["eval_loss"][*member, -1]
+    assert (len(runs.table()), len(runs.curves())) == (24, 24 * 6)
+
+
+@pytest.mark.parametrize("order", ["reshuffle", "balanced"])
+def test_a_split_search_equals_a_whole_one(order):
+    search = functools.partial(run, order=order, halving=2, first_cut=2, output="best")
+    first, whole = pickle.loads(pickle.dumps(search(epochs=3))), search()
+    second = search({"learning_rate": RATES[::-1]}, epochs=3, state=first, cv=first.folds)
+    assert second.configs[second.best()] == whole.configs[whole.best()]
+    for config, fold in np.ndindex(4, 3):
+        assert_close(second.member(3 - config, 0, fold).state, whole.member(config, 0, fold).state)
+    plain = functools.partial(run, order=order)
+    assert_close(plain(epochs=3, state=plain(epochs=3).state).params, plain().params)
+
+
+def test_a_cross_validation_of_format_7_goes_on():
+    old = pickle.loads((FIXTURES / "results-v7.pickle").read_bytes())["folded"]
+    assert_close(run(epochs=3, state=old).state, run().state)
+
+
+def test_static_values_whose_states_differ():
+    grid = {"learning_rate": RATES[1:3], "output": ["last", "average"]}
+    runs = run(grid, epochs=4, static=["output"])
+    runs = run(grid, epochs=2, static=["output"], state=runs)
+    assert_close(runs.member(3, 0, 2).state, alone(runs, 3, 0, 2, output="average").state)
+
+
+def test_hooks_and_errors_get_results_with_folds(capsys):
+    def interrupt(result):
+        assert result.diverged.shape == (4, 1, 3)
+        raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt) as caught:
+        run(on_epoch=interrupt)
+    assert_close(caught.value.result.params, run(epochs=1, progress=True).params)
+    bar = capsys.readouterr().err
+    assert (bar.count("\n"), "epoch 1/1" in bar) == (1, True)
+
+
+def test_under_jit():
+    traced = jax.jit(lambda key: run(key=key, cv=2))(key())
+    assert_same_bits(traced.folds, run(cv=2).folds)
+    assert_close(traced.history, run(cv=2).history)
+
+
+def test_folds_of_one_size_share_a_program_and_all_share_the_data(monkeypatch):
+    programs, buffers, compile = [], set(), HostRun.compile
+
+    def noting(run):
+        programs.append(compile(run))
+        buffers.update(x.unsafe_buffer_pointer() for x in run._arrays if x.size >= 1000)
+
+    monkeypatch.setattr(HostRun, "compile", noting)
+    large = reference.LeastSquares(601)
+    sweep(P.loss, P.start, large.data, smg, {"learning_rate": [0.01]}, epochs=1, key=key(), cv=5)
+    assert (len(programs), len(set(map(id, programs))), len(buffers)) == (5, 2, 1)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"eval_data": P.data}, "cv and eval_data are both given"),
+        ({"cv": 1}, "from 2 to the data's 23 rows"),
+        ({"cv": 24}, "no fold is empty"),
+        ({"cv": KFold(3)}, r"pass splitter\.split"),
+        ({"cv": iter([])}, "no folds"),
+        ({"cv": [[0, 1, 2]]}, "must be a pair"),
+        ({"cv": [([0, 1], [])]}, "held-out rows of fold 0 of cv are empty"),
+        ({"cv": [([0, 23], [1])]}, "training rows of fold 0 .* include 23"),
+        ({"cv": [([0], [-1])]}, "out of range"),
+        ({"cv": [([0.5], [1])]}, "list of row numbers"),
+    ],
+)
+def test_refusals(options, message):
+    with pytest.raises(ValueError, match=message):
+        run(**options)
+
+
+def test_going_on_with_other_folds_is_refused():
+    first = run(epochs=1)
+    for cv in None, 2, KFold(3).split(P.X):
+        with pytest.raises(ValueError, match="other folds"):
+            run(state=first, cv=cv)
+    with pytest.raises(ValueError, match="not from a sweep with 2 folds"):
+        run(state=first.state, cv=2)
