@@ -1,6 +1,7 @@
 """Every sample in the docs runs, and every name in the paper's map exists."""
 
 import importlib
+import json
 import re
 import shlex
 from pathlib import Path
@@ -9,6 +10,7 @@ import pytest
 
 import smg_jax
 from smg_jax.cli import main
+from smg_jax.cli.parser import parse_arguments
 from tests.helpers import ROOT, code_blocks, run_page
 
 PAGES = ["README.md", *sorted(f"docs/{path.name}" for path in ROOT.glob("docs/*.md"))]
@@ -39,8 +41,13 @@ def test_command_samples(page, real_data):
             args[1], []
         ):
             real_data(name)
-        shortened = ["--epochs", "1", "--seeds", "1", "--methods", "smg"] * (args[0] == "compare")
-        assert main(args + shortened) == 0
+        if args[0] != "compare":
+            assert main(args) == 0
+            continue
+        assert main([*args, "--epochs", "2", "--seeds", "1"]) == 0
+        given = parse_arguments(args)
+        results = json.loads(Path(given.out, "results.json").read_text())
+        assert set(results["methods"]) == {"smg", *given.methods}
 
 
 def test_the_papers_map_names_real_functions_and_tests():

@@ -31,10 +31,8 @@ def _tuned(
     problem: Convex, order: OrderOption, batch_size: int, epochs: int, beta: float = 0.5
 ) -> Tuned:
     build = functools.partial(smg, beta=beta)
-    best = problem.final_gaps(build, batch_size, epochs=epochs, order=order).argmin()
-    train = problem.trainer(
-        build(problem.rates(batch_size)[best]), batch_size=batch_size, order=order
-    )
+    rate, _ = problem.tuned(build, batch_size, epochs=epochs, order=order)
+    train = problem.trainer(build(rate), batch_size=batch_size, order=order)
     ends = train(epochs=_EPOCHS, metrics=lambda params, _: {"params": params}).history["params"]
     return Tuned(train, problem.gaps(jax.tree.map(lambda x: x[None], ends))[0])
 

@@ -1,6 +1,7 @@
 """How much closer to the optimum `smg` ends in a balanced order than in a reshuffled one."""
 
 import itertools
+import warnings
 
 from scipy.stats import gmean
 
@@ -16,7 +17,7 @@ def _gain(problem: Convex, schedule: str, batch_size: int) -> float:
     """Each order has its own best rate."""
     build = smg if schedule == "constant" else problem.cosine(_EPOCHS, batch_size)
     reshuffled, balanced = (
-        problem.final_gaps(build, batch_size, epochs=_EPOCHS, seeds=_SEEDS, order=order).min()
+        problem.tuned(build, batch_size, epochs=_EPOCHS, seeds=_SEEDS, order=order)[1]
         for order in ORDERS
     )
     return reshuffled / balanced
@@ -27,7 +28,8 @@ def run(options: Options) -> None:
     gains = {}
     for name in [None] if options.quick else NAMES:
         problem = Convex(name)
-        gains[name] = [_gain(problem, *column) for column in columns]
+        with warnings.catch_warnings(action="ignore"):  # Some rates are far too high.
+            gains[name] = [_gain(problem, *column) for column in columns]
     gains["geometric mean"] = gmean(list(gains.values()))
     titles = [f"{schedule}, batch {batch_size}" for schedule, batch_size in columns]
     rows = ([name, *(f"{gain:.3g}" for gain in row)] for name, row in gains.items())

@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from scipy.stats import gmean
 
 from benchmarks.problems.small import tables
 from benchmarks.problems.small.job import Problem
@@ -14,7 +15,7 @@ from smg_jax._base.types import Optimizer
 from smg_jax.training.options import OrderOption
 
 ORDERS: tuple[OrderOption, ...] = "reshuffle", "balanced"
-_ROWS = 32_000
+_ROWS, _RATES = 32_000, 6
 # Each has its loss, its table, and whether that is standardised.
 _PROBLEMS = {
     "ijcnn1": ("logistic", "ijcnn1", False),
@@ -39,24 +40,29 @@ class Convex:
         self.start = self.problem.init(self.key)
         self.optimum = self.problem.optimum(self.start)
 
-    def rates(self, batch_size: int) -> np.ndarray:
-        """Factors of 2 apart, in units of a row's mean squared norm."""
-        unit = 1 / (1 + float((self.data[0] ** 2).sum(axis=1).mean()))
-        return unit * 2.0 ** (np.arange(-10, 3) if batch_size == 1 else np.arange(-5, 8))
-
     def cosine(self, epochs: int, batch_size: int) -> Callable[..., Optimizer]:
         steps = -(-len(self.data[0]) // batch_size)
         return lambda learning_rate: smg(schedules.cosine(learning_rate, steps, epochs))
 
-    def final_gaps(
+    def tuned(
         self, build: Callable[..., Optimizer], batch_size: int, **options: Any
-    ) -> np.ndarray:
-        """For each of the rates, in the geometric mean over seeds."""
-        grid = {"learning_rate": self.rates(batch_size)}
-        arguments = self.problem.loss, self.start, self.data, build, grid
-        runs = sweep(*arguments, key=self.key, batch_size=batch_size, **options)
-        gaps = np.where(runs.diverged, np.inf, self.gaps(runs.params))
-        return np.exp(np.log(gaps).mean(axis=1))
+    ) -> tuple[float, float]:
+        """The best rate and its final gap, in the geometric mean over seeds.
+
+        Rates are factors of 2 apart, and the grid grows until the best one lies inside it.
+        """
+        first = batch_size / (1 + float((self.data[0] ** 2).sum(axis=1).mean()))
+        rates = first * 2.0 ** np.arange(-_RATES, 0)
+        found: dict[float, float] = {}
+        while True:
+            arguments = self.problem.loss, self.start, self.data, build, {"learning_rate": rates}
+            runs = sweep(*arguments, key=self.key, batch_size=batch_size, **options)
+            gaps = gmean(np.where(runs.diverged, np.inf, self.gaps(runs.params)), axis=1)
+            found |= dict(zip(rates, gaps, strict=True))
+            best = min(sorted(found), key=found.__getitem__)
+            if min(found) < best < max(found):
+                return best, found[best]
+            rates = rates * 2.0 ** (_RATES if best == max(found) else -_RATES)
 
     def gaps(self, params: Any) -> np.ndarray:
         """In float64, of parameters with two leading axes."""

@@ -7,12 +7,11 @@ attribute ourselves, on that release alone.
 
 It is undocumented, and the emitter behind it rejects scatters, sorts, collectives and library
 calls. So only programs made of operations known to work get it. The rest run as ordinary loops,
-with the same results to rounding. SMG_JAX_ONE_KERNEL=0 turns it off.
+with the same results to rounding.
 """
 
 import functools
 import math
-import os
 from collections.abc import Callable
 
 import jax
@@ -90,9 +89,8 @@ def write_part(table: jax.Array, index: jax.Array, part: slice, values: jax.Arra
 
 
 def _enabled() -> bool:
-    wanted = jax.__version_info__[:2] == (0, 10) and os.environ.get("SMG_JAX_ONE_KERNEL") != "0"
     # With several devices the partitioner might put collectives into the loop.
-    return wanted and on_one_cpu()
+    return jax.__version_info__[:2] == (0, 10) and on_one_cpu()
 
 
 def _run(jaxpr: core.Jaxpr, constants: list[jax.Array], leaves: list[jax.Array]) -> list[jax.Array]:

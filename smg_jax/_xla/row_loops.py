@@ -11,8 +11,8 @@ from smg_jax._base.types import Tree
 from smg_jax._xla.fallback import is_on, workaround
 from smg_jax._xla.one_kernel import read
 
-# XLA stores a loop's whole state at each turn, so a turn takes several entries.
-_ENTRIES_A_TURN = 4
+# JAX 0.10 stores a loop's whole state at each turn, so a turn takes several entries.
+_ENTRIES_A_TURN = 4 if jax.__version_info__[:2] == (0, 10) else 1
 _ROWS_AHEAD = 16
 
 

@@ -1,12 +1,15 @@
 """The `smg-jax` command: arguments in, exit status out."""
 
 import atexit
+import contextlib
 import gc
 import io
 import os
+import signal
 import sys
+import threading
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 from smg_jax._base.extras import MissingExtraError
@@ -21,10 +24,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")  # A file's name need not fit the locale.
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), _exiting_on_sigterm():
             warnings.simplefilter("default", UserWarning)
             warnings.showwarning = _show_warning
-            args = parse_arguments(argv)
+            args = parse_arguments(sys.argv[1:] if argv is None else argv)
             # Only now, so that help and usage errors needn't wait for JAX.
             from smg_jax.cli import commands
 
@@ -45,6 +48,16 @@ def main(argv: Sequence[str] | None = None) -> int:
             raise
         return _fail("out of memory. Use less data, or fewer seeds or rates.", 1)
     return 0
+
+
+@contextlib.contextmanager
+def _exiting_on_sigterm() -> Iterator[None]:
+    """By default it would end the process at once, and so leave partial files behind."""
+    with contextlib.ExitStack() as restoring:
+        if threading.current_thread() is threading.main_thread():
+            before = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+            restoring.callback(signal.signal, signal.SIGTERM, before)
+        yield
 
 
 def _spare_the_collector() -> None:

@@ -1,6 +1,7 @@
 """The three commands, from parsed arguments to output and files."""
 
 import dataclasses
+import os
 import sys
 import warnings
 from argparse import Namespace
@@ -13,7 +14,7 @@ from smg_jax._base.choices import BUNDLED_SET
 from smg_jax._base.extras import require
 from smg_jax.cli.compare import compare
 from smg_jax.cli.figure import encode_figure
-from smg_jax.cli.files import check_writable, write_together
+from smg_jax.cli.files import check_writable, stream_at, write_together
 from smg_jax.cli.inputs import Inputs, read_inputs, with_columns
 from smg_jax.cli.model_file import encode_model, read_model
 from smg_jax.cli.parser import SMG_OPTIONS, SOLVER_OPTIONS
@@ -27,11 +28,16 @@ from smg_jax.datasets.limits import Limits
 
 
 def run(args: Namespace) -> None:
+    if args.out == "-" and args.command != "predict":
+        raise ValueError(
+            f"--out - is standard output, but {args.command} writes binary files. Give a name; "
+            "for a pipe, fit takes /dev/stdout."
+        )
     {"compare": run_compare, "fit": run_fit, "predict": run_predict}[args.command](args)
 
 
 def run_compare(args: Namespace) -> None:
-    require("sklearn", "matplotlib", "rich")
+    require("sklearn", "matplotlib", "rich", "filelock")
     if args.l2 is None:
         args.l2 = DEFAULT_RUN_L2 if args.source is None else 0.0
     args.source = args.source or BUNDLED_SET
@@ -51,7 +57,7 @@ def run_compare(args: Namespace) -> None:
 
 
 def run_fit(args: Namespace) -> None:
-    require("sklearn")
+    require("sklearn", "filelock")
     args.l2, inputs = args.l2 or 0.0, _inputs(args, args.loss)
     _check_output(args.out, args.source, args.test)
     train, own = (solve, SOLVER_OPTIONS) if args.uses_solver else (fit_best, SMG_OPTIONS)
@@ -61,8 +67,8 @@ def run_fit(args: Namespace) -> None:
     write_together({Path(args.out): encode_model(inputs.saved(model))})
     parts = {"training": inputs.train, "test": inputs.test}
     scores = [f"{name} {score(model, part)}" for name, part in parts.items() if part is not None]
-    print(", ".join([summary, *scores]))
-    print(f"Wrote {printable(args.out)}")
+    report = sys.stdout if stream_at(Path(args.out)) is None else sys.stderr
+    print(", ".join([summary, *scores]), f"Wrote {printable(args.out)}", sep="\n", file=report)
 
 
 def run_predict(args: Namespace) -> None:
@@ -96,6 +102,8 @@ def _limits(args: Namespace) -> Limits:
 
 
 def _check_output(out: str, *inputs: str | None) -> None:
+    if os.path.basename(out) == "":
+        raise ValueError(f"--out needs a file, but got the folder {out!r}. Add the file's name.")
     if Path(out).resolve() in [Path(path).resolve() for path in inputs if path is not None]:
         raise ValueError(f"--out {out} would overwrite an input. Choose another name.")
     check_writable([Path(out)])

@@ -13,6 +13,8 @@ from smg_jax._driver.signals import held_back
 def check_writable(paths: Iterable[Path]) -> None:
     """Fails now, not after training. It creates the folders, and tries a real write in them."""
     for path in paths:
+        if stream_at(path) is not None:
+            continue
         if path.exists() and not path.is_file():
             raise ValueError(
                 f"Cannot write {path}: it is not a regular file. Choose another --out."
@@ -29,8 +31,33 @@ def check_writable(paths: Iterable[Path]) -> None:
 
 
 def write_together(contents: Mapping[Path, bytes]) -> None:
+    """Streams are written as they come, and files are replaced all together or not at all."""
+    files = {}
+    for path, content in contents.items():
+        if (stream := stream_at(path)) is None:
+            files[_behind_links(path)] = content
+        else:
+            with open(stream, "wb", closefd=isinstance(stream, Path)) as file:
+                file.write(content)
+    _replace_together(files)
+
+
+def stream_at(path: Path) -> int | Path | None:
+    """A pipe or a device, or the descriptor that a path such as /dev/stdout stands for.
+
+    A file behind a descriptor is the shell's, and must not be replaced.
+    """
+    if not path.exists():
+        return None
+    if path.parent.resolve() == Path("/dev/fd").resolve():
+        return int(path.name)
+    if path.is_symlink():
+        return stream_at(path.parent / path.readlink())
+    return path if path.is_fifo() or path.is_char_device() else None
+
+
+def _replace_together(contents: Mapping[Path, bytes]) -> None:
     """Stages every file beside its target, and renames them only once all are on disk."""
-    contents = {_behind_links(path): content for path, content in contents.items()}
     staged = {path: path.with_name(f".{secrets.token_hex(8)}.partial") for path in contents}
     try:
         for path, content in contents.items():

@@ -84,7 +84,7 @@ def _class_weight(text: str) -> str | tuple[float, float]:
         raise argparse.ArgumentTypeError(message) from None
 
 
-def parse_arguments(argv: Sequence[str] | None) -> argparse.Namespace:
+def parse_arguments(argv: Sequence[str]) -> argparse.Namespace:
     parser = _Parser(prog="smg-jax", description="Shuffling Momentum Gradient on LIBSVM data.")
     parser.add_argument("--version", action="version", version=__version__)
     subparsers = parser.add_subparsers(required=True, metavar="{compare,fit,predict}")
@@ -98,7 +98,8 @@ def parse_arguments(argv: Sequence[str] | None) -> argparse.Namespace:
         command.set_defaults(command=name, given={})
         add_options(command)
         _limits(command)
-    args = parser.parse_args(argv)
+    # Without a space before it, argparse would take a class weight such as -1:5 for an option.
+    args = parser.parse_args([re.sub(r"^(?=-[\d.]+:)", " ", word) for word in argv])
     smg, solver = (
         [args.given[n] for n in own if n in args.given] for own in (SMG_OPTIONS, SOLVER_OPTIONS)
     )
@@ -145,8 +146,6 @@ def _fit(parser: _Parser) -> None:
     option("--max-epochs", type=_COUNT, metavar="N", default=limit, help="when to give up")
     weights = "balanced, or pairs such as 1:5; other classes have weight 1"
     option("--class-weight", nargs="+", type=_class_weight, metavar="LABEL:WEIGHT", help=weights)
-    # Or argparse would take -1:5 for an option.
-    parser._negative_number_matcher = re.compile(r"-\.?\d")
 
     group = parser.add_argument_group("SMG, which any of these selects instead")
     option = functools.partial(_option, group, action=_Given)

@@ -77,7 +77,7 @@ def load_libsvm(
     index_base: int | None = None,
     limits: Limits = DEFAULT_LIMITS,
 ) -> Part:
-    """Reads one LIBSVM file, plain or compressed with gzip, bzip2 or xz.
+    """Reads one LIBSVM file, plain or compressed with gzip, bzip2, xz or zstd.
 
     Args:
         path: The file, or `"-"` for standard input.

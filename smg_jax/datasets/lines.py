@@ -10,17 +10,13 @@ from collections.abc import Iterator
 import numpy as np
 import scipy.sparse
 
-from smg_jax.datasets.csv_advice import conversion
 from smg_jax.datasets.limits import DataError, Limits, over_limit
 
 FORMAT = "A LIBSVM line is 'label index:value index:value ...', such as '+1 3:0.5 7:1'."
+_CSV = "The section 'From CSV' of docs/data.md converts such a file."
 
 _DECIMAL_COMMA = re.compile(rb"[+-]?\d*,\d+([eE][+-]?\d+)?")
 _LABEL_LIST = re.compile(rb"([+-]?[\d.]+,)+([+-]?[\d.]+)?")
-
-
-class _MayBeCSVError(ValueError):
-    pass
 
 
 def data_lines(text: bytes) -> Iterator[tuple[int, bytes]]:
@@ -41,8 +37,7 @@ def parse_lines(
         try:
             label, features = _parse_line(line, limits)
         except ValueError as error:
-            advice = f" {conversion(name, text)}" if isinstance(error, _MayBeCSVError) else ""
-            raise DataError(f"{name}, line {number}: {error}{advice}") from None
+            raise DataError(f"{name}, line {number}: {error}") from None
         labels.append(label)
         indices.extend(features)
         values.extend(features.values())
@@ -57,7 +52,7 @@ def parse_lines(
 def _parse_line(line: bytes, limits: Limits) -> tuple[float, dict[int, float]]:
     is_header = b"\t" in line and line[:1].isalpha()
     if b":" not in line and (b"," in line or b";" in line or is_header):
-        raise _MayBeCSVError(f"{_quote(line)} looks like CSV, not LIBSVM. {FORMAT}")
+        raise ValueError(f"{_quote(line)} looks like CSV, not LIBSVM. {FORMAT} {_CSV}")
     label, *fields = b" ".join(line.split()).replace(b": ", b":").replace(b" :", b":").split()
     if b":" in label:
         raise ValueError(f"it starts with {_quote(label)}, not with a label. {FORMAT}")
@@ -74,8 +69,8 @@ def _parse_line(line: bytes, limits: Limits) -> tuple[float, dict[int, float]]:
     for field in fields:
         key, colon, value = field.partition(b":")
         if not colon:
-            raise _MayBeCSVError(
-                f"{_quote(field)} is not index:value. Is this a CSV file? {FORMAT}"
+            raise ValueError(
+                f"{_quote(field)} is not index:value. Is this a CSV file? {FORMAT} {_CSV}"
             )
         if key == b"qid":
             continue

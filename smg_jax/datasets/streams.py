@@ -3,7 +3,9 @@
 Python's own readers take a damaged stream after the first, or xz's padding, for the file's end.
 """
 
+import bz2
 import io
+import lzma
 from collections.abc import Callable
 from typing import IO, Any
 
@@ -40,5 +42,10 @@ class _Streams(io.RawIOBase):
         return rest
 
 
-def open_streams(new_decompressor: Callable[[], Any], file: IO[bytes]) -> IO[bytes]:
-    return io.BufferedReader(_Streams(file, new_decompressor))
+def with_every_stream(opened: IO[bytes], file: IO[bytes]) -> IO[bytes]:
+    """`opened` is the library's reader of `file`, and has read nothing yet."""
+    if isinstance(opened, bz2.BZ2File):
+        return io.BufferedReader(_Streams(file, bz2.BZ2Decompressor))
+    if isinstance(opened, lzma.LZMAFile):
+        return io.BufferedReader(_Streams(file, lambda: lzma.LZMADecompressor(lzma.FORMAT_XZ)))
+    return opened

@@ -4,10 +4,11 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
+from matplotlib.colors import to_rgb
 from matplotlib.image import imread
 
 from smg_jax import fit, smg
-from smg_jax.cli import main, trainer
+from smg_jax.cli import figure, main, trainer
 from tests import reference
 from tests.helpers import assert_close, key, orders_of
 
@@ -71,7 +72,29 @@ def test_a_balanced_order(command, files, monkeypatch, is_large):
     assert results()["settings"]["order"] == "balanced"
 
 
-def test_without_arguments_it_runs_offline_and_quietly(command):
+def assert_the_figure_shows(found, picture):
+    """Its lines have the numbers of results.json, and the file shows each method's colour."""
+    loss, gap, accuracy = ([line.get_ydata() for line in panel.lines] for panel in picture.axes)
+    methods = found["methods"]
+    np.testing.assert_allclose(loss, [curves["train_loss"] for curves in methods.values()])
+    np.testing.assert_allclose(accuracy, [curves["test_accuracy"] for curves in methods.values()])
+    np.testing.assert_allclose(
+        np.array(gap)[:, :50], np.array(loss)[:, :50] - found["reference_loss"]
+    )
+    assert picture.axes[1].get_yscale() == "log"
+    labels = [text.get_text() for text in picture.axes[0].get_legend().texts]
+    assert labels[0] == f"SMG, rate {methods['smg']['learning_rate']:g}"
+    assert labels[-1] == "adaptive_smg (not the paper's)"
+    pixels = imread("results/figure.png")[..., :3]
+    for method, line in zip(methods, picture.axes[1].lines, strict=True):
+        assert line.get_color() == figure.COLOURS[method]
+        middle = np.array_split(pixels, 3, axis=1)[1]
+        assert (np.abs(middle - to_rgb(line.get_color())).max(axis=-1) < 0.02).sum() > 50
+
+
+def test_without_arguments_it_runs_offline_and_quietly(command, monkeypatch):
+    drawn, draw = [], figure.draw
+    monkeypatch.setattr(figure, "draw", lambda result: drawn.append(draw(result)) or drawn[0])
     out, err = command("compare")
     found = results()
     assert (found["format_version"], list(found["methods"])) == (
@@ -87,7 +110,7 @@ def test_without_arguments_it_runs_offline_and_quietly(command):
         assert len(curves["train_loss"]) == 100
         assert curves["test_accuracy"][-1] > 0.93
         assert f"{curves['train_loss'][-1]:.6f}" in out
-    assert imread("results/figure.png").std() > 0.05
+    assert_the_figure_shows(found, *drawn)
     assert err == ""
     assert "\x1b" not in out
 

@@ -3,11 +3,12 @@ import os
 import select
 import signal
 import sys
+import termios
 from pathlib import Path
 
 import pytest
 
-from smg_jax.cli import commands
+from smg_jax.cli import commands, main
 from tests.helpers import FIXTURES, finish, run_python, start_python
 
 QUICK = "compare", "train", "--epochs", "1", "--seeds", "1", "--methods", "smg"
@@ -50,6 +51,9 @@ def earlier(files):
         ("compare train --max-index 3", 1, "--max-index"),
         ("compare train --out test/sub", 1, "Cannot write to the folder"),
         ("fit train --out .", 1, "not a regular file"),
+        ("fit train --out folder/", 1, "got the folder 'folder/'"),
+        ("fit train --out -", 1, "writes binary files"),
+        ("compare train --out -", 1, "writes binary files"),
         ("fit train --out train", 1, "would overwrite an input"),
         ("predict train test", 1, "train: not a model file"),
     ],
@@ -110,8 +114,37 @@ def test_a_failure_in_the_last_file_keeps_all_earlier_ones(
     assert snapshot() == earlier
 
 
+def test_sigterm_leaves_no_partial_file(earlier, monkeypatch):
+    monkeypatch.setattr(os, "fsync", lambda _: signal.raise_signal(signal.SIGTERM))
+    with pytest.raises(SystemExit, match="143"):
+        main(["fit", "train", "--l2", "0.1", "--out", "results/weights.npz"])
+    assert snapshot() == earlier
+    assert signal.getsignal(signal.SIGTERM) == signal.SIG_DFL
+
+
+@pytest.mark.parametrize("mode", ["w", "a"])
+def test_a_stream_is_written_where_it_stands(command, mode):
+    Path("new").write_text("7 1:1\n")
+    with open("log", mode, buffering=1) as log:
+        Path("link").symlink_to(f"/dev/fd/{log.fileno()}")
+        log.write("before\n")
+        command("predict", FIXTURES / "weights-v1.npz", "new", "--out", "link")
+        log.write("after\n")
+    assert Path("log").read_text() == "before\n7\nafter\n"
+    command("predict", FIXTURES / "weights-v1.npz", "new", "--out", os.devnull)
+
+
+def test_a_model_on_standard_output_is_not_mixed_with_the_report(command, files):
+    with open("piped.npz", "ab") as file:
+        args = "-m", "smg_jax", "fit", "train", "--l2", "0.1", "--out", "/dev/stdout"
+        assert "Converged" in run_python(*args, stdout=file)[1]
+        assert os.path.samestat(os.fstat(file.fileno()), os.stat("piped.npz"))
+    assert len(command("predict", "piped.npz", "test")[0].split()) == 20
+
+
 def test_a_terminal_shows_progress_and_ctrl_c_ends_training(earlier):
     ours, theirs = os.openpty()
+    termios.tcsetwinsize(theirs, (24, 80))
     # A background job inherits an ignored SIGINT, so the usual handler is put back first.
     script = "import runpy, signal; signal.signal(2, signal.default_int_handler); "
     args = "-c", script + "runpy.run_module('smg_jax', run_name='__main__')", "compare", "train"

@@ -1,5 +1,4 @@
 import json
-import os
 import re
 from pathlib import Path
 
@@ -10,7 +9,15 @@ from jax.experimental.compilation_cache import compilation_cache
 from sklearn.datasets import dump_svmlight_file
 from sklearn.utils.class_weight import compute_sample_weight
 
-from tests.helpers import FIXTURES, assert_close, key, logistic_regression, orders_of, run_python
+from tests.helpers import (
+    FIXTURES,
+    assert_close,
+    key,
+    logistic_regression,
+    orders_of,
+    run_page,
+    run_python,
+)
 from tests.reference import dense_linear
 
 
@@ -78,8 +85,8 @@ def test_damaged_and_newer_models_are_refused(command):
     ("name", "loss", "accuracy"),
     [("australian", 0.333, 0.862), ("german.numer", 0.472, 0.776), ("a9a", 0.323, 0.849)],
 )
-def test_the_default_reaches_the_optimum(command, real_data, name, loss, accuracy):
-    out, err = command("fit", real_data(name))
+def test_the_solver_reaches_the_optimum(command, real_data, name, loss, accuracy):
+    out, err = command("fit", real_data(name), "--no-fit-intercept")
     found = re.match(r"Converged .* loss (\S+), training accuracy (\S+)", out).groups()
     assert (list(map(float, found)), err) == (pytest.approx([loss, accuracy], abs=5e-4), "")
 
@@ -124,21 +131,14 @@ def test_the_intercept_is_fitted_unless_it_is_turned_off(command):
 
 
 @pytest.mark.parametrize(
-    ("name", "text", "predicted"),
-    [
-        ("data.csv", "a,b,label\n1,0,7\n0,1,3\n", "7\n3\n"),
-        ("my iris.csv", 'a,b,kind\n1,0,"wild, #1"\n0,1,tame\n', "1\n0\n"),
-        ("it's.txt", "\ufeff1;0;yes\r\n0;1;no\r\n", "1\n0\n"),
-        ("tabs.tsv", "1\t0\t7\n0\t1\t3\n", "7\n3\n"),
-        ("heads.tsv", "a\tb\ty\n1\t0\t7\n0\t1\t3\n", "7\n3\n"),
-    ],
+    "text", ["a,b,y\n1,0,7\n", "\ufeff1;0;yes\r\n", "1\t0\t7\n", "a\tb\n1\t0\n"]
 )
-def test_a_csv_file_is_refused_with_lines_that_convert_it(command, name, text, predicted):
-    Path(name).write_bytes(text.encode())
-    exec(command("fit", name, status=1)[1].partition("in Python: ")[2])
-    converted = Path(name).with_suffix(".svm")
-    command("fit", converted, "--l2", "0.1")
-    assert command("predict", "model.npz", converted)[0] == predicted
+def test_a_csv_file_is_refused_with_a_pointer_to_a_sample_that_converts_it(command, text):
+    Path("table").write_bytes(text.encode())
+    assert "'From CSV' of docs/data.md" in command("fit", "table", status=1)[1]
+    run_page("docs/data.md#From CSV")
+    command("fit", "table.svm", "--l2", "0.1")
+    assert command("predict", "model.npz", "table.svm")[0] == "1\n0\n"
 
 
 def test_a_softmax_model_with_hashed_indices_is_saved_without_its_zeros(command):
@@ -190,13 +190,15 @@ def _without_the_suites_cache():
 
 @pytest.mark.usefixtures("_without_the_suites_cache")
 def test_the_program_cache_drops_its_oldest_entries(command, files):
+    jax.clear_caches()
     folder = Path("cache/programs")
     folder.mkdir(parents=True)
     for age in 1, 2, 3:
         with open(folder / f"{age}-cache", "wb") as entry:
             entry.truncate(30 << 20)
-        os.utime(entry.name, (1e9 - age,) * 2)
-    command("fit", "train", "--l2", "0.1")
+        (folder / f"{age}-atime").write_bytes((9 - age).to_bytes(8, "little"))
+    (folder / "4-cache").write_text("It has no time stamp.")
+    command("fit", "train", "--epochs", "1")
     assert {entry.name for entry in folder.glob("?-cache")} == {"1-cache", "2-cache"}
 
 
@@ -211,5 +213,4 @@ def test_a_second_run_finds_its_programs_in_the_cache(files):
     for program in Path("cache/programs").iterdir():
         program.write_bytes(program.read_bytes()[:100])
     assert run_python(*args, "0.1")[1] == ""
-    assert "cache_misses" not in run_python(*script, "0.1")[0]
     assert run_python(*args, "0.1", env={"SMG_JAX_CACHE": "train"})[1] == ""

@@ -14,6 +14,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import array_shapes, arrays
 from sklearn.datasets import dump_svmlight_file, load_svmlight_file
+from xopen import zstd
 
 from smg_jax.datasets import DataError, Limits, load_libsvm, load_libsvm_pair
 
@@ -23,9 +24,7 @@ FORMS = {
     "clean": CLEAN,
     "byte-order mark": b"\xef\xbb\xbf" + CLEAN,
     "joined files": b"\xef\xbb\xbf" + CLEAN.replace(b"\n-1", b"\n\xef\xbb\xbf-1"),
-    **{
-        name: CLEAN.decode().encode(name) for name in ("utf-16", "utf-16-le", "utf-16-be", "utf-32")
-    },
+    **{name: f"\ufeff{CLEAN.decode()}".encode(name) for name in ("utf-16-le", "utf-16-be")},
     "crlf": CLEAN.replace(b"\n", b"\r\n"),
     "cr": CLEAN.replace(b"\n", b"\r"),
     "tabs": CLEAN.replace(b" ", b"\t"),
@@ -41,6 +40,7 @@ FORMS = {
     "gzip": gzip.compress(CLEAN, mtime=0),
     "bzip2": bz2.compress(CLEAN),
     "xz": lzma.compress(CLEAN),
+    "zstd": zstd.compress(CLEAN),
     "all at once": bz2.compress(CLEAN.replace(b"\n", b"\r\n").decode().encode("utf-16")),
 }
 
@@ -64,7 +64,7 @@ def test_standard_input(monkeypatch):
     assert load_libsvm("-").X.toarray().tolist() == X
 
 
-def test_a_file_too_long_to_keep_is_read_a_second_time():
+def test_a_file_of_many_chunks():
     comments = (b"#" * 9999 + b"\n") * 4000
     assert read(gzip.compress(comments + CLEAN, 1)) == (X, Y)
 
@@ -104,8 +104,13 @@ def test_a_wrong_line_is_named_with_its_cause(line, cause):
     [
         (b"", "empty"),
         (b"# nothing\n\n", "empty"),
-        *((FORMS[kind][:-9], f"{kind} archive is truncated") for kind in ("gzip", "bzip2", "xz")),
-        (b"PK\x03\x04....", "a zip file"),
+        *((FORMS[kind][:-9], "archive is truncated") for kind in ("gzip", "bzip2", "xz", "zstd")),
+        (b"PK\x03\x04\x14\x00....", "a zip file"),
+        *(
+            (text.encode(encoding), "UTF-32, or UTF-16 without")
+            for text in (CLEAN.decode(), "# title")
+            for encoding in ("utf-32", "utf-32-be", "utf-16-le", "utf-16-be")
+        ),
     ],
 )
 def test_a_wrong_file_is_named_with_its_cause(content, cause):
@@ -130,12 +135,12 @@ def test_limits_are_exact_and_adjustable(name, limit, cause):
 @pytest.mark.parametrize(
     ("unit", "cause"), [(b"1 1:1\n", "unpacked size"), (b"1 1:1 ", "line 4: its length")]
 )
-def test_an_oversized_archive_is_refused_without_being_held(unit, cause):
+def test_an_oversized_archive_is_refused_before_it_is_all_unpacked(unit, cause):
     archive = FORMS["gzip"] + gzip.compress(unit * 1_000_000) * 2000
     tracemalloc.start()
     try:
         with pytest.raises(DataError, match=cause):
-            read(archive, limits=Limits(max_bytes=400_000_000))
+            read(archive, limits=Limits(max_bytes=20_000_000, max_line_bytes=10_000_000))
         peak = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
