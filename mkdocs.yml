@@ -14,8 +14,8 @@ plugins:
             show_source: false
 nav:
   - index.md
-  - Optimizers: [optimizer.md, choosing.md, adaptive.md, preconditioning.md, stages.md]
-  - Training: [training.md, sweeps.md, networks.md]
+  - Optimizers: [optimizer.md, choosing.md, adaptive.md, preconditioning.md]
+  - Training: [training.md, balanced.md, sweeps.md, networks.md]
   - The paper: [experiment.md, theory.md, paper.md]
   - Further: [penalties.md, checkpoints.md, scaling.md]
   - Linear models: [linear.md, linear-smg.md, command.md, data.md]

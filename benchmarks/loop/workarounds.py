@@ -14,13 +14,16 @@ from benchmarks.loop.overhead import case
 from benchmarks.measure import Options, print_table, race, ratio
 from benchmarks.optimizers.update import stepper
 from benchmarks.problems.sparse_sets import real_sets
+from benchmarks.sweeps import halving
 from smg_jax import epoch_order, linear, smg
+from smg_jax._xla import programs
 
 _LOGISTIC = "logistic, batch 1"
 _WORK = {
     "staging": "a short call on an MLP",
     "convolutions": "CNN, batch 64",
     "record": "a short call on an MLP",
+    "rearranging": "a first search with halving",
     "fewer_copies": "`linear.solve`",
     "gathering": _LOGISTIC,
     "one_kernel": _LOGISTIC,
@@ -33,11 +36,19 @@ _WORK = {
 }
 
 
+def _first_search(quick: bool) -> object:
+    jax.clear_caches()
+    programs._executables.clear()
+    return halving.search(halving.PROBLEMS["MLP, digits"](), quick, halving=3)
+
+
 @functools.cache
 def _prepared(work: str, quick: bool) -> Callable[[], object]:
     key = jax.random.key(0)
     if work == "a large update":
         return stepper(smg(0.1, 1000), jnp.ones((40 if quick else 4000, 5000)))
+    if work == "a first search with halving":
+        return functools.partial(_first_search, quick)
     if work == "reshuffle":
         return lambda: [epoch_order(key, epoch, 50_000) for epoch in range(10)]
     if work == "a short call on an MLP":
@@ -65,7 +76,9 @@ def _row(name: str, options: Options) -> list[str]:
             pool = stack.enter_context(concurrent.futures.ProcessPoolExecutor(1, spawn))
             return lambda: pool.submit(_work, plain, _WORK[name], options.quick).result()
 
-        times = race({"off": side(name), "on": side("")}, options.repeats(11))
+        times = race(
+            {"off": side(name), "on": side("")}, options.repeats(3 if name == "rearranging" else 7)
+        )
     return [f"`{name}`", _WORK[name], ratio(times["off"], times["on"])]
 
 

@@ -1,4 +1,4 @@
-"""Convex problems with l2 of about 1/n, and the gaps at which SMG ends on them."""
+"""Convex problems on whole tables with l2 = 1/n, and the gaps at which SMG ends on them."""
 
 import functools
 from collections.abc import Callable
@@ -11,11 +11,11 @@ from scipy.stats import gmean
 from benchmarks.problems.small import tables
 from benchmarks.problems.small.job import Problem
 from smg_jax import fit, schedules, smg, sweep
-from smg_jax._base.types import Optimizer
+from smg_jax._base.types import Dataset, Optimizer
 from smg_jax.training.options import OrderOption
 
 ORDERS: tuple[OrderOption, ...] = "reshuffle", "balanced"
-_ROWS, _RATES = 32_000, 6
+_ALL_ROWS, _RATES = 10**6, 6
 # Each has its loss, its table, and whether that is standardised.
 _PROBLEMS = {
     "ijcnn1": ("logistic", "ijcnn1", False),
@@ -29,12 +29,20 @@ _PROBLEMS = {
 NAMES = list(_PROBLEMS)
 
 
+class _Whole(Problem):
+    @property
+    def data(self) -> Dataset:
+        return self._part(np.ones(len(self.rows[0]), bool))
+
+
 class Convex:
     """`name` is one of `NAMES`, or None for a tiny problem."""
 
     def __init__(self, name: str | None) -> None:
         loss, table, scaled = _PROBLEMS[name] if name else ("softmax", "iris", True)
-        self.problem: Problem = tables.linear(loss, *tables.table(table, _ROWS, scaled))
+        self.problem = _Whole(
+            *tables.linear(loss, *tables.table(table, _ALL_ROWS, scaled), share=1)
+        )
         self.data = jax.device_put(self.problem.data)
         self.key = jax.random.key(0)
         self.start = self.problem.init(self.key)

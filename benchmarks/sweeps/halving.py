@@ -23,7 +23,7 @@ from smg_jax._base.types import Dataset, PyTree
 _CONFIGS, _EPOCHS, _BATCH = 81, 27, 32
 # Optuna is given up after this many times the sweep's own time.
 _PATIENCE = 2.5
-_PROBLEMS = {
+PROBLEMS = {
     "logistic, a9a": lambda: tables.linear("logistic", *tables.table("a9a", 32_000)),
     "softmax, dna": lambda: tables.linear("softmax", *tables.table("dna.scale")),
     "MLP, digits": lambda: networks.classifier(mlp(64, 32, 10), *tables.table("digits")),
@@ -42,7 +42,7 @@ def _configs(count: int, seed: int = 0) -> Iterator[dict[str, float]]:
         yield {"rate": 10 ** (3.5 * a - 3), "beta": 0.9 * b, "decay": 10 ** (5 * c - 6)}
 
 
-def _sweep(problem: Problem, quick: bool, seed: int = 0, **options: Any) -> SweepResult:
+def search(problem: Problem, quick: bool, seed: int = 0, **options: Any) -> SweepResult:
     key, configs = jax.random.key(0), list(_configs(3 if quick else _CONFIGS, seed))
     arguments = problem.loss, problem.init(key), problem.data, _optimizer, configs
     options |= {"batch_size": _BATCH, "eval_data": problem.validation}
@@ -54,13 +54,13 @@ def _final(runs: SweepResult) -> np.ndarray:
 
 
 def _first_call(name: str, quick: bool, seed: int) -> tuple[float, float]:
-    problem = _PROBLEMS[name]()
-    return timed(lambda: _final(_sweep(problem, quick, seed, halving=3)).min())
+    problem = PROBLEMS[name]()
+    return timed(lambda: _final(search(problem, quick, seed, halving=3)).min())
 
 
 def _optuna(name: str, quick: bool, seed: int, goal: float, limit: float) -> float:
     """Seconds until a whole trial is within 1% of `goal`. It tries the same configs first."""
-    problem, start, key = _PROBLEMS[name](), time.perf_counter(), jax.random.key(0)
+    problem, start, key = PROBLEMS[name](), time.perf_counter(), jax.random.key(0)
     data, validation = jax.device_put((problem.data, problem.validation))
     steps, first = len(data[0]) // _BATCH, problem.init(key)
 
@@ -102,16 +102,16 @@ def _optuna(name: str, quick: bool, seed: int, goal: float, limit: float) -> flo
 
 
 def _row(name: str, options: Options) -> list[float]:
-    problem, quick = _PROBLEMS[name](), options.quick
+    problem, quick = PROBLEMS[name](), options.quick
     sides = {
-        "halved": lambda: _sweep(problem, quick, halving=3),
-        "whole": lambda: _sweep(problem, quick),
+        "halved": lambda: search(problem, quick, halving=3),
+        "whole": lambda: search(problem, quick),
     }
     times = race(sides, options.repeats(3))
     share, rng = np.median(times["halved"].warm / times["whole"].warm), np.random.default_rng(0)
     losses, ratios = [], []
     for seed in range(options.repeats(3)):  # Each draws other configs.
-        whole = _final(_sweep(problem, quick, seed))
+        whole = _final(search(problem, quick, seed))
         count = max(round(min(share, 1) * len(whole)), 1)
         random = np.mean([rng.choice(whole, count, replace=False).min() for _ in range(1000)])
         ours, loss = alone(_first_call, name, quick, seed)
@@ -121,7 +121,7 @@ def _row(name: str, options: Options) -> list[float]:
 
 
 def run(options: Options) -> None:
-    names = [_QUICK] if options.quick else list(_PROBLEMS)
+    names = [_QUICK] if options.quick else list(PROBLEMS)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         rows = [_row(name, options) for name in names]

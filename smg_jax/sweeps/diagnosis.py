@@ -42,7 +42,7 @@ def diagnosed(result: SweepResult, makers: list[GroupJobs], setup: SweepSetup) -
         starts[maker.group.rows] = maker.start_losses()
     result = with_blow_ups(result, starts, makers)
     folded = setup.folding.folded(result)
-    check_outcome(folded, setup.folding.fold(starts), setup.given_data)
+    check_outcome(folded, np.asarray(setup.folding.fold(starts)), setup.given_data)
     if setup.earlier is None:
         _check_untrained(makers)
     if jax.process_count() == 1:  # Other hosts of a cluster hold members that we cannot read.

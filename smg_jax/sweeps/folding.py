@@ -14,6 +14,7 @@ import numpy as np
 
 from smg_jax._base.checks import is_transformed
 from smg_jax._base.types import Array, PyTree
+from smg_jax._xla.rearranging import rearranged
 from smg_jax._xla.staging import shapes_of
 from smg_jax.sweeps.grid import Config
 from smg_jax.sweeps.results import ByConfig, Configs, SweepResult
@@ -71,7 +72,7 @@ class Folding(NamedTuple):
     def fold(self, tree: PyTree) -> PyTree:
         def fold(part: ByConfig | Array) -> PyTree:
             if not isinstance(part, ByConfig):
-                return part.reshape(-1, self.each, *part.shape[1:]).swapaxes(1, 2)
+                return rearranged(_with_fold_axis, part, self.each, like=0)
             firsts = range(0, len(part), self.each)
             return ByConfig(_stacked(part[first : first + self.each]) for first in firsts)
 
@@ -111,6 +112,10 @@ class Folding(NamedTuple):
                 "state is from a sweep with other folds, so its members may have trained on rows "
                 "that are now held out. Pass cv=result.folds, and the same key."
             )
+
+
+def _with_fold_axis(flat: Array, folds: int) -> Array:
+    return flat.reshape(len(flat) // folds, folds, *flat.shape[1:]).swapaxes(1, 2)
 
 
 def _is_apart(node: object) -> bool:

@@ -11,7 +11,7 @@ from jax.sharding import Mesh
 from smg_jax._base.checks import array_library
 from smg_jax._base.types import PRNGKey, PyTree, Shapes, Tree
 from smg_jax._driver.jobs import Outcome
-from smg_jax._xla.programs import call_compiled
+from smg_jax._xla.rearranging import rearranged
 from smg_jax._xla.staging import shapes_of
 from smg_jax.sweeps.grid import Config
 from smg_jax.sweeps.histories import joined_histories, padded, rows_apart
@@ -44,7 +44,7 @@ def saved_rows(state: PyTree, rows: list[int], shapes: State, axes: tuple[int, i
 
 
 def take_rows(tree: Tree, rows: Sequence[int], mesh: Mesh | None) -> Tree:
-    return call_compiled(_take, tree, np.asarray(rows), mesh, like=tree)
+    return rearranged(_take, tree, np.asarray(rows), mesh, like=tree)
 
 
 @jax.debug_nans(False)  # A history holds NaN for epochs that did not run.
@@ -105,7 +105,7 @@ class _Rows(NamedTuple):
         forms = [jax.tree.flatten(shapes_of(part, without_axes=1)) for part in parts]
         if not all(form == forms[0] for form in forms):
             return self.apart(parts)
-        return call_compiled(_concatenate, parts, self.positions, self.mesh, like=parts[0])
+        return rearranged(_concatenate, parts, self.positions, self.mesh, like=parts[0])
 
     def stacked_or_apart(self, parts: list[PyTree]) -> PyTree:
         try:
@@ -124,7 +124,7 @@ def _take(tree: Tree, rows: jax.Array, mesh: Mesh | None) -> Tree:
 def _concatenate(parts: list[PyTree], positions: jax.Array, mesh: Mesh | None) -> PyTree:
     # XLA's partitioner fails to cut a concatenation along a sharded axis.
     parts = spread(parts, mesh, over_configs=False)
-    whole = jax.tree.map(lambda *leaves: jnp.concatenate(leaves)[positions], *parts)
+    whole = jax.tree.map(lambda *own: array_library(own).concatenate(own)[positions], *parts)
     whole = spread(spread(whole, mesh, over_configs=False), mesh)
     if isinstance(whole, RunState | MonitoredState):  # Every host of a cluster reads these.
         whole = whole._replace(epoch=replicate(whole.epoch, mesh))

@@ -126,6 +126,8 @@ def each_member(
 
 def seed_keys(key: PRNGKey, seeds: int) -> PRNGKey:
     """One key a seed. The first is `key`, so that a sweep with one seed repeats `fit`."""
+    if seeds == 1:
+        return key[None]
     others = jax.vmap(lambda seed: stream_key(key, Stream.SEEDS, seed))(jnp.arange(seeds))
     return others.at[0].set(key)
 

@@ -10,7 +10,7 @@ import pytest
 import scipy.sparse
 from jax.sharding import PartitionSpec as P
 
-from smg_jax import epoch_order, fit, linear, smg
+from smg_jax import epoch_order, fit, linear, smg, sweep
 from smg_jax._xla import convolutions, handover, identity, one_kernel, programs, staging
 from tests import reference
 from tests._xla.test_convolutions import problem
@@ -46,10 +46,18 @@ def train_sparsely():
     assert_close(result.params.weights, ends[-1])
 
 
+def sweep_in_chunks():
+    grid, orders = {"learning_rate": [0.1, 0.01]}, [epoch_order(key(), 0, 40)]
+    runs = sweep(DATA.loss, DATA.start, DATA.data, smg, grid, epochs=1, key=key(), chunk_size=1)
+    ends = reference.algorithm_1(DATA.gradient, DATA.start, np.array(orders), 0.01)[0]
+    assert_close(runs.params[1, 0], ends[-1])
+
+
 CHECKS = {
     **dict.fromkeys(("staging", "gathering", "one_kernel", "radix_sort", "random_bits"), train),
     **dict.fromkeys(("prefetch", "unrolling", "sums"), train_sparsely),
     "record": train,
+    "rearranging": sweep_in_chunks,
     "fewer_copies": train,
     "convolutions": convolve,
     "handover": end_a_large_epoch,
@@ -102,7 +110,7 @@ def test_each_switch_changes_the_program_and_not_the_result(name, monkeypatch):
     with_it = compiler_inputs(CHECKS[name], monkeypatch)
     assert compiler_inputs(CHECKS[name], monkeypatch) == with_it
     monkeypatch.setenv("SMG_JAX_PLAIN", name)
-    is_in_use = name != "one_kernel" or jax.__version_info__ < (0, 11)
+    is_in_use = name not in ("one_kernel", "unrolling") or jax.__version_info__ < (0, 11)
     assert (compiler_inputs(CHECKS[name], monkeypatch) != with_it) == is_in_use
 
 

@@ -102,9 +102,8 @@ def test_without_arguments_it_runs_offline_and_quietly(command, monkeypatch):
         ["smg", "sgd", "sgdm", "adam", "adaptive"],
     )
     assert found["reference_loss"] > 0.01
-    assert (
-        found["methods"]["adaptive"]["train_loss"][-1] < found["methods"]["smg"]["train_loss"][-1]
-    )
+    for method in "smg", "adaptive":
+        assert found["methods"][method]["train_loss"][-1] - found["reference_loss"] < 2e-5
     assert "not the paper's" in out
     for curves in found["methods"].values():
         assert len(curves["train_loss"]) == 100

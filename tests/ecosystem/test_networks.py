@@ -47,6 +47,7 @@ def test_flax_nnx():
     assert_close(norm.mean[...], inputs.mean(axis=0), 0.15)
     assert dropout.rngs.count[...] == 42 * page.result.state.best.epoch
     assert page.accuracy(page.trained(page.X_test), page.y_test) > 0.95
+    assert page.resumed_accuracy > 0.95
 
 
 def test_flax_linen():

@@ -37,12 +37,13 @@ def table(name: str, rows: int = 8000, scaled: bool = False) -> tuple[np.ndarray
     return X, y if name in _REGRESSIONS else np.unique(y, return_inverse=True)[1]
 
 
-def linear(loss_name: str, X: np.ndarray, y: np.ndarray) -> Problem:
+def linear(loss_name: str, X: np.ndarray, y: np.ndarray, share: float = 0.75) -> Problem:
+    """`share` of the rows are trained on."""
     outputs = (int(y.max()) + 1,) if loss_name == "softmax" else ()
 
     def loss(params: optax.Params, batch: Batch) -> jax.Array:
         values = _LOSSES[loss_name](batch[0] @ params[0] + params[1], batch[1])
-        return values.mean() + (params[0] ** 2).sum() / (1.5 * len(y))
+        return values.mean() + (params[0] ** 2).sum() / (2 * share * len(y))
 
     return Problem(lambda _: (jnp.zeros((X.shape[1], *outputs)), jnp.zeros(outputs)), loss, (X, y))
 
