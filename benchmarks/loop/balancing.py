@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from scipy.stats import gmean
 
 from benchmarks.measure import Options, Timing, print_table, race, ratio
-from benchmarks.problems.convex import NAMES, ORDERS, Convex
+from benchmarks.problems.convex import NAMES, ORDERS, QUICK, Trial, convex
 from benchmarks.problems.models import mlp, random_images
 from smg_jax import fit, smg
 from smg_jax.training.options import OrderOption
@@ -28,7 +28,7 @@ class Tuned(NamedTuple):
 
 
 def _tuned(
-    problem: Convex, order: OrderOption, batch_size: int, epochs: int, beta: float = 0.5
+    problem: Trial, order: OrderOption, batch_size: int, epochs: int, beta: float = 0.5
 ) -> Tuned:
     build = functools.partial(smg, beta=beta)
     rate, _ = problem.tuned(build, batch_size, epochs=epochs, order=order)
@@ -41,7 +41,7 @@ def _median_ratio(ours: Timing, peer: Timing) -> float:
     return float(np.median(ours.warm / peer.warm))
 
 
-def _costs(problem: Convex, batch_size: int, options: Options) -> list[float]:
+def _costs(problem: Trial, batch_size: int, options: Options) -> list[float]:
     """The epoch's time, the epochs to the goal, and the time to it."""
     reshuffled = _tuned(problem, "reshuffle", batch_size, _EPOCHS)
     balanced = _tuned(problem, "balanced", batch_size, _EPOCHS // 4)
@@ -57,7 +57,7 @@ def _costs(problem: Convex, batch_size: int, options: Options) -> list[float]:
     return [_median_ratio(whole, peer), reached[0], _median_ratio(goal, peer)]
 
 
-def _draw(problem: Convex, options: Options) -> None:
+def _draw(problem: Trial, options: Options) -> None:
     figure = Figure(figsize=(7, 3.6), layout="constrained")
     axes = {"xlabel": "seconds", "ylabel": "gap to the optimum", "yscale": "log"}
     panel = figure.subplots(subplot_kw=axes)
@@ -81,7 +81,7 @@ def _network_cost(options: Options) -> str:
 
 
 def run(options: Options) -> None:
-    problems = {name: Convex(name) for name in ([None] if options.quick else NAMES[:4])}
+    problems = {name: convex(name) for name in (QUICK if options.quick else NAMES[:4])}
     for batch_size in (32,) if options.quick else (1, 32):
         costs = {name: _costs(problem, batch_size, options) for name, problem in problems.items()}
         costs["geometric mean"] = gmean(list(costs.values()))

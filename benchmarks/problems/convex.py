@@ -26,7 +26,8 @@ _PROBLEMS = {
     "dna, softmax": ("softmax", "dna.scale", False),
     "housing, least squares": ("squared", "housing_scale", False),
 }
-NAMES = list(_PROBLEMS)
+_TINY = {"iris": ("softmax", "iris", True)}
+NAMES, QUICK = list(_PROBLEMS), list(_TINY)
 
 
 class _Whole(Problem):
@@ -35,14 +36,16 @@ class _Whole(Problem):
         return self._part(np.ones(len(self.rows[0]), bool))
 
 
-class Convex:
-    """`name` is one of `NAMES`, or None for a tiny problem."""
+def convex(name: str) -> "Trial":
+    loss, table, scaled = (_PROBLEMS | _TINY)[name]
+    return Trial(_Whole(*tables.linear(loss, *tables.table(table, _ALL_ROWS, scaled), share=1)))
 
-    def __init__(self, name: str | None) -> None:
-        loss, table, scaled = _PROBLEMS[name] if name else ("softmax", "iris", True)
-        self.problem = _Whole(
-            *tables.linear(loss, *tables.table(table, _ALL_ROWS, scaled), share=1)
-        )
+
+class Trial:
+    """A problem with its optimum, on which to tune and train."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
         self.data = jax.device_put(self.problem.data)
         self.key = jax.random.key(0)
         self.start = self.problem.init(self.key)

@@ -34,7 +34,9 @@ def _optimizer(rate: ArrayLike, decay: ArrayLike) -> optax.GradientTransformatio
     return optax.chain(optax.add_decayed_weights(decay), smg(rate))
 
 
-def _grid_search(model: str, batch_size: int, epochs: int) -> GridSearchCV:
+def _grid_search(
+    model: str, grid: dict[str, list[float]], batch_size: int, epochs: int
+) -> GridSearchCV:
     """Both cores work, and nothing is refitted or stopped early."""
     if model == "logistic":
         estimator = SGDClassifier("log_loss", learning_rate="constant", max_iter=epochs, tol=None)
@@ -42,17 +44,20 @@ def _grid_search(model: str, batch_size: int, epochs: int) -> GridSearchCV:
         options = {"batch_size": batch_size, "max_iter": epochs, "n_iter_no_change": epochs}
         estimator = MLPClassifier([_WIDTH], solver="sgd", **options)
     rate = "eta0" if model == "logistic" else "learning_rate_init"
-    grid = {rate: _GRID["rate"], "alpha": _GRID["decay"]}
+    grid = {rate: grid["rate"], "alpha": grid["decay"]}
     folds = KFold(_FOLDS, shuffle=True, random_state=0)
     return GridSearchCV(estimator, grid, scoring="neg_log_loss", cv=folds, refit=False, n_jobs=-1)
 
 
 def _first_call(contender: str, model: str, table: str, batch_size: int, quick: bool) -> float:
     X, y = tables.table(table, _ROWS)
+    if quick:
+        X, y = X[:100], y[:100]
     problem = tables.linear("logistic", X, y)
     if model == "MLP":
         problem = networks.classifier(mlp(X.shape[1], _WIDTH, y.max() + 1), X, y)
     key, data, epochs = jax.random.key(0), problem.data, 1 if quick else _EPOCHS
+    grid = {name: values[: 1 if quick else None] for name, values in _GRID.items()}
     start = jax.block_until_ready(problem.init(key))
     options: dict[str, Any] = {"epochs": epochs, "key": key, "batch_size": batch_size}
 
@@ -62,14 +67,14 @@ def _first_call(contender: str, model: str, table: str, batch_size: int, quick: 
         for rows in KFold(_FOLDS, shuffle=True, random_state=0).split(data[0]):
             training, held_out = (jax.device_put((data[0][r], data[1][r])) for r in rows)
             train = functools.partial(fit, problem.loss, start, training, eval_data=held_out)
-            for numbers in itertools.product(*_GRID.values()):
+            for numbers in itertools.product(*grid.values()):
                 results.append(train(_optimizer(*map(jnp.float32, numbers)), **options))
         return results
 
     contenders: dict[str, Callable[[], object]] = {
-        "sweep": lambda: sweep(problem.loss, start, data, _optimizer, _GRID, cv=_FOLDS, **options),
+        "sweep": lambda: sweep(problem.loss, start, data, _optimizer, grid, cv=_FOLDS, **options),
         "loop": loop,
-        "scikit-learn": lambda: _grid_search(model, batch_size, epochs).fit(*data),
+        "scikit-learn": lambda: _grid_search(model, grid, batch_size, epochs).fit(*data),
     }
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")

@@ -24,12 +24,12 @@ def read_text(path: Path, limits: Limits) -> bytes:
     require("webencodings", "xopen")
     import webencodings
 
-    name, text = display_name(path), bytearray()
+    name, text, start = display_name(path), bytearray(), 0
     with _opened(path, limits) as file:
         for piece in webencodings.iter_decode(_chunks(file, name, limits), "utf-8")[0]:
-            start = max(text.rfind(b"\n"), text.rfind(b"\r")) + 1
             text += piece.encode()
             _check_text(text, start, name, limits)
+            start = 1 + max(start - 1, text.rfind(b"\n", start), text.rfind(b"\r", start))
     return bytes(text).replace(b"\r\n", b"\n").replace(b"\r", b"\n")
 
 

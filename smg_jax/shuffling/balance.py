@@ -1,5 +1,7 @@
 """Balanced orders: each epoch builds the next one's permutation from its own gradients."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from typing import NamedTuple
 

@@ -19,7 +19,7 @@ from smg_jax.sweeps.ranking import eligible, winners_by
 from smg_jax.sweeps.reading import returned_values
 from smg_jax.sweeps.tables import epoch_rows, member_rows
 from smg_jax.training.data import Fold
-from smg_jax.training.objective import Caveats, Objective, default_key
+from smg_jax.training.objective import LOSSES, Caveats, Objective, default_key
 from smg_jax.training.results import Result, is_concrete, listed
 
 
@@ -125,7 +125,9 @@ class SweepResult(Result):
 
     @property
     def _objective(self) -> Objective:
-        return Objective(self.monitor or default_key(self.history), self.maximize, self.caveats)
+        name = self.monitor or default_key(self.history)
+        # Formats 4 and 5 may hold maximize=True beside a loss, which was minimised all the same.
+        return Objective(name, None if name in LOSSES else self.maximize, self.caveats)
 
     def member(self, config: int, seed: int = 0, fold: int = 0) -> Result:
         """One run's own result. To go on, give `fit` its `state` and `key=runs.keys[seed]`."""

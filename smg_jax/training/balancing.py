@@ -1,6 +1,7 @@
 """The gradients of single examples, which `order="balanced"` needs."""
 
 import functools
+import math
 import os
 
 import jax
@@ -54,7 +55,7 @@ def refuse_model_state(model_state: ModelState) -> None:
 def check_singles_fit(params: optax.Params, batch_size: int, members: int) -> None:
     """They may take half of the device's memory."""
     example = sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(params))
-    needed, room = members * batch_size * example, _memory() // 2
+    needed, room = members * batch_size * example, _memory() / 2
     if needed > room:
         smaller = "batch_size" if members == 1 else "batch_size or chunk_size"
         raise ValueError(
@@ -64,8 +65,10 @@ def check_singles_fit(params: optax.Params, batch_size: int, members: int) -> No
         )
 
 
-def _memory() -> int:
-    """A CPU device does not know its own."""
+def _memory() -> float:
+    """A CPU device does not know its own, and Windows does not tell it."""
     if limit := (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit"):
         return limit
+    if not hasattr(os, "sysconf"):
+        return math.inf
     return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")

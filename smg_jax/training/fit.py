@@ -131,7 +131,7 @@ def fit(
         >>> def loss_fn(centre, batch):
         ...     return jnp.mean((centre - batch) ** 2)
         >>> data, key = jnp.array([1.0, 2.0, 6.0]), jax.random.key(0)
-        >>> result = fit(loss_fn, 0.0, data, smg_jax.adaptive_smg(), epochs=50, key=key)
+        >>> result = fit(loss_fn, 0.0, data, smg_jax.adaptive_smg(), epochs=200, key=key)
         >>> print(f"{result.params:.1f}")
         3.0
     """

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from smg_jax._base.types import Metrics
 from smg_jax.training.options import RunSettings
 
-_LOSSES = "loss", "eval_loss"
+LOSSES = "loss", "eval_loss"
 # Words end at punctuation, at digits and where the case changes.
 _WORD = re.compile(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])")
 _LOWER_IS_BETTER = {"loss", "losses", "logloss", "error", "errors"}
@@ -46,7 +46,7 @@ class Objective(NamedTuple):
 
     def check_comparable(self, record: Metrics) -> None:
         """Whatever compares by it calls this first."""
-        if self.name in _LOSSES and not self.caveats.is_named:
+        if self.name in LOSSES and not self.caveats.is_named:
             self._check_default(sorted(record))
         if self.maximize is None and not _says_loss(self.name):
             raise ValueError(
@@ -58,7 +58,7 @@ class Objective(NamedTuple):
         remedy = f"Name one of {keys}, as monitor= or as the metric of best."
         if self.caveats.has_several_objectives:
             raise ValueError(f"The configs differ in monitor or maximize. {remedy}")
-        if self.maximize and not set(keys).issubset(_LOSSES):
+        if self.maximize and not set(keys).issubset(LOSSES):
             raise ValueError(f"maximize=True needs the key of a score. {remedy}")
         if self.caveats.overlooks_eval_data:
             raise ValueError(
@@ -80,7 +80,7 @@ def objective_of(settings: RunSettings, record: Metrics, has_fold: bool) -> Obje
     """`record` has the shapes of an epoch's entries in the history."""
     name = settings.monitor or default_key(record)
     _check_monitored(name, record)
-    if settings.maximize and name in _LOSSES:
+    if settings.maximize and name in LOSSES:
         cause = "monitor is missing" if settings.monitor is None else "monitor names a loss"
         raise ValueError(
             f"maximize is True, but {cause}, and {name!r} is never maximised. Pass monitor= with "

@@ -1,5 +1,7 @@
 """The point at which to evaluate a model, for optimizers that train at another."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 
 import jax
