@@ -118,3 +118,8 @@ def finish(process, status=0, timeout=400):
 
 def run_python(*args, status=0, **options):
     return finish(start_python(*args, **options), status)
+
+
+def import_nnx():
+    """It uses private names of JAX, and so may not import beside the newest release."""
+    return pytest.importorskip("flax.nnx", exc_type=ImportError)

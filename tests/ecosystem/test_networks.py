@@ -4,10 +4,9 @@ import equinox as eqx
 import jax
 import optax
 import pytest
-from flax import nnx
 
 from smg_jax import fit, smg
-from tests.helpers import assert_close, orders_of, run_page
+from tests.helpers import assert_close, import_nnx, orders_of, run_page
 
 
 def run(section):
@@ -34,6 +33,8 @@ def manual_loop(page, layers):
 
 
 def test_flax_nnx():
+    nnx = import_nnx()
+
     def layers(model):
         return [(layer.kernel[...], layer.bias[...]) for layer in model.layers[::2]]
 

@@ -6,7 +6,6 @@ import numpy as np
 import optax
 import pytest
 import scipy.optimize
-from flax import nnx
 from optax import projections
 from sklearn.linear_model import ElasticNet
 
@@ -23,7 +22,14 @@ from smg_jax import (
     sweep,
 )
 from tests import reference
-from tests.helpers import assert_close, assert_same_bits, key, l1_logistic_regression, orders_of
+from tests.helpers import (
+    assert_close,
+    assert_same_bits,
+    import_nnx,
+    key,
+    l1_logistic_regression,
+    orders_of,
+)
 
 P = reference.LeastSquares(200, 8)
 P.y[:] += P.X @ np.array([2, -1, 0.5, 0, 0, 0, 0, 0], np.float32)
@@ -132,6 +138,7 @@ def test_bounds_and_zeros_hold_after_apply_updates(dtype):
 
 
 def test_in_a_partition_and_in_flax():
+    nnx = import_nnx()
     optimizer = optax.partition({"a": smg(1.0, 1, prox=prox.l1(1.0)), "b": smg(1.0, 1)}, ("a", "b"))
     params = jnp.ones(()), jnp.ones(())
     assert optimizer.update(params, optimizer.init(params), params)[0] == (-1, -0.5)

@@ -5,13 +5,21 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from flax import nnx, serialization
+from flax import serialization
 from flax.training.train_state import TrainState
 from sklearn.linear_model import Lasso
 
 from smg_jax import adaptive_smg, fit, prox, sweep
 from tests import reference
-from tests.helpers import assert_close, assert_same_bits, compilations, ends_early, key, orders_of
+from tests.helpers import (
+    assert_close,
+    assert_same_bits,
+    compilations,
+    ends_early,
+    import_nnx,
+    key,
+    orders_of,
+)
 
 
 def with_signal(*shape):
@@ -94,6 +102,7 @@ def test_flaxs_train_state_equals_fit_and_survives_a_checkpoint():
 
 
 def test_nnx():
+    nnx = import_nnx()
     model = nnx.Linear(3, 1, use_bias=False, rngs=nnx.Rngs(0))
     graph, state = nnx.split((model, nnx.Optimizer(model, adaptive_smg(30, 10), wrt=nnx.Param)))
 

@@ -16,19 +16,14 @@ def gap(w):
     return P.loss(np.float64(w), P.data) - P.loss(np.float64(OPTIMUM), P.data)
 
 
-# These tests also cover the schedule that fit gives auto_smg when it gets no optimizer.
-pytestmark = pytest.mark.filterwarnings("ignore:fit got no optimizer")
-
-
 def train(scale=1.0, offset=0.0, optimizer=None, **options):
     constants = jnp.array([scale, offset])
 
     def loss(w, batch):
         return constants[0] * P.loss(w, batch) + constants[1]
 
-    return fit(
-        loss, P.start, P.data, optimizer, **{"epochs": 30, "key": key(), "batch_size": 4} | options
-    )
+    options = {"epochs": 30, "key": key(), "batch_size": 4} | options
+    return fit(loss, P.start, P.data, optimizer or auto_smg(30), **options)
 
 
 def test_it_comes_near_the_best_of_ten_constant_rates():
@@ -61,7 +56,7 @@ def test_a_zero_gradient_leaves_everything_finite_and_recovers():
     resting = train(0.0, epochs=2, optimizer=auto_smg(30))
     assert_same_bits(resting.params, P.start)
     assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(resting))
-    assert gap(train(epochs=28, state=resting.state).params) < 1e-3
+    assert gap(train(epochs=28, optimizer=auto_smg(30), state=resting.state).params) < 1e-3
 
 
 def test_past_its_epochs_it_goes_on():
@@ -70,7 +65,7 @@ def test_past_its_epochs_it_goes_on():
     assert optax.tree.get(long.state.opt_state, "learning_rate") > 0
 
 
-def test_a_killed_default_run_resumes_with_the_same_bits():
+def test_a_stopped_run_resumes_with_the_same_bits():
     def stop_early(result):
         if result.epochs_run == 11:
             raise StopIteration
@@ -90,7 +85,7 @@ def test_a_chained_hand_loop_equals_fit_and_shows_its_rate():
     state = optimizer.init(w)
     for rows in orders_of(key(), 3, 200).reshape(-1, 4):
         w, state, (update, direction) = step(w, state, rows)
-    assert_close(w, train(epochs=3).params, 1e-3)
+    assert_close(w, train(epochs=3, optimizer=auto_smg(3)).params, 1e-3)
     assert_close(update, -optax.tree.get(state, "learning_rate") * direction)
 
 

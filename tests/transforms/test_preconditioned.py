@@ -7,14 +7,14 @@ import numpy as np
 import optax
 import orbax.checkpoint as ocp
 import pytest
-from flax import nnx, serialization
+from flax import serialization
 from sklearn.datasets import load_breast_cancer
 from sklearn.linear_model import LogisticRegression
 
 from smg_jax import adaptive_smg, fit, prox, sweep
 from smg_jax.transforms.adaptive import bases
 from tests import reference
-from tests.helpers import FIXTURES, ROOT, assert_close, assert_same_bits, key
+from tests.helpers import FIXTURES, ROOT, assert_close, assert_same_bits, import_nnx, key
 
 P = reference.LeastSquares(60)
 TRUTH = np.float32([1, -2, 3])
@@ -292,6 +292,7 @@ def test_the_documented_bytes_for_each_row_of_an_embedding(rows, width):
 
 
 def test_equinox_and_nnx():
+    nnx = import_nnx()
     optimizer = in_bases(3, 2, weight_decay=0.1)
     model = eqx.nn.MLP(3, "scalar", 4, 1, key=key())
     grads = eqx.filter_grad(lambda m: m(jnp.asarray(P.X[0])))(model)
