@@ -1,6 +1,6 @@
 """Cuts and joins arrays with NumPy if they are in the host's memory anyway.
 
-XLA compiles a program for each shape, which on all releases was a fifth of a first search.
+XLA compiles a program for each shape, which on all releases slows a first search.
 """
 
 from collections.abc import Callable
