@@ -14,7 +14,7 @@ from benchmarks.loop.overhead import case
 from benchmarks.measure import Options, print_table, race, ratio
 from benchmarks.optimizers.update import stepper
 from benchmarks.problems.sparse_sets import real_sets
-from benchmarks.sweeps import halving
+from benchmarks.sweeps import cross_validation, halving
 from smg_jax import epoch_order, linear, smg
 from smg_jax._xla import programs
 
@@ -24,6 +24,7 @@ _WORK = {
     "convolutions": "CNN, batch 64",
     "record": "a short call on an MLP",
     "rearranging": "a first search with halving",
+    "threads": "cross-validation",
     "fewer_copies": "`linear.solve`",
     "gathering": _LOGISTIC,
     "one_kernel": _LOGISTIC,
@@ -49,6 +50,8 @@ def _prepared(work: str, quick: bool) -> Callable[[], object]:
         return stepper(smg(0.1, 1000), jnp.ones((40 if quick else 4000, 5000)))
     if work == "a first search with halving":
         return functools.partial(_first_search, quick)
+    if work == "cross-validation":
+        return cross_validation.contenders("logistic", "ijcnn1", 1, quick)["sweep"]
     if work == "reshuffle":
         return lambda: [epoch_order(key, epoch, 50_000) for epoch in range(10)]
     if work == "a short call on an MLP":
@@ -76,9 +79,8 @@ def _row(name: str, options: Options) -> list[str]:
             pool = stack.enter_context(concurrent.futures.ProcessPoolExecutor(1, spawn))
             return lambda: pool.submit(_work, plain, _WORK[name], options.quick).result()
 
-        times = race(
-            {"off": side(name), "on": side("")}, options.repeats(3 if name == "rearranging" else 7)
-        )
+        rounds = options.repeats(3 if name in ("rearranging", "threads") else 7)
+        times = race({"off": side(name), "on": side("")}, rounds)
     return [f"`{name}`", _WORK[name], ratio(times["off"], times["on"])]
 
 

@@ -8,6 +8,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax.typing import ArrayLike
 from sklearn.linear_model import SGDClassifier
@@ -49,7 +50,9 @@ def _grid_search(
     return GridSearchCV(estimator, grid, scoring="neg_log_loss", cv=folds, refit=False, n_jobs=-1)
 
 
-def _first_call(contender: str, model: str, table: str, batch_size: int, quick: bool) -> float:
+def contenders(
+    model: str, table: str, batch_size: int, quick: bool
+) -> dict[str, Callable[[], object]]:
     X, y = tables.table(table, _ROWS)
     if quick:
         X, y = X[:100], y[:100]
@@ -71,20 +74,29 @@ def _first_call(contender: str, model: str, table: str, batch_size: int, quick: 
                 results.append(train(_optimizer(*map(jnp.float32, numbers)), **options))
         return results
 
-    contenders: dict[str, Callable[[], object]] = {
+    return {
         "sweep": lambda: sweep(problem.loss, start, data, _optimizer, grid, cv=_FOLDS, **options),
         "loop": loop,
         "scikit-learn": lambda: _grid_search(model, grid, batch_size, epochs).fit(*data),
     }
+
+
+def _first_call(contender: str, case: tuple[str, str, int], quick: bool) -> float:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        return seconds(contenders[contender])
+        return seconds(contenders(*case, quick)[contender])
 
 
 def _row(case: tuple[str, str, int], options: Options) -> list[str]:
-    names = "sweep", "loop", "scikit-learn"
-    ours, *peers = (alone(_first_call, name, *case, options.quick) for name in names)
-    return [f"{case[0]}, {case[1]}", f"{ours:.1f} s", *(f"{ours / peer:.2f}" for peer in peers)]
+    """The race with `SGDClassifier` is close, so that one has three rounds."""
+
+    def time_of(contender: str) -> float:
+        return alone(_first_call, contender, case, options.quick)
+
+    rounds = options.repeats(3 if case[0] == "logistic" else 1)
+    ours, peer = np.array([[time_of("sweep"), time_of("scikit-learn")] for _ in range(rounds)]).T
+    ratios = np.median(ours) / time_of("loop"), np.median(ours / peer)
+    return [f"{case[0]}, {case[1]}", f"{np.median(ours):.1f} s", *map("{:.2f}".format, ratios)]
 
 
 def run(options: Options) -> None:

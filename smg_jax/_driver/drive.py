@@ -5,6 +5,7 @@ between them. Under a caller's transformation, it is one scan.
 """
 
 import functools
+import itertools
 from collections.abc import Callable, Sequence
 from typing import Generic, NamedTuple, TypeVar
 
@@ -41,8 +42,12 @@ def drive(
     ending: Ending[AnyResult],
     rescue: Rescue,
     bar: ProgressBar | None = None,
+    threads: int = 1,
 ) -> AnyResult:
-    """Runs the jobs, and offers `rescue` the work so far. A `bar` may span several such calls."""
+    """Runs the jobs, and offers `rescue` the work so far.
+
+    A `bar` may span several such calls. Up to `threads` jobs run at the same time, if they can.
+    """
     end = max(job.epochs for job in jobs)
     bar = bar or ProgressBar(hooks.progress, end)
     reporters = [Reporter(hooks, job.epochs, bar, number) for number, job in enumerate(jobs)]
@@ -51,14 +56,14 @@ def drive(
         return ending.finish(
             [run_traced(job, hooks, own) for job, own in zip(jobs, reporters, strict=True)]
         )
-    runs = [HostRun(job, hooks) for job in jobs]
+    runs = list(map(HostRun, jobs, reporters))
     rescue.offer(functools.partial(_salvaged, runs, ending.salvage or ending.finish))
     bar.expect([run.done for run in runs], [run.goes_on for run in runs])
     with bar.showing(end):
         if hooks.on_epoch is None:
-            _one_after_another(runs, reporters)
+            _to_their_ends(runs, threads if threads > 1 and HostRun.may_overlap(runs) else 1)
         else:
-            _in_step(runs, reporters, hooks.on_epoch, ending.finish)
+            _in_step(runs, hooks.on_epoch, ending.finish)
     result = ending.finish([run.outcome(run.epochs, copy=False) for run in runs])
     if ending.diagnose is not None:
         ending.diagnose(result)
@@ -71,22 +76,20 @@ def _salvaged(runs: list[HostRun], finish: Finish[AnyResult]) -> AnyResult:
     return finish(_so_far(runs, copy=False))
 
 
-def _one_after_another(runs: list[HostRun], reporters: list[Reporter]) -> None:
-    for run, reporter in zip(runs, reporters, strict=True):
-        while run.goes_on:
-            run.advance(reporter)
+def _to_their_ends(runs: list[HostRun], threads: int) -> None:
+    while going := list(itertools.islice((run for run in runs if run.goes_on), threads)):
+        HostRun.advance(*going)
 
 
 def _in_step(
-    runs: list[HostRun],
-    reporters: list[Reporter],
-    on_epoch: Callable[[AnyResult], object],
-    finish: Finish[AnyResult],
+    runs: list[HostRun], on_epoch: Callable[[AnyResult], object], finish: Finish[AnyResult]
 ) -> None:
     """Takes all runs through each epoch, so that `on_epoch` can look at them together."""
-    while going := [pair for pair in zip(runs, reporters, strict=True) if pair[0].goes_on]:
-        progressed = [run.advance(reporter) for run, reporter in going]
-        if not any(progressed):
+    while going := [run for run in runs if run.goes_on]:
+        before = [run.epochs_run for run in going]
+        for run in going:
+            HostRun.advance(run)
+        if before == [run.epochs_run for run in going]:
             continue
         result = finish(_so_far(runs, copy=True))
         try:

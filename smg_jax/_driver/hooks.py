@@ -34,10 +34,6 @@ class Hooks(NamedTuple):
                 check_function(name, getattr(self, name))
         return self
 
-    @property
-    def need_every_epoch(self) -> bool:
-        return self.on_epoch is not None or self.callback is not None
-
 
 class Reporter:
     """Hands each of a job's records to the callback and the progress bar."""
@@ -48,6 +44,7 @@ class Reporter:
         self._job = job
         self.bar = bar
         self.is_watched = hooks.callback is not None or hooks.progress
+        self.needs_every_epoch = hooks.callback is not None or hooks.on_epoch is not None
 
     def report(
         self,

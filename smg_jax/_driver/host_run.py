@@ -2,6 +2,7 @@
 
 import functools
 import time
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -11,11 +12,12 @@ import numpy as np
 from smg_jax._base.settings import setting
 from smg_jax._base.types import Metrics, PyTree
 from smg_jax._driver.devices import copied
-from smg_jax._driver.hooks import Hooks, Reporter
+from smg_jax._driver.hooks import Reporter
 from smg_jax._driver.jobs import EpochJob, EpochRule, Members, Outcome, blank_record
 from smg_jax._driver.nans import raise_on_real_nans
 from smg_jax._driver.signals import held_back
 from smg_jax._xla.programs import Program
+from smg_jax._xla.threads import at_once, may_overlap
 
 # Ctrl-C waits for a stretch, and each one allocates its working memory anew.
 _STRETCH_SECONDS = 0.5
@@ -70,9 +72,10 @@ class HostRun:
         done: The epochs of the call that it has been through.
     """
 
-    def __init__(self, job: EpochJob, hooks: Hooks) -> None:
+    def __init__(self, job: EpochJob, reporter: Reporter | None = None) -> None:
         self.epochs = job.epochs
         self.done = 0
+        self._reporter = reporter
         self._inputs = jax.device_get(job.inputs)
         self._first_epoch = jax.device_get(job.first_epoch)
         self._status = jax.device_get(job.members.status)
@@ -82,8 +85,9 @@ class HostRun:
             self._note(jax.tree.map(lambda x: np.moveaxis(x, self._epoch_axis, 0), job.history))
 
         self._has_begun = False
+        needs_every_epoch = reporter is not None and reporter.needs_every_epoch
         # Hosts must agree on the stretches, and their clocks do not.
-        self._follows_the_clock = not hooks.need_every_epoch and jax.process_count() == 1
+        self._follows_the_clock = jax.process_count() == 1 and not needs_every_epoch
         self._stretch_epochs = 1
         epoch_bytes = sum(x[0].nbytes for x in jax.tree.leaves((self._records, self._inputs)))
         self._room = min(max(_STRETCH_BYTES // epoch_bytes, 1), _STRETCH_EPOCHS)
@@ -97,6 +101,11 @@ class HostRun:
         return self.done < self.epochs and bool(self._status.active.any())
 
     @property
+    def epochs_run(self) -> int:
+        """Those that its members have finished, in all."""
+        return int(self._status.epochs_run.sum())
+
+    @property
     def is_lost(self) -> bool:
         """Whether the program itself failed, and took the donated state with it."""
         return any(leaf.is_deleted() for leaf in jax.tree.leaves(self._members.state))
@@ -104,22 +113,25 @@ class HostRun:
     def compile(self) -> jax.stages.Compiled:
         return self._program.compile(self._arrays, self._members, self._next_stretch())
 
-    def advance(self, reporter: Reporter) -> bool:
-        """Runs a stretch and reports it. Returns whether any member finished an epoch."""
-        if not self._has_begun and not setting("jax_disable_jit"):
-            self.compile()  # Here Ctrl-C is not yet held back.
-        self._has_begun = True
-        first, before = self.done, self._status
+    @staticmethod
+    def may_overlap(runs: Sequence["HostRun"]) -> bool:
+        """Whether they can `advance` together."""
+        if not all(run._program.is_cached and run._follows_the_clock for run in runs):
+            return False
+        return all(map(may_overlap, {run.compile() for run in runs if run.goes_on}))
+
+    @staticmethod
+    def advance(*runs: "HostRun") -> None:
+        """Runs a stretch of each, all at the same time, and reports them."""
+        calls = [run._next_call() for run in runs]
+        firsts = [run.done for run in runs]
         started = time.perf_counter()
-        self._run_stretch()
-        if self._follows_the_clock:
-            pace = (time.perf_counter() - started) / (self.done - first)
-            self._stretch_epochs = min(max(int(_STRETCH_SECONDS / pace), 1), self._room)
-        if setting("jax_debug_nans"):
-            raise_on_real_nans(self.outcome(self.done, copy=False))
-        if reporter.is_watched:
-            self._report(reporter, range(first, self.done))
-        return bool((self._status.epochs_run > before.epochs_run).any())
+        # A program consumes its state, so no signal may come until the new one is stored.
+        with held_back():
+            for run, end in zip(runs, at_once(calls), strict=True):
+                run._store(end, time.perf_counter() - started)
+        for run, first in zip(runs, firsts, strict=True):
+            run._report(first)
 
     def stop(self) -> None:
         self._status = self._status._replace(stopped=self._status.stopped | self._status.active)
@@ -133,14 +145,19 @@ class HostRun:
         state = jax.tree.map(copied, state) if copy else state
         return Outcome(state, history, self._status, length)
 
-    def _run_stretch(self) -> None:
-        """The program consumes the state, so no signal may come until the new one is stored."""
-        with held_back():
-            end = self._program(self._arrays, self._members, self._next_stretch())
-            status, epochs, records = jax.device_get((end.members.status, end.epochs, end.records))
-            self._members = end.members
-            self._status = status
-            self._note(jax.tree.map(lambda x: x[:epochs], records))
+    def _next_call(self) -> Callable[[], _Progress]:
+        if not self._has_begun and not setting("jax_disable_jit"):
+            self.compile()  # Here Ctrl-C is not yet held back.
+        self._has_begun = True
+        return self._program.bound(self._arrays, self._members, self._next_stretch())
+
+    def _store(self, end: _Progress, seconds: float) -> None:
+        status, epochs, records = jax.device_get((end.members.status, end.epochs, end.records))
+        self._members = end.members
+        self._status = status
+        self._note(jax.tree.map(lambda x: x[:epochs], records))
+        if self._follows_the_clock:
+            self._stretch_epochs = min(max(int(_STRETCH_SECONDS * epochs / seconds), 1), self._room)
 
     def _next_stretch(self) -> _Stretch:
         window = np.minimum(np.arange(self.done, self.done + self._room), self.epochs - 1)
@@ -160,8 +177,13 @@ class HostRun:
             whole[rows] = part
         self.done = rows.stop
 
-    def _report(self, reporter: Reporter, numbers: range) -> None:
-        for number in numbers:
+    def _report(self, first: int) -> None:
+        """Of the epochs from number `first` on."""
+        if setting("jax_debug_nans"):
+            raise_on_real_nans(self.outcome(self.done, copy=False))
+        if self._reporter is None or not self._reporter.is_watched:
+            return
+        for number in range(first, self.done):
             record = jax.tree.map(lambda x, at=number: x[at, ...].copy(), self._records)
             goes_on = number + 1 < self.done or self._status.active
-            reporter.report(number, record, first_epoch=self._first_epoch, goes_on=goes_on)
+            self._reporter.report(number, record, first_epoch=self._first_epoch, goes_on=goes_on)

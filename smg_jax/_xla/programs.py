@@ -54,20 +54,30 @@ class Program(Generic[Results]):
         self._fingerprint = _fingerprint((function, fixed)) if is_plain_call else None
         self._jitted: jax.stages.Wrapped | None = None
 
+    @property
+    def is_cached(self) -> bool:
+        return self._fingerprint is not None
+
     def __call__(self, arrays: list[Array], *others: PyTree) -> Results:
+        return self.bound(arrays, *others)()
+
+    def bound(self, arrays: list[Array], *others: PyTree) -> Callable[[], Results]:
+        """The call with these arguments, to be made later. A cached program is compiled now."""
+        run = self.compile(arrays, *others) if self.is_cached else self._jit(others)
+
         # Results hold NaN for epochs that did not run. The driver looks for real ones.
-        with jax.debug_nans(False):
-            is_cached = self._fingerprint is not None
-            run = self.compile(arrays, *others) if is_cached else self._jit(others)
-            results = run(arrays, *map(jax.tree.leaves, others))
-        return jax.tree.unflatten(self._structure, results)
+        @jax.debug_nans(False)
+        def call() -> Results:
+            return jax.tree.unflatten(self._structure, run(arrays, *map(jax.tree.leaves, others)))
+
+        return call
 
     @jax.debug_nans(False)
     def compile(self, arrays: list[Array], *others: PyTree) -> jax.stages.Compiled:
         def build() -> jax.stages.Compiled:
             return self._jit(others).lower(arrays, *map(jax.tree.leaves, others)).compile()
 
-        if self._fingerprint is None:
+        if not self.is_cached:
             return build()
         return _cached((self._fingerprint, _signature((arrays, others)), _settings()), build)
 

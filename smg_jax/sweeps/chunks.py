@@ -6,7 +6,6 @@ from typing import NamedTuple
 from jax.sharding import Mesh
 
 from smg_jax._base.checks import check_positive, is_transformed, positive_integer
-from smg_jax._driver.hooks import Hooks
 from smg_jax._driver.host_run import HostRun
 from smg_jax._driver.jobs import EpochJob
 
@@ -66,7 +65,7 @@ def whole_size(count: int, size: int, mesh: Mesh | None) -> int:
 
 def _working_memory(job: EpochJob) -> int:
     """The bytes a device that XLA plans for the job's temporaries and results."""
-    plan = HostRun(job, Hooks()).compile().memory_analysis()
+    plan = HostRun(job).compile().memory_analysis()
     if plan is None:
         raise ValueError("This backend cannot measure memory_limit; use chunk_size.")
     return plan.temp_size_in_bytes + plan.output_size_in_bytes

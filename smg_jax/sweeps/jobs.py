@@ -15,6 +15,7 @@ from smg_jax._base.types import Array, Dataset, Metrics, Numbers, PRNGKey, PyTre
 from smg_jax._driver.devices import DataLayout
 from smg_jax._driver.jobs import EpochJob, EpochRule, Members, Status, blank_record
 from smg_jax._xla.staging import Staged
+from smg_jax._xla.threads import usable_threads
 from smg_jax.shuffling.orders import Shuffle
 from smg_jax.sweeps.chunks import Chunking, chunks_of, largest_chunk, whole_size
 from smg_jax.sweeps.folding import Folding
@@ -51,6 +52,12 @@ class SweepSetup(NamedTuple):
     objective: Objective
     earlier: Earlier | None
     folding: Folding
+
+    @property
+    def threads(self) -> int:
+        """Folds run at the same time, unless the caller saves memory or has a mesh for them."""
+        is_free = self.chunking == Chunking(None, None) and self.layout.mesh is None
+        return min(self.folding.each, usable_threads()) if is_free else 1
 
 
 class Chunk(NamedTuple):
@@ -104,7 +111,7 @@ class GroupJobs:
             variables = variables._replace(params=self.group.init_params.shapes)
         # A memory limit finds its own chunk size.
         configs = self._wanted_size if self.setup.chunking.memory_limit is None else 1
-        members = configs * len(self.setup.keys)
+        members = configs * len(self.setup.keys) * self.setup.threads
         devices = 1 if self.setup.mesh is None else self.setup.mesh.size
         self.group.run.check_rows(numbers, variables, -(-members // devices))
 

@@ -83,7 +83,8 @@ class Rounds:
             finish=functools.partial(self._finish, self._pieces, chunks),
             salvage=functools.partial(self._salvage, self._pieces, chunks),
         )
-        return drive([chunk.job for chunk in chunks], self._hooks, ending, self._rescue, self._bar)
+        jobs = [chunk.job for chunk in chunks]
+        return drive(jobs, self._hooks, ending, self._rescue, self._bar, self._setup.threads)
 
     def _salvage(
         self, before: list[Piece], chunks: list[Chunk], outcomes: list[Outcome]

@@ -77,9 +77,10 @@ def _own_traces():
 
 
 def test_every_workaround_is_checked_and_listed():
+    names = {*CHECKS, "threads"}  # That one changes no program, and test_folds.py checks it.
     source = "".join(path.read_text() for path in (ROOT / "smg_jax" / "_xla").glob("*.py"))
-    assert set(re.findall(r'(?:workaround|is_on)\("(\w+)"', source)) == set(CHECKS)
-    assert all(f"| `{name}` |" in (ROOT / "docs/development.md").read_text() for name in CHECKS)
+    assert set(re.findall(r'(?:workaround|is_on)\("(\w+)"', source)) == names
+    assert all(f"| `{name}` |" in (ROOT / "docs/development.md").read_text() for name in names)
 
 
 def compiler_inputs(check, monkeypatch):

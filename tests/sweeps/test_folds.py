@@ -2,6 +2,7 @@
 
 import functools
 import pickle
+import signal
 
 import jax
 import numpy as np
@@ -9,7 +10,9 @@ import pytest
 from sklearn.model_selection import KFold, TimeSeriesSplit
 
 from smg_jax import fit, smg, sweep
+from smg_jax._driver import host_run
 from smg_jax._driver.host_run import HostRun
+from smg_jax._xla.threads import at_once
 from tests import reference
 from tests.helpers import FIXTURES, assert_close, assert_same_bits, key
 
@@ -123,16 +126,76 @@ def test_under_jit():
 
 
 def test_folds_of_one_size_share_a_program_and_all_share_the_data(monkeypatch):
-    programs, buffers, compile = [], set(), HostRun.compile
+    programs, buffers, compile = {}, set(), HostRun.compile
 
     def noting(run):
-        programs.append(compile(run))
+        programs[run] = compile(run)
         buffers.update(x.unsafe_buffer_pointer() for x in run._arrays if x.size >= 1000)
+        return programs[run]
 
     monkeypatch.setattr(HostRun, "compile", noting)
     large = reference.LeastSquares(601)
     sweep(P.loss, P.start, large.data, smg, {"learning_rate": [0.01]}, epochs=1, key=key(), cv=5)
-    assert (len(programs), len(set(map(id, programs))), len(buffers)) == (5, 2, 1)
+    assert (len(programs), len(set(programs.values())), len(buffers)) == (5, 2, 1)
+
+
+@pytest.fixture
+def widths(monkeypatch):
+    """How many stretches of epochs ran at the same time, on a machine with two cores."""
+    seen = []
+    monkeypatch.setattr("os.cpu_count", lambda: 2)
+    monkeypatch.setattr(
+        host_run, "at_once", lambda calls: seen.append(len(calls)) or at_once(calls)
+    )
+    return seen
+
+
+@pytest.mark.parametrize("is_x64", [False, True])
+def test_folds_run_at_the_same_time_with_the_bits_of_taking_turns(is_x64, widths, monkeypatch):
+    with jax.enable_x64(is_x64):
+        together = run()
+        assert max(widths) == 2
+        widths.clear()
+        monkeypatch.setenv("SMG_JAX_PLAIN", "threads")
+        assert_same_bits(together.state, run().state)
+        assert max(widths) == 1
+
+
+@pytest.mark.parametrize("options", [{"chunk_size": 4}, {"callback": lambda *_: None}])
+def test_folds_take_turns_to_save_memory_or_keep_a_callbacks_order(options, widths):
+    run(**options)
+    assert max(widths) == 1
+
+
+def test_folds_take_turns_if_the_loss_calls_lapack(widths):
+    def loss(w, batch):
+        return P.loss(w, batch) + jax.numpy.linalg.cholesky(jax.numpy.diag(1 + w**2)).sum()
+
+    sweep(
+        loss,
+        P.start,
+        P.data,
+        smg,
+        {"learning_rate": [0.01]},
+        epochs=1,
+        key=key(),
+        cv=[([0, 1], [2])] * 2,
+        batch_size=2,
+    )
+    assert widths == [1, 1]
+
+
+def test_ctrl_c_keeps_the_work_of_all_folds_that_were_running(widths, monkeypatch):
+    def interrupted(calls):
+        signal.raise_signal(signal.SIGINT)
+        return at_once(calls)
+
+    expected = run(epochs=1)
+    monkeypatch.setattr(host_run, "at_once", interrupted)
+    with pytest.raises(KeyboardInterrupt) as caught:
+        run()
+    assert caught.value.result.epochs_run[0, 0].tolist() == [1, 1, 0]
+    assert_close(caught.value.result.params[:, :, :2], expected.params[:, :, :2])
 
 
 @pytest.mark.parametrize(

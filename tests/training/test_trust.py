@@ -14,6 +14,7 @@ import pytest
 
 from smg_jax import ConvergenceWarning, datasets, fit, linear, nasg, smg, sweep
 from smg_jax._xla import programs
+from smg_jax._xla.threads import at_once
 from smg_jax.sweeps.members import seed_keys
 from tests import reference
 from tests.helpers import assert_close, assert_same_bits, compilations, key, orders_of
@@ -291,14 +292,13 @@ def test_sam_in_a_chain_and_a_type_error_of_the_optimizers_own():
 
 
 def test_a_sigterm_handler_that_raises_loses_nothing(monkeypatch):
-    def preempted_during(call, program, *args):
-        results = call(program, *args)
-        if len(args) > 1:  # A stretch of epochs, which has consumed the state.
-            signal.raise_signal(signal.SIGTERM)
+    def preempted(stretches):
+        results = at_once(stretches)  # This consumes the state.
+        signal.raise_signal(signal.SIGTERM)
         return results
 
-    expected, call = train(smg(0.1), epochs=1), programs.Program.__call__
-    monkeypatch.setattr(programs.Program, "__call__", lambda *a: preempted_during(call, *a))
+    expected = train(smg(0.1), epochs=1)
+    monkeypatch.setattr("smg_jax._driver.host_run.at_once", preempted)
     before = signal.signal(signal.SIGTERM, lambda *_: sys.exit(1))
     try:
         with pytest.raises(SystemExit) as caught:
