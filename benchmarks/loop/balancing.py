@@ -1,8 +1,9 @@
-"""What a balanced order costs: the time of an epoch, and the time to a gap."""
+"""What a balanced order costs: the time of an epoch, the time to a gap, and memory."""
 
 import functools
+import itertools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -61,12 +62,16 @@ def _draw(problem: Trial, options: Options) -> None:
     figure = Figure(figsize=(7, 3.6), layout="constrained")
     axes = {"xlabel": "seconds", "ylabel": "gap to the optimum", "yscale": "log"}
     panel = figure.subplots(subplot_kw=axes)
-    for order, line in zip(ORDERS, ("--", "-"), strict=True):
-        for (method, beta), colour in zip(_BETAS.items(), ("#0072B2", "#D55E00"), strict=True):
-            run = _tuned(problem, order, 1, _EPOCHS, beta)
-            (timing,) = race({"": functools.partial(run.train, epochs=_EPOCHS)}, 3).values()
-            times = np.linspace(0, timing.median, _EPOCHS + 1)[1:]
-            panel.plot(times, run.gaps, line, color=colour, lw=1.3, label=f"{method}, {order}")
+    runs = {
+        f"{method}, {order}": _tuned(problem, order, 1, _EPOCHS, beta)
+        for order in ORDERS
+        for method, beta in _BETAS.items()
+    }
+    calls = {name: functools.partial(run.train, epochs=_EPOCHS) for name, run in runs.items()}
+    styles = itertools.product(("--", "-"), ("#0072B2", "#D55E00"))
+    for (name, timing), (line, colour) in zip(race(calls, 3).items(), styles, strict=True):
+        times = np.linspace(0, timing.median, _EPOCHS + 1)[1:]
+        panel.plot(times, runs[name].gaps, line, color=colour, lw=1.3, label=name)
     panel.grid(alpha=0.25)
     figure.legend(loc="outside right center", frameon=False)
     figure.savefig(options.figures / "balanced.png", dpi=100)
@@ -80,6 +85,25 @@ def _network_cost(options: Options) -> str:
     return ratio(*race(contenders, options.repeats(5)).values())
 
 
+def _print_memory() -> None:
+    """What XLA plans for `fit`, beyond a reshuffled run, in trees of the parameters' size."""
+    network, key, rows = mlp(784, 128, 10), jax.random.key(0), 4096
+    params, data = network.init(key), random_images(rows, 784)
+    tree = sum(leaf.nbytes for leaf in jax.tree.leaves(params))
+
+    def planned(order: OrderOption, batch_size: int) -> np.ndarray:
+        options: dict[str, Any] = {"epochs": 2, "batch_size": batch_size, "order": order}
+        train = jax.jit(lambda w, data: fit(network.loss, w, data, smg(0.01), key=key, **options))
+        plan: Any = train.lower(params, data).compile().memory_analysis()
+        return np.array([plan.output_size_in_bytes, plan.temp_size_in_bytes])
+
+    added = {size: planned("balanced", size) - planned("reshuffle", size) for size in (1, 32, 128)}
+    print_table(
+        ("batch size", "trees added to the state", "trees added to the working memory"),
+        ([size, *(f"{x / tree:.1f}" for x in both)] for size, both in added.items()),
+    )
+
+
 def run(options: Options) -> None:
     problems = {name: convex(name) for name in (QUICK if options.quick else NAMES[:4])}
     for batch_size in (32,) if options.quick else (1, 32):
@@ -89,4 +113,5 @@ def run(options: Options) -> None:
         print_table(headers, ([name, *(f"{x:.3g}" for x in row)] for name, row in costs.items()))
     if not options.quick:
         print(f"An epoch of an MLP, balanced over reshuffled: {_network_cost(options)}\n")
+        _print_memory()
         _draw(problems[NAMES[0]], options)
