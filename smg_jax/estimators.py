@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from typing import Any, Literal, Self, TypeAlias
 
 import numpy as np
@@ -22,7 +23,7 @@ from smg_jax.linear.inputs import (
     checked_weights,
     without_repeats,
 )
-from smg_jax.linear.solver.advice import Wording
+from smg_jax.linear.solver.judge import Wording
 from smg_jax.linear.solver.solve import Settings, solve_each
 
 require("sklearn")
@@ -46,14 +47,16 @@ class ConvergenceWarning(warnings.ConvergenceWarning, exceptions.ConvergenceWarn
     """A filter for either library's category catches it."""
 
 
+# The fields are the options. A pickle that lacks a newer one finds its default in the class.
+@dataclasses.dataclass(repr=False, eq=False, kw_only=True)
 class _LinearEstimator(BaseEstimator):
-    alpha: float | None
-    l1_ratio: float
-    fit_intercept: bool
-    tol: float
-    max_iter: int
-    warm_start: bool
-    random_state: RandomState
+    alpha: float | None = None
+    l1_ratio: float = 0.0
+    fit_intercept: bool = True
+    tol: float = TOLERANCE
+    max_iter: int = MAX_EPOCHS
+    warm_start: bool = False
+    random_state: RandomState = None
 
     @property
     def penalty(self) -> str:
@@ -122,6 +125,7 @@ class _LinearEstimator(BaseEstimator):
         return validate_data(self, X, reset=False, **_INPUT) @ self.coef_.T + self.intercept_
 
 
+@dataclasses.dataclass(repr=False, eq=False)
 class SMGRegressor(MultiOutputMixin, RegressorMixin, _LinearEstimator):
     """Ridge, lasso and elastic net: half the mean squared error plus a penalty.
 
@@ -143,28 +147,9 @@ class SMGRegressor(MultiOutputMixin, RegressorMixin, _LinearEstimator):
         converged_: Whether `tol` was reached. If not, `fit` gave a `ConvergenceWarning`.
     """
 
-    positive = False  # For pickles from before the option.
-
-    def __init__(
-        self,
-        alpha: float | None = None,
-        *,
-        l1_ratio: float = 0.0,
-        fit_intercept: bool = True,
-        tol: float = TOLERANCE,
-        max_iter: int = MAX_EPOCHS,
-        warm_start: bool = False,
-        random_state: RandomState = None,
-        positive: bool = False,
-    ) -> None:
-        self.alpha = alpha
-        self.l1_ratio = l1_ratio
-        self.fit_intercept = fit_intercept
-        self.tol = tol
-        self.max_iter = max_iter
-        self.positive = positive
-        self.warm_start = warm_start
-        self.random_state = random_state
+    alpha: float | None = None
+    _: dataclasses.KW_ONLY
+    positive: bool = False
 
     def fit(self, X: MatrixLike, y: Labels, sample_weight: npt.ArrayLike | None = None) -> Self:
         if not isinstance(self.positive, bool | np.bool_):
@@ -183,6 +168,7 @@ class SMGRegressor(MultiOutputMixin, RegressorMixin, _LinearEstimator):
         return self._margins(X)
 
 
+@dataclasses.dataclass(repr=False, eq=False)
 class SMGClassifier(ClassifierMixin, _LinearEstimator):
     """Logistic regression or a linear SVM. With its defaults, the model of `LogisticRegression()`.
 
@@ -200,28 +186,9 @@ class SMGClassifier(ClassifierMixin, _LinearEstimator):
         intercept_: Shape `(1,)` or `(classes,)`.
     """
 
-    def __init__(
-        self,
-        loss: Literal["log_loss", "squared_hinge"] = "log_loss",
-        *,
-        alpha: float | None = None,
-        l1_ratio: float = 0.0,
-        fit_intercept: bool = True,
-        class_weight: dict[Any, float] | Literal["balanced"] | None = None,
-        tol: float = TOLERANCE,
-        max_iter: int = MAX_EPOCHS,
-        warm_start: bool = False,
-        random_state: RandomState = None,
-    ) -> None:
-        self.loss = loss
-        self.class_weight = class_weight
-        self.alpha = alpha
-        self.l1_ratio = l1_ratio
-        self.fit_intercept = fit_intercept
-        self.tol = tol
-        self.max_iter = max_iter
-        self.warm_start = warm_start
-        self.random_state = random_state
+    loss: Literal["log_loss", "squared_hinge"] = "log_loss"
+    _: dataclasses.KW_ONLY
+    class_weight: dict[Any, float] | Literal["balanced"] | None = None
 
     def fit(self, X: MatrixLike, y: Labels, sample_weight: npt.ArrayLike | None = None) -> Self:
         check_choice("loss", self.loss, ("log_loss", "squared_hinge"))

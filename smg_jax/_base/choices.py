@@ -24,3 +24,8 @@ BUNDLED_SET = "breast_cancer"
 # Training file first. The paper trains on ijcnn1.t, despite its name.
 SET_FILES = {"w8a": ("w8a", "w8a.t"), "ijcnn1": ("ijcnn1.t.bz2", "ijcnn1.bz2")}
 SET_NAMES = (BUNDLED_SET, *SET_FILES)
+
+
+def is_balanced(order: object) -> bool:
+    """An order may be an array, which cannot be compared with a name."""
+    return isinstance(order, str) and order == BALANCED

@@ -60,3 +60,20 @@ def tree_dot(first: PyTree, second: PyTree) -> jax.Array:
     pairs = zip(jax.tree.leaves(first), jax.tree.leaves(second), strict=True)
     products = [jnp.sum((cast(a, dtype) * cast(b, dtype).conj()).real) for a, b in pairs]
     return sum(products[1:], products[0]) if products else jnp.zeros(())
+
+
+def wide_zeros(params: optax.Params, dtype: DTypeLike | None = None) -> optax.Updates:
+    """A tree like the parameters. By default a leaf keeps its dtype, but at least float32."""
+
+    def zeros(param: jax.Array) -> jax.Array:
+        if dtype is None:
+            chosen: DTypeLike = at_least_float32(getattr(param, "dtype", param))
+        else:
+            chosen = at_least_float32(dtype, 1j) if jnp.iscomplexobj(param) else dtype
+        chosen = jax.dtypes.canonicalize_dtype(chosen)
+        if isinstance(param, jax.ShapeDtypeStruct):
+            return jnp.zeros_like(param, chosen)
+        # Unlike zeros_like this depends on `param`, so under jit it inherits the sharding too.
+        return jnp.where(False, cast(param, chosen), 0)
+
+    return jax.tree.map(zeros, params)

@@ -1,8 +1,14 @@
-"""Trees of parameters. Equinox passes a whole model, of which only some leaves are trained."""
+"""Finds parts of trees. Equinox passes a whole model, of which only some leaves are trained."""
+
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import optax
+
+from smg_jax._base.types import PyTree
+
+Kind = TypeVar("Kind")
 
 
 def trained_params(params: optax.Params, grads: optax.Updates) -> optax.Params:
@@ -28,3 +34,9 @@ def inexact_params(params: optax.Params) -> optax.Params:
 def on_leading_axes(values: jax.Array, leaf: jax.Array) -> jax.Array:
     """Shapes a value for each of a sweep's members so that it broadcasts against their leaf."""
     return values.reshape(values.shape + (1,) * (leaf.ndim - values.ndim))
+
+
+def find_states(tree: PyTree, kind: type[Kind] | tuple[type[Kind], ...]) -> list[Kind]:
+    """The nodes of that class, such as one transformation's state inside chains and wrappers."""
+    nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, kind))
+    return [node for node in nodes if isinstance(node, kind)]

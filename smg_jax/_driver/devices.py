@@ -1,7 +1,7 @@
 """Where a run's arrays lie: on one device, or on a mesh over which its batches are split."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from types import ModuleType
 from typing import NamedTuple, TypeVar
 
@@ -126,6 +126,14 @@ def copied(array: Array) -> jax.Array:
     if _is_local(array):
         return jax.device_put(array, may_alias=False)
     return jnp.copy(array)
+
+
+def aligned_zeros(shape: Sequence[int], dtype: np.dtype) -> np.ndarray:
+    """They start on a 64-byte boundary, so JAX uses them on a CPU without a copy."""
+    size = math.prod(shape) * dtype.itemsize
+    memory = np.zeros(size + 64, np.uint8)
+    start = -memory.ctypes.data % 64
+    return memory[start : start + size].view(dtype).reshape(shape)
 
 
 def _is_local(array: Array) -> bool:

@@ -10,11 +10,10 @@ from collections.abc import Callable, Sequence
 from typing import Generic, NamedTuple, TypeVar
 
 from smg_jax._base.checks import is_transformed
-from smg_jax._driver.hooks import Hooks, Reporter
+from smg_jax._driver.hooks import Hooks, ProgressBar, Reporter
 from smg_jax._driver.host_run import HostRun
+from smg_jax._driver.interrupts import Rescue
 from smg_jax._driver.jobs import EpochJob, Outcome
-from smg_jax._driver.progress import ProgressBar
-from smg_jax._driver.rescue import Rescue
 from smg_jax._driver.traced_run import run_traced
 
 AnyResult = TypeVar("AnyResult")

@@ -13,9 +13,9 @@ from smg_jax._base.settings import setting
 from smg_jax._base.types import Metrics, PyTree
 from smg_jax._driver.devices import copied
 from smg_jax._driver.hooks import Reporter
+from smg_jax._driver.interrupts import held_back
 from smg_jax._driver.jobs import EpochJob, EpochRule, Members, Outcome, blank_record
 from smg_jax._driver.nans import raise_on_real_nans
-from smg_jax._driver.signals import held_back
 from smg_jax._xla.programs import Program
 from smg_jax._xla.threads import at_once, may_overlap
 

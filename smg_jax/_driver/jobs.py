@@ -11,7 +11,7 @@ import numpy as np
 
 from smg_jax._base.trees import on_leading_axes
 from smg_jax._base.types import Array, Metrics, PyTree, Shapes
-from smg_jax._driver.devices import DataLayout
+from smg_jax._driver.devices import DataLayout, aligned_zeros
 
 
 class EpochEnd(NamedTuple):
@@ -133,3 +133,22 @@ class Outcome(NamedTuple):
 
 def blank_record(shapes: Shapes, axes: tuple[int, ...] = ()) -> Metrics:
     return jax.tree.map(lambda x: np.full((*axes, *x.shape), np.nan, x.dtype), shapes)
+
+
+def padded_on_device(history: Metrics, length: int | None, axis: int) -> Metrics:
+    """Pads the epoch `axis` of each NumPy array with NaN. A JAX array is complete already.
+
+    With a huge `epochs` this is most of a run's memory, so it is not copied again.
+    """
+
+    def padded(values: Array) -> jax.Array:
+        if isinstance(values, jax.Array):
+            return values
+        shape = list(values.shape)
+        shape[axis] = max(length or 0, values.shape[axis])
+        whole = aligned_zeros(shape, values.dtype)
+        whole.fill(np.nan)
+        whole[*map(slice, values.shape)] = values
+        return jax.device_put(whole)
+
+    return jax.tree.map(padded, history)

@@ -13,9 +13,10 @@ import contextlib
 import functools
 import hashlib
 import threading
+import traceback
 import types
 from collections.abc import Callable, Hashable
-from typing import Generic, TypeVar
+from typing import Generic, ParamSpec, TypeVar
 
 import jax
 import numpy as np
@@ -33,6 +34,8 @@ _PLACES = jax.sharding.Mesh, jax.sharding.AbstractMesh, jax.Device
 _VALUES = str, int, float, complex, np.dtype, *_PLACES
 _executables: collections.OrderedDict[Hashable, jax.stages.Compiled] = collections.OrderedDict()
 _lock = threading.Lock()
+Arguments = ParamSpec("Arguments")
+Returned = TypeVar("Returned")
 
 
 class Program(Generic[Results]):
@@ -195,3 +198,24 @@ def _digest(value: object) -> bytes:
 
 def _is_array(leaf: object) -> bool:
     return isinstance(leaf, jax.Array | np.ndarray | np.number | np.bool_)
+
+
+def releases_traces(function: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]:
+    """Clears the variables of our own frames in the traceback of an exception.
+
+    A notebook keeps the last traceback, as after Ctrl-C. The traces in its frames would make JAX
+    read stale values in the next call.
+    """
+
+    @functools.wraps(function)
+    def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Returned:
+        try:
+            return function(*args, **kwargs)
+        except BaseException as error:
+            for frame, _ in traceback.walk_tb(error.__traceback__):
+                if frame.f_globals.get("__name__", "").startswith("smg_jax."):
+                    with contextlib.suppress(RuntimeError):  # This frame is still running.
+                        frame.clear()
+            raise
+
+    return call

@@ -7,7 +7,7 @@ function by its trace. Arrays that it closes over become arguments.
 
 import dataclasses
 import functools
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from typing import Generic, NamedTuple, TypeVar
 
 import jax
@@ -138,6 +138,11 @@ def shapes_of(tree: PyTree, *, without_axes: int = 0) -> Shapes:
         return jax.ShapeDtypeStruct(leaf.shape[without_axes:], dtype)
 
     return jax.tree.map(shape, tree)
+
+
+def have_one_form(trees: Sequence[PyTree], *, without_axes: int = 0) -> bool:
+    first, *others = (jax.tree.flatten(shapes_of(t, without_axes=without_axes)) for t in trees)
+    return all(form == first for form in others)
 
 
 def _with_shardings(tree: PyTree, mesh: AbstractMesh) -> Shapes:

@@ -14,7 +14,7 @@ from typing import Any
 
 from smg_jax._base.extras import MissingExtraError
 from smg_jax.cli.parser import UsageError, parse_arguments
-from smg_jax.cli.text import printable
+from smg_jax.cli.terminal import printable
 
 
 def main(argv: Sequence[str] | None = None) -> int:

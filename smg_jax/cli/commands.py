@@ -13,16 +13,15 @@ import numpy as np
 from smg_jax._base.choices import BUNDLED_SET
 from smg_jax._base.extras import require
 from smg_jax.cli.compare import compare
-from smg_jax.cli.figure import encode_figure
 from smg_jax.cli.files import check_writable, stream_at, write_together
 from smg_jax.cli.inputs import Inputs, read_inputs, with_columns
 from smg_jax.cli.model_file import encode_model, read_model
 from smg_jax.cli.parser import SMG_OPTIONS, SOLVER_OPTIONS
 from smg_jax.cli.program_cache import cached_programs
-from smg_jax.cli.report import encode_results, print_table
+from smg_jax.cli.report import encode_figure, encode_results, print_table
 from smg_jax.cli.settings import DEFAULT_RUN_L2, Settings
 from smg_jax.cli.single import fit_best, score, solve
-from smg_jax.cli.text import format_label, printable
+from smg_jax.cli.terminal import format_label, printable
 from smg_jax.datasets.libsvm import parse_file
 from smg_jax.datasets.limits import Limits
 

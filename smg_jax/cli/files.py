@@ -7,7 +7,7 @@ import tempfile
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 
-from smg_jax._driver.signals import held_back
+from smg_jax._driver.interrupts import held_back
 
 
 def check_writable(paths: Iterable[Path]) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 
 from smg_jax._base.choices import SET_NAMES
 from smg_jax.cli.model_file import SavedModel
-from smg_jax.cli.text import format_label
+from smg_jax.cli.terminal import format_label
 from smg_jax.datasets.libsvm import ParsedFile, Part, decide_index_base, keep_entries, parse_file
 from smg_jax.datasets.limits import DataError, Limits
 from smg_jax.datasets.named import load

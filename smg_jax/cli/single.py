@@ -12,12 +12,11 @@ from smg_jax._base.types import PRNGKey
 from smg_jax._base.warnings import ConvergenceWarning, warn
 from smg_jax._driver.hooks import Hooks
 from smg_jax.cli.inputs import Inputs
-from smg_jax.cli.progress import progress
-from smg_jax.cli.text import format_label
+from smg_jax.cli.terminal import format_label, progress
 from smg_jax.datasets.libsvm import Part
 from smg_jax.linear.inputs import balanced, checked_matrix
 from smg_jax.linear.objective import LinearObjective
-from smg_jax.linear.solver.advice import Wording
+from smg_jax.linear.solver.judge import Wording
 from smg_jax.linear.solver.solve import Settings, solve_checked
 
 ClassWeights = Sequence[tuple[float, float] | Literal["balanced"]] | None

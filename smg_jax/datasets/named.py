@@ -11,7 +11,7 @@ import numpy as np
 from smg_jax._base.checks import check_choice, check_positive
 from smg_jax._base.choices import BUNDLED_SET, SET_FILES, SET_NAMES
 from smg_jax._base.extras import require
-from smg_jax.datasets.download import fetch
+from smg_jax.datasets.cache import fetch
 from smg_jax.datasets.libsvm import Dataset, load_libsvm_pair
 from smg_jax.datasets.limits import DEFAULT_LIMITS, Limits
 

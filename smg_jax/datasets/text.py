@@ -1,18 +1,21 @@
 """From a path to plain text, within the limits."""
 
+import bz2
 import contextlib
+import io
+import lzma
 import os
 import sys
-from collections.abc import Iterator
-from typing import BinaryIO
+from collections.abc import Callable, Iterator
+from typing import IO, Any, BinaryIO
 
 from smg_jax._base.extras import require
 from smg_jax.datasets.limits import DataError, Limits, over_limit
-from smg_jax.datasets.streams import with_every_stream
 
 Path = str | os.PathLike[str]
 
 _CHUNK_BYTES = 1 << 20
+_INPUT_BYTES = 1 << 16
 
 
 def display_name(path: Path) -> str:
@@ -48,7 +51,7 @@ def _chunks(file: BinaryIO, name: str, limits: Limits) -> Iterator[bytes]:
     """Unpacked, and so short that no line within one is over the limit."""
     from xopen import xopen
 
-    stream, size = with_every_stream(xopen(file, "rb", threads=0), file), 0
+    stream, size = _with_every_stream(xopen(file, "rb", threads=0), file), 0
     while True:
         try:
             chunk = stream.read(min(_CHUNK_BYTES, limits.max_line_bytes))
@@ -83,3 +86,46 @@ def _check_text(text: bytearray, start: int, name: str, limits: Limits) -> None:
         raise DataError(
             f"{name}, line {line}: its length in bytes is {over_limit(limits, 'max_line_bytes')}"
         )
+
+
+class _Streams(io.RawIOBase):
+    """A bzip2 or xz file of several streams, as parallel compressors write them.
+
+    Python's own readers take a damaged later stream, or xz's padding, for the file's end. Here zero
+    bytes may follow a stream, and anything else must be another whole one.
+    """
+
+    def __init__(self, file: IO[bytes], new_decompressor: Callable[[], Any]) -> None:
+        self._file, self._new_decompressor = file, new_decompressor
+        self._decompressor = new_decompressor()
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        while True:
+            packed = b""
+            if self._decompressor.eof:
+                if not (packed := self._after_padding()):
+                    return 0
+                self._decompressor = self._new_decompressor()
+            elif self._decompressor.needs_input and not (packed := self._file.read(_INPUT_BYTES)):
+                raise EOFError("it ends within a stream")
+            if content := self._decompressor.decompress(packed, len(buffer)):
+                buffer[: len(content)] = content
+                return len(content)
+
+    def _after_padding(self) -> bytes:
+        rest: bytes = self._decompressor.unused_data.lstrip(b"\0")
+        while not rest and (more := self._file.read(_INPUT_BYTES)):
+            rest = more.lstrip(b"\0")
+        return rest
+
+
+def _with_every_stream(opened: IO[bytes], file: IO[bytes]) -> IO[bytes]:
+    """`opened` is the library's reader of `file`, and has read nothing yet."""
+    if isinstance(opened, bz2.BZ2File):
+        return io.BufferedReader(_Streams(file, bz2.BZ2Decompressor))
+    if isinstance(opened, lzma.LZMAFile):
+        return io.BufferedReader(_Streams(file, lambda: lzma.LZMADecompressor(lzma.FORMAT_XZ)))
+    return opened

@@ -13,20 +13,26 @@ Weights have the axes (column, output, member), so that a sweep's members fill S
 """
 
 import functools
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.typing import ArrayLike
 
-from smg_jax._base.types import PyTree
+from smg_jax._base.checks import is_traced
+from smg_jax._base.types import Array, PyTree
 from smg_jax._xla.one_kernel import one_kernel, read, write
 from smg_jax._xla.row_loops import Row, prefetch
 from smg_jax._xla.sums import total
-from smg_jax.linear.decay import Decay, powers
 from smg_jax.linear.losses import LOSSES
 from smg_jax.linear.rows import DeviceArray, Rows
+
+Decay = Literal["none", "mild", "strong"]
+
+# While aⁿ ≥ e⁻¹⁶, dividing by it neither overflows nor loses accuracy in float32.
+_MILD_EXPONENT = 16.0
 
 
 class Iterate(NamedTuple):
@@ -236,3 +242,28 @@ def _finish(epoch: _Epoch, sums: _Sums, hyper: Hyperparameters, size: int) -> It
         mean = decay * m + (1 - decay) * mean
         slope = decay * epoch.start.intercept_anchor + (1 - decay) * slope
     return Iterate(weights, mean, epoch.intercept(size, sums.slopes), slope)
+
+
+def classify_decay(rates: Array, beta: Array, l2: Array, steps: int) -> Decay:
+    """The cheapest of the epoch's three forms that is right for all members and epochs."""
+    if not is_traced(l2) and not np.any(l2):
+        return "none"
+    if is_traced((rates, beta, l2)):
+        return "strong"
+    shrink = float(np.max(np.asarray(rates) * (1 - np.asarray(beta)) * np.asarray(l2)))
+    return "mild" if shrink < 0.5 and -steps * np.log1p(-shrink) <= _MILD_EXPONENT else "strong"
+
+
+def powers(shrink: jax.Array, exponents: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """aᵏ and 1 + a + … + aᵏ⁻¹, with a row for each k and a column for each member.
+
+    `shrink` is 1 − a, and a itself is never formed where that is small: in float32, 1 − 1e-8 is 1.
+    """
+    odd, k = (exponents % 2 == 1)[:, None], exponents.astype(shrink.dtype)[:, None]
+    shrink = shrink[None]
+    log_size = jnp.where(shrink < 1, jnp.log1p(-shrink), jnp.log(jnp.abs(shrink - 1)))
+    exponent = jnp.where(k == 0, 0, k * log_size)
+    negative = odd & (shrink > 1)
+    power = jnp.where(negative, -1, 1) * jnp.exp(exponent)
+    lost = jnp.where(negative, 1 - power, -jnp.expm1(exponent))
+    return power, jnp.where(shrink > 0, lost / jnp.where(shrink > 0, shrink, 1), k)

@@ -14,8 +14,8 @@ from smg_jax._base.types import PRNGKey
 from smg_jax._base.warnings import each_topic_once
 from smg_jax._driver.drive import Ending, drive
 from smg_jax._driver.hooks import Callback, Hooks
+from smg_jax._driver.interrupts import Rescue
 from smg_jax._driver.jobs import Outcome
-from smg_jax._driver.rescue import Rescue
 from smg_jax.linear.device import on_the_cpu
 from smg_jax.linear.groups import LinearGroups
 from smg_jax.linear.inputs import Labels, MatrixLike, as_matrix, column_names

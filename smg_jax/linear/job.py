@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import scipy.sparse
 from jax.typing import ArrayLike
 
@@ -16,24 +17,23 @@ from smg_jax._base.checks import (
     is_zero,
     positive_integer,
 )
-from smg_jax._base.choices import BALANCED, LossName
+from smg_jax._base.choices import LossName, is_balanced
 from smg_jax._base.types import PRNGKey, PyTree, Shapes
 from smg_jax._driver.jobs import EpochJob, EpochRule, Members, Outcome, Status, blank_record
 from smg_jax._xla.programs import call_compiled
-from smg_jax.linear.decay import classify_decay
-from smg_jax.linear.epoch import Form, Hyperparameters, Iterate
+from smg_jax.linear.epoch import Form, Hyperparameters, Iterate, classify_decay
 from smg_jax.linear.inputs import ColumnNames, Labels
 from smg_jax.linear.lanes import Lanes, ModelShape, on_lanes
 from smg_jax.linear.losses import LOSSES, encode_labels
-from smg_jax.linear.model import Model
+from smg_jax.linear.model import Coefficients, Model
 from smg_jax.linear.rates import Rate, rates_by_epoch
 from smg_jax.linear.rows import compute_dtype, to_rows
-from smg_jax.linear.state import to_iterate, to_state
 from smg_jax.shuffling.orders import Shuffle, checked_order, epoch_number, name_and_table
 from smg_jax.training.diagnosis import RunFacts
 from smg_jax.training.options import OrderOption
-from smg_jax.training.results import State
+from smg_jax.training.results import RunState, State
 from smg_jax.transforms.momentum import check_momentum
+from smg_jax.transforms.smg import SMGState
 
 _ITERATE = Iterate._make(Iterate._fields)  # For its structure alone.
 
@@ -76,7 +76,7 @@ class LinearRun:
         weights = jax.ShapeDtypeStruct((self._matrix.shape[1], *self._outputs), self._dtype)
         intercept = jax.ShapeDtypeStruct(self._outputs, self._dtype)
         iterate = Iterate._make([weights, weights, intercept, intercept])
-        return jax.eval_shape(to_state, iterate, jax.ShapeDtypeStruct((), jnp.int32))
+        return jax.eval_shape(_to_state, iterate, jax.ShapeDtypeStruct((), jnp.int32))
 
     def record_shapes(self) -> Shapes:
         return {"loss": jax.ShapeDtypeStruct((), self._dtype)}
@@ -85,7 +85,7 @@ class LinearRun:
         """`axes` are the leading axes of the result and of `state`: none for `fit`."""
         size, width = self._matrix.shape
         order = checked_order(self._shared.order, self._epochs, size)
-        if isinstance(order, str) and order == BALANCED:
+        if is_balanced(order):
             raise ValueError(
                 "order='balanced' needs whole gradients, which the sparse epoch never forms. Use "
                 "smg_jax.fit on dense rows, or another order."
@@ -123,7 +123,7 @@ class LinearRun:
         )
         loss, classes = self._shared.loss, self._targets.classes
         model = Model(iterate.weights, iterate.intercept, loss, classes, self._names)
-        return outcome._replace(state=to_state(iterate, epoch)), model
+        return outcome._replace(state=_to_state(iterate, epoch)), model
 
     def facts(self) -> RunFacts:
         return RunFacts(self.loss_at_zero(), first_epoch=int(self._earlier_epochs.max()))
@@ -162,7 +162,7 @@ def _on_the_host(state: State | None, axes: tuple[int, ...]) -> tuple[Iterate | 
         raise ValueError("state is traced, but linear models read it on the host. Leave jit out.")
     if state is None:
         return None, np.zeros(axes, np.int32)
-    return jax.device_get((to_iterate(state), state.epoch))
+    return jax.device_get((_to_iterate(state), state.epoch))
 
 
 def _finish(
@@ -175,3 +175,26 @@ def _finish(
 def _moved_columns(start: Iterate, axis: int) -> np.ndarray:
     moved = (np.asarray(start.weights) != 0) | (np.asarray(start.anchor) != 0)
     return moved.any(axis=tuple(other for other in range(moved.ndim) if other != axis))
+
+
+def _to_state(iterate: Iterate, epoch: jax.Array) -> RunState:
+    """The state that `fit` with `smg` would have. The iterate's arrays are not copied."""
+    anchor = Coefficients(iterate.anchor, iterate.intercept_anchor)
+    weight = jax.device_put(np.zeros(epoch.shape, iterate.weights.dtype))
+    step = jax.device_put(np.zeros(epoch.shape, np.int32))
+    # Between epochs the average is ignored, so it can share the anchor's memory.
+    smg_state = SMGState(anchor, anchor, weight, step, epoch)
+    return RunState(
+        params=Coefficients(iterate.weights, iterate.intercept),
+        opt_state=(smg_state, optax.EmptyState()),
+        model_state=None,
+        epoch=epoch,
+        sampled=None,
+        average=None,
+        output_weight=jnp.asarray(epoch, jnp.result_type(float)),
+    )
+
+
+def _to_iterate(state: State) -> Iterate:
+    params, anchor = state.params, state.opt_state[0].anchor
+    return Iterate(params.weights, anchor.weights, params.intercept, anchor.intercept)

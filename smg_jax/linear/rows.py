@@ -6,6 +6,8 @@ import jax
 import numpy as np
 import scipy.sparse
 
+from smg_jax._driver.devices import aligned_zeros
+
 # From this width on, the passes over all weights at each epoch's end are worth shortening.
 _COMPACT_FROM_WIDTH = 1 << 15
 _MAX_SIZE = 2**29 - 1  # Positions in `entries` must fit 32 bits.
@@ -57,9 +59,7 @@ def interleave(matrix: scipy.sparse.csr_matrix, columns: np.ndarray, dtype: np.d
             f"X has {count} non-zeros and {width} columns; both must be below 2**29. "
             "Train on a part of it, or hash the features."
         )
-    entries = aligned_zeros(2 * rounded_up(count), np.dtype(f"int{8 * dtype.itemsize}")).reshape(
-        -1, 2
-    )
+    entries = aligned_zeros((rounded_up(count), 2), np.dtype(f"int{8 * dtype.itemsize}"))
     entries[:count, 0] = columns[:count]
     with np.errstate(over="ignore"):  # Too large for float32: the run will report divergence.
         entries.view(dtype)[:count, 1] = matrix.data[:count]
@@ -84,13 +84,6 @@ def _renumber(
     kept = np.full(rounded_up(len(originals)), width, np.int32)
     kept[: len(originals)] = originals
     return numbers.take(columns), kept
-
-
-def aligned_zeros(size: int, dtype: np.dtype) -> np.ndarray:
-    """They start on a 64-byte boundary, so JAX uses them on a CPU without a copy."""
-    buffer = np.zeros(size + 64, dtype)
-    offset = -buffer.ctypes.data % 64 // dtype.itemsize
-    return buffer[offset : offset + size]
 
 
 def rounded_up(size: int) -> int:

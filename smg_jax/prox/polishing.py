@@ -19,7 +19,7 @@ from smg_jax._base.warnings import ConvergenceWarning, warn
 from smg_jax._driver.axis_types import stage_on
 from smg_jax._driver.devices import DataLayout, find_layout, traced_in_place
 from smg_jax._xla.control import choose
-from smg_jax._xla.releasing import releases_traces
+from smg_jax._xla.programs import releases_traces
 from smg_jax._xla.staging import Staged
 from smg_jax.prox.step import Prox, check_prox, prox_gradient_step
 

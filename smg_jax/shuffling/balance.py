@@ -10,14 +10,14 @@ import jax.numpy as jnp
 import optax
 
 from smg_jax._base.checks import check_inexact, positive_integer
-from smg_jax._base.dtypes import at_least_float32, cast, cast_like
+from smg_jax._base.dtypes import at_least_float32, cast_like, wide_zeros
+from smg_jax._base.trees import find_states
 from smg_jax._base.types import PRNGKey, PyTree
 from smg_jax._xla import variance
 from smg_jax._xla.control import choose
 from smg_jax.shuffling.keys import as_key
 from smg_jax.shuffling.orders import epoch_order
 from smg_jax.transforms.shards import ModelSums
-from smg_jax.transforms.states import find_states
 
 
 class Balance(NamedTuple):
@@ -75,9 +75,8 @@ def balance_examples(n: int, key: PRNGKey) -> optax.GradientTransformation:
     def init(params: optax.Params) -> BalanceState:
         check_inexact(params)
         orders = jnp.tile(epoch_order(key, 0, n), 2)
-        return BalanceState(
-            orders, jnp.int32(0), jnp.int32(0), Balance(_zeros(params), _zeros(params))
-        )
+        balance = Balance(imbalance=wide_zeros(params), waiting=wide_zeros(params))
+        return BalanceState(orders, jnp.int32(0), jnp.int32(0), balance)
 
     def update(
         updates: optax.Updates, state: BalanceState, params: optax.Params | None = None
@@ -177,10 +176,6 @@ def placed(state: BalanceState, keeps: jax.Array) -> BalanceState:
         jnp.where(ended, 0, positions[-1] + 1),
         choose(ended, optax.tree.zeros_like(state.balance), state.balance),
     )
-
-
-def _zeros(params: optax.Params) -> optax.Updates:
-    return jax.tree.map(lambda p: jnp.zeros_like(cast(p, at_least_float32(p))), params)
 
 
 def _check_singles(singles: optax.Updates, like: optax.Updates) -> None:

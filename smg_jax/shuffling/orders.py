@@ -8,15 +8,18 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.typing import ArrayLike
 
 from smg_jax._base.checks import INT32_MAX, check_choice, is_traced, positive_integer
-from smg_jax._base.choices import BALANCED, ORDERS, OrderName
+from smg_jax._base.choices import BALANCED, ORDERS, OrderName, is_balanced
 from smg_jax._base.meshes import ambient_mesh, mesh_shardings, with_automatic_axes
 from smg_jax._base.types import Array, PRNGKey, PyTree
 from smg_jax._xla.control import map_in_turn
+from smg_jax._xla.one_kernel import read, scan, write
+from smg_jax._xla.radix_sort import plain_permutation, sort_by_random_bits
+from smg_jax._xla.random_bits import scale_fraction, threefry
 from smg_jax.shuffling.keys import as_key
-from smg_jax.shuffling.permutations import fisher_yates, random_permutation
 
 Order = str | jax.Array | np.ndarray
 
@@ -41,7 +44,7 @@ def epoch_order(
         >>> bool((epoch_order(key, 3, 100) == expected).all())
         True
     """
-    if isinstance(order, str) and order == BALANCED:
+    if is_balanced(order):
         raise ValueError("A balanced order comes from gradients. Use balanced_order(opt_state).")
     check_choice("order", order, ORDERS)
     if not is_traced(epoch):
@@ -56,7 +59,7 @@ def _named_order(key: PRNGKey, epoch: ArrayLike, size: int, order: str) -> jax.A
     if order == "incremental":
         return jnp.arange(size, dtype=jnp.int32)
     key = jax.random.fold_in(key, 0 if order == "shuffle_once" else epoch)
-    permutation = fisher_yates if order == "fisher_yates" else random_permutation
+    permutation = fisher_yates if order == "fisher_yates" else _random_permutation
     mesh = next((sharding.mesh for sharding in mesh_shardings(key)), ambient_mesh())
     return with_automatic_axes(mesh, functools.partial(permutation, size=size), key)
 
@@ -124,3 +127,28 @@ def _shuffled_once(key: PRNGKey, size: int) -> jax.Array:
 def epoch_number(first_epoch: ArrayLike, index: ArrayLike) -> jax.Array:
     """The sum of the two, which saturates instead of wrapping."""
     return jnp.minimum(index, INT32_MAX - first_epoch) + first_epoch
+
+
+def _random_permutation(key: jax.Array, size: int) -> jax.Array:
+    """The very permutation that `jax.random.permutation(key, size)` gives."""
+    return lax.platform_dependent(
+        key,
+        cpu=jax.custom_batching.sequential_vmap(lambda key: sort_by_random_bits(key, size)),
+        default=lambda key: plain_permutation(key, size),
+    )
+
+
+def fisher_yates(key: jax.Array, size: int) -> jax.Array:
+    """A uniform permutation by the inside-out Fisher–Yates shuffle."""
+    words, positions = jax.random.bits(key, (2,), jnp.uint32), jnp.arange(size, dtype=jnp.uint32)
+    targets = scale_fraction(*threefry(words, positions), positions + 1).astype(jnp.int32)
+    return jax.custom_batching.sequential_vmap(_insert_each)(targets)
+
+
+def _insert_each(targets: jax.Array) -> jax.Array:
+    def insert(order: jax.Array, item: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, None]:
+        position, target = item
+        return write(write(order, position, read(order, target)), target, position), None
+
+    positions = jnp.arange(len(targets), dtype=jnp.int32)
+    return scan(insert, jnp.zeros_like(targets), (positions, targets))[0]

@@ -11,12 +11,14 @@ from jax.sharding import Mesh
 
 from smg_jax._base.checks import check_inexact
 from smg_jax._base.dtypes import strongly_typed
+from smg_jax._base.trees import find_states
 from smg_jax._base.types import Numbers, PyTree
 from smg_jax._base.warnings import warn
 from smg_jax._driver.axis_types import stage_on
 from smg_jax._driver.devices import DataLayout
 from smg_jax._xla.programs import are_equal
 from smg_jax._xla.staging import Staged
+from smg_jax.sweeps.folds import Folding
 from smg_jax.sweeps.grid import groups_of, names_in
 from smg_jax.sweeps.integers import may_wrap_around
 from smg_jax.sweeps.mesh import member_tracing
@@ -25,7 +27,6 @@ from smg_jax.training.data import Fold
 from smg_jax.training.options import RunSettings
 from smg_jax.training.problem import TrainingProblem
 from smg_jax.training.tracing import TracedRun, trace_run
-from smg_jax.transforms.states import find_states
 
 _NEEDS_A_VALUE = (
     jax.errors.ConcretizationTypeError,
@@ -66,18 +67,18 @@ class GroupTracer(NamedTuple):
     layout: DataLayout
     fold: Fold | None = None
 
-    def all_groups(self, folds: tuple[Fold, ...] | None) -> list[Group]:
-        """Each fold has groups of its own, whose rows are those of `Folding`'s flat form."""
+    def all_groups(self, folding: Folding) -> list[Group]:
+        """Each fold has groups of its own, whose rows are those of the flat form."""
         traced: dict[Hashable, list[Group]] = {}
         groups = []
-        for number, fold in enumerate(folds or [None]):
+        for number, fold in enumerate(folding.folds or [None]):
             sizes = fold and tuple(map(len, fold))
             if sizes not in traced:
                 traced[sizes] = self._replace(fold=fold)._groups_of_one_fold()
                 if not number:
                     _warn_of_unused(self.router, traced[sizes])
             for group in traced[sizes]:
-                rows = [row * len(folds or [None]) + number for row in group.rows]
+                rows = list(folding.flat_rows(group.rows)[number :: folding.each])
                 groups.append(group._replace(rows=rows, run=group.run.on(fold)))
         return groups
 

@@ -8,8 +8,7 @@ import numpy as np
 
 from smg_jax._base.checks import array_library
 from smg_jax._base.types import Array, Metrics, PyTree, Shapes
-from smg_jax._driver.histories import padded_on_device
-from smg_jax._driver.jobs import blank_record
+from smg_jax._driver.jobs import blank_record, padded_on_device
 from smg_jax.sweeps.results import ByConfig, SweepResult
 
 _EPOCH_AXIS = 2

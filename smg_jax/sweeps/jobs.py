@@ -18,7 +18,7 @@ from smg_jax._xla.staging import Staged
 from smg_jax._xla.threads import usable_threads
 from smg_jax.shuffling.orders import Shuffle
 from smg_jax.sweeps.chunks import Chunking, chunks_of, largest_chunk, whole_size
-from smg_jax.sweeps.folding import Folding
+from smg_jax.sweeps.folds import Folding
 from smg_jax.sweeps.grid import Config
 from smg_jax.sweeps.groups import Group
 from smg_jax.sweeps.histories import history_of

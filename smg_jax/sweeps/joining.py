@@ -12,7 +12,7 @@ from smg_jax._base.checks import array_library
 from smg_jax._base.types import PRNGKey, PyTree, Shapes, Tree
 from smg_jax._driver.jobs import Outcome
 from smg_jax._xla.rearranging import rearranged
-from smg_jax._xla.staging import shapes_of
+from smg_jax._xla.staging import have_one_form
 from smg_jax.sweeps.grid import Config
 from smg_jax.sweeps.histories import joined_histories, padded, rows_apart
 from smg_jax.sweeps.mesh import replicate, spread
@@ -102,8 +102,7 @@ class _Rows(NamedTuple):
         """With a config axis, if the parts have one form."""
         if self.is_one_piece and self.mesh is None:
             return parts[0]
-        forms = [jax.tree.flatten(shapes_of(part, without_axes=1)) for part in parts]
-        if not all(form == forms[0] for form in forms):
+        if not have_one_form(parts, without_axes=1):
             return self.apart(parts)
         return rearranged(_concatenate, parts, self.positions, self.mesh, like=parts[0])
 

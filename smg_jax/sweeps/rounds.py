@@ -1,24 +1,103 @@
-"""Trains a sweep's groups in one round, or with halving in several."""
+"""Trains a sweep's groups in one round, or with successive halving in several."""
 
 import contextlib
 import dataclasses
 import functools
+import math
+from typing import NamedTuple
 
+import jax
 import numpy as np
 
-from smg_jax._base.checks import is_transformed
+from smg_jax._base.checks import is_transformed, positive_integer
 from smg_jax._driver.drive import Ending, drive
-from smg_jax._driver.hooks import Hooks
+from smg_jax._driver.hooks import Hooks, ProgressBar
+from smg_jax._driver.interrupts import Rescue
 from smg_jax._driver.jobs import Outcome
-from smg_jax._driver.progress import ProgressBar
-from smg_jax._driver.rescue import Rescue
 from smg_jax.sweeps.diagnosis import check_outputs, diagnosed
 from smg_jax.sweeps.groups import Group
-from smg_jax.sweeps.halving import Halving, with_dropped
 from smg_jax.sweeps.jobs import Chunk, GroupJobs, SweepSetup
 from smg_jax.sweeps.joining import Piece, join
+from smg_jax.sweeps.ranking import ranking
+from smg_jax.sweeps.reading import by_config
 from smg_jax.sweeps.results import SweepResult
 from smg_jax.training.measures import output_of
+from smg_jax.training.objective import Objective
+
+
+class Halving(NamedTuple):
+    """After each epoch in `cuts`, the best 1/`factor` of the configs go on.
+
+    The cuts count from the start of the search, of which earlier calls ran `epochs_before`.
+    """
+
+    factor: int
+    cuts: list[int]
+    epochs_before: int
+    objective: Objective
+
+    @classmethod
+    def of(
+        cls, factor: int | None, first_cut: int | None, groups: list[Group], setup: SweepSetup
+    ) -> "Halving | None":
+        if factor is None:
+            if first_cut is not None:
+                raise ValueError(
+                    f"first_cut is {first_cut!r}, but nothing is cut. Pass halving=3 too."
+                )
+            return None
+        factor = positive_integer("halving", factor)
+        earlier = setup.earlier
+        before, last_cut = (0, 0) if earlier is None else (earlier.epochs, earlier.last_cut)
+        cuts = _cuts(factor, first_cut, epochs=before + max(group.run.epochs for group in groups))
+        if setup.objective.caveats.has_several_objectives:
+            raise ValueError(
+                "halving needs one monitor and direction for all configs. Take monitor and "
+                "maximize out of the grid."
+            )
+        setup.objective.check_comparable(groups[0].run.record_shapes)
+        return cls(factor, [cut for cut in cuts if cut > last_cut], before, setup.objective)
+
+    def epoch_of_call(self, cut: int) -> int:
+        """A cut that is overdue comes at once."""
+        return max(cut - self.epochs_before, 0)
+
+    @property
+    def narrowing(self) -> int:
+        """By what factor the next two cuts shrink the field, after which most epochs are run."""
+        return self.factor ** min(len(self.cuts), 2)
+
+    def losers(self, result: SweepResult) -> tuple[int, ...]:
+        """With those of earlier cuts."""
+        diverged = by_config(result.diverged)
+        ranked = ranking(result, self.objective)
+        healthy = int(np.count_nonzero(diverged[ranked].sum(axis=1) == 0))
+        places = min(math.ceil(len(ranked) / self.factor), max(healthy, 1))
+        return tuple(sorted([*result.dropped, *ranked[places:]]))
+
+
+def _with_dropped(result: SweepResult, configs: tuple[int, ...]) -> SweepResult:
+    if not configs:
+        return result
+    is_dropped = np.isin(np.arange(len(result.configs)), configs)[:, None]
+    stopped = np.asarray(result.stopped) | (is_dropped & ~np.asarray(result.diverged))
+    return dataclasses.replace(result, stopped=jax.device_put(stopped), dropped=configs)
+
+
+def _cuts(factor: int, first_cut: int | None, epochs: int) -> list[int]:
+    if factor < 2:
+        raise ValueError("halving must be at least 2, got 1. Leave it out to keep every config.")
+    if first_cut is None:
+        cuts = {max(epochs // factor**power, 1) for power in (1, 2)}
+    else:
+        first = positive_integer("first_cut", first_cut)
+        cuts = {first * factor**power for power in range(epochs.bit_length())}
+    if min(cuts) >= epochs:
+        raise ValueError(
+            f"The first cut would come after epoch {min(cuts)}, but the run has only {epochs}. "
+            "Train for longer, lower first_cut, or leave halving out."
+        )
+    return sorted(int(cut) for cut in cuts if cut < epochs)
 
 
 class Rounds:
@@ -119,4 +198,4 @@ class Rounds:
         return self._with_cuts(result)
 
     def _with_cuts(self, result: SweepResult) -> SweepResult:
-        return dataclasses.replace(with_dropped(result, self._dropped), last_cut=self._last_cut)
+        return dataclasses.replace(_with_dropped(result, self._dropped), last_cut=self._last_cut)

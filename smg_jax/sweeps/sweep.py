@@ -14,12 +14,11 @@ from smg_jax._base.types import ArrayTree, LossFn, PRNGKey
 from smg_jax._base.warnings import each_topic_once
 from smg_jax._driver.devices import DataLayout, find_layout, traced_in_place
 from smg_jax._driver.hooks import Hooks
-from smg_jax._driver.rescue import Rescue
-from smg_jax._xla.releasing import releases_traces
+from smg_jax._driver.interrupts import Rescue
+from smg_jax._xla.programs import releases_traces
 from smg_jax.shuffling.keys import as_key
 from smg_jax.sweeps.chunks import Chunking
-from smg_jax.sweeps.folding import Folding
-from smg_jax.sweeps.folds import Splits, folds_of
+from smg_jax.sweeps.folds import Folding, Splits, folds_of
 from smg_jax.sweeps.grid import (
     Grid,
     check_given_once,
@@ -29,14 +28,13 @@ from smg_jax.sweeps.grid import (
     with_defaults,
 )
 from smg_jax.sweeps.groups import Group, GroupTracer
-from smg_jax.sweeps.halving import Halving
 from smg_jax.sweeps.jobs import SweepSetup
 from smg_jax.sweeps.members import seed_keys
 from smg_jax.sweeps.mesh import explaining_other_meshes, member_mesh
 from smg_jax.sweeps.objective import shared_objective
 from smg_jax.sweeps.results import SweepResult
 from smg_jax.sweeps.resuming import Earlier
-from smg_jax.sweeps.rounds import Rounds
+from smg_jax.sweeps.rounds import Halving, Rounds
 from smg_jax.sweeps.routing import InitParams, MakeOptimizer, Router
 from smg_jax.training.fit import fit
 from smg_jax.training.loss import Variables
@@ -155,9 +153,7 @@ def sweep(
             placed = problem.placed(layout)._replace(data=layout.put(data))
             # On a mesh of members, each is alone on its device.
             own = layout if mesh is None else DataLayout()
-            return placed, GroupTracer(router, placed, settings, mesh, own).all_groups(
-                folding.folds
-            )
+            return placed, GroupTracer(router, placed, settings, mesh, own).all_groups(folding)
 
         with in_place_of_ambient(layout.mesh), explaining_other_meshes(mesh):
             (placed, groups), layout = traced_in_place(trace, layout, inputs)

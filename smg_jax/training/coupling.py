@@ -80,8 +80,8 @@ def _losses(check: RowCheck, numbers: Numbers, start: Variables, batches: jax.Ar
             return jnp.stack([loss, jnp.zeros_like(loss)])
         own = None if key is None else jax.random.fold_in(key, number)
         singles = single_gradients(single, numbers, variables, batch, own).record["loss"]
-        excess = check.loss(numbers, variables, layout.split(batch), own) - singles.mean()
-        return jnp.stack([loss, excess])
+        whole = loss if own is None else check.loss(numbers, variables, layout.split(batch), own)
+        return jnp.stack([loss, whole - singles.mean()])
 
     def at(shift: jax.Array) -> jax.Array:
         def shifted(x: jax.Array) -> jax.Array:

@@ -9,6 +9,7 @@ from jax.typing import ArrayLike
 
 from smg_jax._base.choices import INT32_MAX
 from smg_jax._base.examples import first_non_finite
+from smg_jax._base.trees import find_states
 from smg_jax._base.types import Dataset
 from smg_jax._base.warnings import ConvergenceWarning, warn
 from smg_jax.training.results import MonitoredState, Result, State, final_values
@@ -17,7 +18,6 @@ from smg_jax.transforms.auto import AutoState
 from smg_jax.transforms.epochs import warn_of_other_epochs
 from smg_jax.transforms.nasg import NASGState
 from smg_jax.transforms.smg import SMGState
-from smg_jax.transforms.states import find_states
 from smg_jax.transforms.wrappers import holds_lasting_nan, skips_steps
 
 LOWER_THE_RATE = "Lower the learning rate, scale the data, or clip the gradients."

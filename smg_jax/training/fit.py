@@ -23,8 +23,8 @@ from smg_jax._base.types import (
 from smg_jax._base.warnings import each_topic_once
 from smg_jax._driver.devices import DataLayout, find_layout, traced_in_place
 from smg_jax._driver.hooks import Callback, Hooks
-from smg_jax._driver.rescue import Rescue
-from smg_jax._xla.releasing import releases_traces
+from smg_jax._driver.interrupts import Rescue
+from smg_jax._xla.programs import releases_traces
 from smg_jax.training.job import train
 from smg_jax.training.loss import Variables
 from smg_jax.training.options import OrderOption, OutputWeights, RunSettings

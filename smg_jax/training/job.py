@@ -10,8 +10,8 @@ from smg_jax._base.checks import is_transformed
 from smg_jax._base.types import Array, Numbers, PRNGKey, PyTree, Shapes
 from smg_jax._driver.drive import Ending, drive
 from smg_jax._driver.hooks import Hooks
+from smg_jax._driver.interrupts import Rescue
 from smg_jax._driver.jobs import EpochJob, EpochRule, Members, Outcome, Status, blank_record
-from smg_jax._driver.rescue import Rescue
 from smg_jax.shuffling.orders import Shuffle
 from smg_jax.training.diagnosis import RunFacts, check_output, counted_epochs, diagnose
 from smg_jax.training.epoch import OneMember

@@ -6,7 +6,7 @@ from typing import Literal, NamedTuple, TypeAlias, TypedDict
 from jax.typing import ArrayLike
 
 from smg_jax._base.checks import check_choice, check_function, positive_integer
-from smg_jax._base.choices import BALANCED, OUTPUTS, OrderName, OutputName
+from smg_jax._base.choices import OUTPUTS, OrderName, OutputName
 from smg_jax._base.examples import (
     check_integers_fit,
     checked_examples,
@@ -70,10 +70,6 @@ class RunSettings(NamedTuple):
     has_aux: bool
     with_key: bool
     stop: StoppingRule | None
-
-    @property
-    def is_balanced(self) -> bool:
-        return isinstance(self.order, str) and self.order == BALANCED
 
     @property
     def evaluates_examples(self) -> bool:

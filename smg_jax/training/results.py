@@ -13,8 +13,7 @@ import optax
 
 from smg_jax._base.checks import is_traced
 from smg_jax._base.types import ModelState, PyTree
-from smg_jax._driver.histories import padded_on_device
-from smg_jax._driver.jobs import Outcome
+from smg_jax._driver.jobs import Outcome, padded_on_device
 
 
 class RunState(NamedTuple):

@@ -6,6 +6,7 @@ import optax
 
 from smg_jax._base.checks import is_traced
 from smg_jax._base.dtypes import strongly_typed
+from smg_jax._base.trees import find_states
 from smg_jax._base.types import PyTree, Shapes, Tree
 from smg_jax._driver.devices import copied
 from smg_jax._driver.jobs import blank_record
@@ -15,7 +16,6 @@ from smg_jax.training.outputs import with_best, without_best
 from smg_jax.training.results import MonitoredState, RunState, State
 from smg_jax.transforms.adaptive.basis_state import with_notes
 from smg_jax.transforms.auto import AutoState
-from smg_jax.transforms.states import find_states
 
 
 def own_copy(state: Tree, donated: bool = False, read: PyTree = None) -> Tree:

@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 
 from smg_jax._base.checks import check_non_negative, check_positive, positive_integer
 from smg_jax._base.dtypes import cast, cast_like, tree_norm
+from smg_jax._base.trees import find_states
 from smg_jax._base.types import Metrics, StoppingRule
 from smg_jax._xla.control import choose
 from smg_jax.prox.step import Prox, check_prox, prox_gradient_step
@@ -21,7 +22,6 @@ from smg_jax.training.options import RunSettings
 from smg_jax.training.results import Best, MonitoredState, RunState, State
 from smg_jax.transforms.adaptive.warm_up import is_warming_up
 from smg_jax.transforms.smg import SMGState
-from smg_jax.transforms.states import find_states
 
 
 def stop_on_anchor_norm(tolerance: ArrayLike) -> StoppingRule:

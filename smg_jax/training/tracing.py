@@ -10,6 +10,7 @@ import numpy as np
 import optax
 
 from smg_jax._base import checks
+from smg_jax._base.choices import is_balanced
 from smg_jax._base.examples import count_examples
 from smg_jax._base.types import Array, Metrics, Numbers, PRNGKey
 from smg_jax._driver.axis_types import stage_on
@@ -133,21 +134,21 @@ def trace_run(
     weights = _output_weights(settings, epochs, problem.state is not None)
     data = TrainingData(problem.data, size, batch_size, layout, fold)
 
-    if settings.is_balanced:
+    if balances := is_balanced(order):
         refuse_model_state(problem.variables.model_state)
 
     tracer = Tracer(problem, hyper, settings, data)
     with applied_proxes() as proxes:
         step, last_step = tracer.steps()
     row_loss = None
-    if (settings.batch_size is None or settings.is_balanced) and size > 1:
+    if (settings.batch_size is None or balances) and size > 1:
         with contextlib.suppress(Exception):  # Then the loss is written for one row.
             row_loss = tracer.loss(coupling.ROWS)
     evaluate = tracer.evaluation(step.gradient.shapes.record)
     record = step.gradient.shapes.record if evaluate is None else evaluate.shapes
     objective = objective_of(settings, record, fold is not None)
     monitor = monitor_of(settings, objective, record)
-    blank, balanced = monitor and blank_record(record), size if settings.is_balanced else None
+    blank, balanced = monitor and blank_record(record), size if balances else None
     first_state = FirstState(tracer.init, settings.output, blank, balanced)
     state = jax.eval_shape(lambda *args: first_state.around(*args), tracer.carry, problem.key)
     state = shapes_of(state)
@@ -160,7 +161,7 @@ def trace_run(
     epoch = TracedEpoch(
         step=step,
         last_step=last_step,
-        single=tracer.single(step) if settings.is_balanced else None,
+        single=tracer.single(step) if balances else None,
         evaluate=evaluate,
         stop=stop,
         monitor=monitor,

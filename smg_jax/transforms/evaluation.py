@@ -11,9 +11,8 @@ from jax.flatten_util import ravel_pytree
 from optax.contrib import SAMState, ScheduleFreeState
 
 from smg_jax._base.dtypes import at_least_float32, cast, cast_like
-from smg_jax._base.trees import on_leading_axes
+from smg_jax._base.trees import find_states, on_leading_axes
 from smg_jax.transforms.nasg import NASGState
-from smg_jax.transforms.states import find_states
 
 _KINDS = NASGState, ScheduleFreeState, SAMState
 

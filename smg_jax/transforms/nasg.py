@@ -11,12 +11,11 @@ from jax.typing import ArrayLike
 
 from smg_jax._base.checks import check_inexact, check_step_count
 from smg_jax._base.dtypes import at_least_float32, cast, cast_like, strongly_typed
-from smg_jax._base.trees import trained_params
+from smg_jax._base.trees import find_states, trained_params
 from smg_jax._xla.control import choose
 from smg_jax.transforms.epochs import count_step
 from smg_jax.transforms.learning_rate import scale_by_rate
 from smg_jax.transforms.recipe import with_recipe
-from smg_jax.transforms.states import find_states
 
 
 class NASGState(NamedTuple):

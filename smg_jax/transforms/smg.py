@@ -17,7 +17,7 @@ from smg_jax._base.checks import (
     is_traced,
     is_zero,
 )
-from smg_jax._base.dtypes import at_least_float32, cast, cast_like
+from smg_jax._base.dtypes import at_least_float32, cast, cast_like, wide_zeros
 from smg_jax._xla.control import Flag, choose
 from smg_jax._xla.handover import cleared, hand_over
 from smg_jax.prox.step import Prox
@@ -85,11 +85,11 @@ def scale_by_smg(
 
     def init(params: optax.Params) -> SMGState:
         check_inexact(params)
-        anchor = _zeros_like(params, accumulator_dtype)
+        anchor = wide_zeros(params, accumulator_dtype)
         real_dtype = jnp.finfo(at_least_float32(*jax.tree.leaves(anchor))).dtype
         return SMGState(
             anchor=anchor,
-            average=_zeros_like(params, accumulator_dtype),
+            average=wide_zeros(params, accumulator_dtype),
             weight=jnp.zeros((), real_dtype),
             step=jnp.zeros((), jnp.int32),
             epoch=jnp.zeros((), jnp.int32),
@@ -171,21 +171,6 @@ def smg(
     if not is_zero(anchor_decay):
         numbers["anchor_decay"] = anchor_decay
     return with_recipe(optimizer, smg, numbers, prox=prox, **fixed)
-
-
-def _zeros_like(params: optax.Params, dtype: DTypeLike | None) -> optax.Updates:
-    def zeros(param: jax.Array) -> jax.Array:
-        if dtype is None:
-            chosen: DTypeLike = at_least_float32(getattr(param, "dtype", param))
-        else:
-            chosen = at_least_float32(dtype, 1j) if jnp.iscomplexobj(param) else dtype
-        chosen = jax.dtypes.canonicalize_dtype(chosen)
-        if isinstance(param, jax.ShapeDtypeStruct):
-            return jnp.zeros_like(param, chosen)
-        # Unlike zeros_like this depends on `param`, so under jit it inherits the sharding too.
-        return jnp.where(False, cast(param, chosen), 0)
-
-    return jax.tree.map(zeros, params)
 
 
 def with_gradient(

@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import inspect
 import operator
 import re
 from collections.abc import Callable, Iterator
@@ -13,9 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
+from smg_jax._base.keywords import Keywords
+from smg_jax._base.trees import find_states
 from smg_jax._base.types import PyTree, Tree
 from smg_jax.transforms.smg import SMGState
-from smg_jax.transforms.states import find_states
 
 _REFUSED_NAME = re.compile(r"unexpected keyword argument '(\w+)'")
 
@@ -61,7 +61,8 @@ def with_accepted(
     Its signature tells which those are. A chain hides the signatures of its parts, such as that of
     optax's SAM, and there Python's error names the argument.
     """
-    extras = {name: value for name, value in extras.items() if _takes(update, name)}
+    takes = Keywords.of(update)
+    extras = {name: extras[name] for name in extras if name in takes.named or takes.takes_any}
     while True:
         try:
             return update(*arguments, **extras)
@@ -70,11 +71,6 @@ def with_accepted(
             if refused is None or refused[1] not in extras:
                 raise
             del extras[refused[1]]
-
-
-def _takes(function: Callable[..., object], name: str) -> bool:
-    parameters = inspect.signature(function).parameters
-    return name in parameters or any(p.kind is p.VAR_KEYWORD for p in parameters.values())
 
 
 def refuse_plateaus(opt_state: optax.OptState, batches: int) -> None:

@@ -8,7 +8,7 @@ from matplotlib.colors import to_rgb
 from matplotlib.image import imread
 
 from smg_jax import fit, smg
-from smg_jax.cli import figure, main, trainer
+from smg_jax.cli import main, report, trainer
 from tests import reference
 from tests.helpers import assert_close, key, orders_of
 
@@ -87,14 +87,14 @@ def assert_the_figure_shows(found, picture):
     assert labels[-1] == "adaptive_smg (not the paper's)"
     pixels = imread("results/figure.png")[..., :3]
     for method, line in zip(methods, picture.axes[1].lines, strict=True):
-        assert line.get_color() == figure.COLOURS[method]
+        assert line.get_color() == report.COLOURS[method]
         middle = np.array_split(pixels, 3, axis=1)[1]
         assert (np.abs(middle - to_rgb(line.get_color())).max(axis=-1) < 0.02).sum() > 50
 
 
 def test_without_arguments_it_runs_offline_and_quietly(command, monkeypatch):
-    drawn, draw = [], figure.draw
-    monkeypatch.setattr(figure, "draw", lambda result: drawn.append(draw(result)) or drawn[0])
+    drawn, draw = [], report.draw
+    monkeypatch.setattr(report, "draw", lambda result: drawn.append(draw(result)) or drawn[0])
     out, err = command("compare")
     found = results()
     assert (found["format_version"], list(found["methods"])) == (

@@ -10,7 +10,7 @@ import pytest
 import sklearn
 
 from smg_jax import datasets
-from smg_jax.datasets import download
+from smg_jax.datasets import cache
 
 CONTENT = b"1 1:1\n-1 2:1"
 
@@ -42,7 +42,7 @@ def server(monkeypatch):
         monkeypatch.delenv("SMG_JAX_DATA", raising=False)
         monkeypatch.setattr("pooch.core.time", types.SimpleNamespace(sleep=lambda _: None))
         for name in ("w8a", "w8a.t"):
-            monkeypatch.setitem(download.DIGESTS, name, hashlib.sha256(CONTENT).hexdigest())
+            monkeypatch.setitem(cache.DIGESTS, name, hashlib.sha256(CONTENT).hexdigest())
         yield state
         done.set()
         httpd.shutdown()
@@ -104,9 +104,9 @@ def test_local_files_come_first(server, monkeypatch, tmp_path):
     assert server.requests == ["/binary/w8a.t"]
 
 
-@pytest.mark.parametrize("name", download.DIGESTS)
+@pytest.mark.parametrize("name", cache.DIGESTS)
 def test_the_pinned_digests_are_those_of_the_real_files(real_data, name):
-    assert download.content_digest(real_data(name), name) == download.DIGESTS[name]
+    assert cache.content_digest(real_data(name), name) == cache.DIGESTS[name]
 
 
 def test_ijcnn1_trains_on_the_larger_file(real_data):

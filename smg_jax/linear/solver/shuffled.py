@@ -7,10 +7,11 @@ from typing import TypeAlias
 import jax
 import numpy as np
 
+from smg_jax._driver.devices import aligned_zeros
 from smg_jax._xla.programs import Program
 from smg_jax.linear.device import on_the_cpu
 from smg_jax.linear.losses import LOSSES
-from smg_jax.linear.rows import Rows, aligned_zeros, interleave, rounded_up
+from smg_jax.linear.rows import Rows, interleave, rounded_up
 from smg_jax.linear.solver.certificate import penalty_gap
 from smg_jax.linear.solver.problem import Proposal, SolverProblem
 from smg_jax.linear.solver.shuffled_epoch import Data, State, parts_of, run_epoch
@@ -96,7 +97,7 @@ def _first_state(problem: SolverProblem, start: np.ndarray) -> State:
     size, width = problem.table.shape
     outputs = len(start)
     columns, slopes = (
-        aligned_zeros(rounded_up(lines) * fields, np.dtype(np.float64)).reshape(-1, fields)
+        aligned_zeros((rounded_up(lines), fields), np.dtype(np.float64))
         for lines, fields in ((width, 2 * outputs + 2), (size, outputs))
     )
     anchor = np.zeros_like(start)

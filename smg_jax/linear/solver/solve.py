@@ -12,9 +12,8 @@ from numpy.typing import ArrayLike
 from smg_jax._base.checks import check_non_negative, is_transformed, positive_integer
 from smg_jax._base.choices import MAX_EPOCHS, TOLERANCE, LossName
 from smg_jax._base.types import PRNGKey, PyTree
-from smg_jax._driver.hooks import Callback, Hooks, Reporter
-from smg_jax._driver.progress import ProgressBar
-from smg_jax._driver.rescue import Rescue
+from smg_jax._driver.hooks import Callback, Hooks, ProgressBar, Reporter
+from smg_jax._driver.interrupts import Rescue
 from smg_jax.linear.inputs import (
     ColumnNames,
     Labels,
@@ -27,8 +26,7 @@ from smg_jax.linear.inputs import (
 )
 from smg_jax.linear.losses import Targets, encode_labels
 from smg_jax.linear.model import Model, SolveResult
-from smg_jax.linear.solver.advice import Ending, Wording, warn_not_converged
-from smg_jax.linear.solver.judge import Run
+from smg_jax.linear.solver.judge import Ending, Run, Wording, warn_not_converged
 from smg_jax.linear.solver.methods import proposals
 from smg_jax.linear.solver.problem import SolverProblem
 from smg_jax.linear.solver.row_losses import ROW_LOSSES, RowLoss

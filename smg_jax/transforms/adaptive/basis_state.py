@@ -8,11 +8,11 @@ import optax
 from jax.typing import ArrayLike
 
 from smg_jax._base.checks import check_inexact
-from smg_jax._base.dtypes import at_least_float32, cast_like
+from smg_jax._base.dtypes import at_least_float32, cast_like, wide_zeros
 from smg_jax._base.types import PyTree
 from smg_jax.transforms.adaptive.bases import Sides
 from smg_jax.transforms.adaptive.matrices import stacks_of
-from smg_jax.transforms.adaptive.state import AdaptiveState, first_state, wide_zeros
+from smg_jax.transforms.adaptive.state import AdaptiveState, first_state
 from smg_jax.transforms.smg import SMGState
 
 _FIRST_RENEWAL = 3

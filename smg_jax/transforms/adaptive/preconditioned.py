@@ -1,26 +1,38 @@
-"""The axes of `precondition=True`: the eigenbases of the gradients' covariances."""
+"""The axes of `precondition=True`: the eigenbases of the gradients' covariances.
+
+Now and then a renewal makes the bases follow the covariances, and the state turns with them.
+"""
 
 import functools
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
 
 from smg_jax._base.dtypes import cast_like
+from smg_jax._xla.control import rarely
 from smg_jax.transforms.adaptive.axes import SQUARE_STEPS, OwnAxes
-from smg_jax.transforms.adaptive.bases import Sides, turned
+from smg_jax.transforms.adaptive.bases import (
+    Sides,
+    rotated_basis,
+    rotated_covariance,
+    rotations,
+    turned,
+)
 from smg_jax.transforms.adaptive.basis_state import PreconditionedState
 from smg_jax.transforms.adaptive.clock import Clock
 from smg_jax.transforms.adaptive.held import Entries, has_moved
 from smg_jax.transforms.adaptive.matrices import Stack, packed, stacks_of, unpacked
-from smg_jax.transforms.adaptive.renewal import renewed_if_due
 from smg_jax.transforms.adaptive.state import AdaptiveState
 from smg_jax.transforms.shards import ModelSums
 from smg_jax.transforms.smg import SMGState
 
 # A covariance spans a tenth of the steps so far, but no fewer than so many.
 _COVARIANCE_STEPS = 30
+# The wait for the next renewal is a tenth of the steps so far, but no shorter than this.
+_SHORTEST_WAIT = 10
 
 
 class EigenAxes(OwnAxes):
@@ -37,7 +49,7 @@ class EigenAxes(OwnAxes):
         _check_whole(grads, sums)
         self._stacks, self._clock, self._like = stacks_of(grads), clock, grads
         # This comes first, so that XLA need not copy what it leaves as it is.
-        smg, own, self._basis = renewed_if_due(state) if self._stacks else state
+        smg, own, self._basis = _renewed_if_due(state) if self._stacks else state
         super().__init__(smg, own, grads, params, clock)
 
         # If no entry has moved, a transformation after ours is putting the steps off.
@@ -109,3 +121,41 @@ def _check_whole(grads: optax.Updates, sums: ModelSums) -> None:
                 f"params{jax.tree_util.keystr(path)} varies along {axes}. Call update outside "
                 "shard_map, or if each device trains its own model, pass its loss as value=."
             )
+
+
+class _Turning(NamedTuple):
+    """All that a renewal changes."""
+
+    bases: list[Sides]
+    covariances: list[Sides]
+    trees: list[list[jax.Array]]
+    mean_square: list[jax.Array]
+
+
+def _renewed_if_due(state: PreconditionedState) -> PreconditionedState:
+    smg, own, basis = state
+    is_due = own.total_steps == basis.next_renewal
+    trees = [smg.anchor, smg.average, own.momentum, own.gradient_sum]
+    new = rarely(is_due, _renewed, _Turning(basis.bases, basis.covariances, trees, own.mean_square))
+    anchor, average, momentum, gradient_sum = new.trees
+    wait = jnp.maximum(own.total_steps // 10, _SHORTEST_WAIT)
+    return PreconditionedState(
+        smg._replace(anchor=anchor, average=average),
+        own._replace(momentum=momentum, gradient_sum=gradient_sum, mean_square=new.mean_square),
+        basis._replace(
+            bases=new.bases,
+            covariances=new.covariances,
+            next_renewal=jnp.where(is_due, own.total_steps + wait, basis.next_renewal),
+        ),
+    )
+
+
+@jax.jit
+def _renewed(old: _Turning) -> _Turning:
+    turns = rotations(old.covariances)
+    return _Turning(
+        bases=jax.tree.map(rotated_basis, old.bases, turns),
+        covariances=jax.tree.map(rotated_covariance, old.covariances, turns),
+        trees=[turned(turns, tree) for tree in old.trees],
+        mean_square=turned(jax.tree.map(jnp.square, turns), old.mean_square),
+    )

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import optax
 from jax.typing import ArrayLike
 
-from smg_jax._base.dtypes import cast_like
+from smg_jax._base.dtypes import cast_like, wide_zeros
 from smg_jax.transforms.smg import SMGState, scale_by_smg
 
 
@@ -68,8 +68,3 @@ def first_state(params: optax.Params, initial_rate: ArrayLike) -> RuleState:
         damping=jnp.zeros_like(smg.weight),
         beta=jnp.zeros_like(smg.weight),
     )
-
-
-def wide_zeros(params: optax.Params) -> optax.Updates:
-    """A tree like the anchor, and so in at least float32."""
-    return scale_by_smg().init(params).anchor

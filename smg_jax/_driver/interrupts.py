@@ -1,15 +1,17 @@
-"""Hands the work so far to any exception that ends a call, such as Ctrl-C."""
+"""Ctrl-C, another signal or an exception ends a call without losing the work so far."""
 
 import contextlib
-from collections.abc import Callable
-from types import TracebackType
+import signal
+import threading
+from collections.abc import Callable, Iterator
+from types import FrameType, TracebackType
 from typing import Self
 
 _OWN_NAME = "smg_jax_result"
 
 
 class Rescue:
-    """A context around a whole call. An exception leaves it with a `result`.
+    """A context around a whole call. An exception leaves it with the work so far as `result`.
 
     That is None if training had not begun. An exception that has a `result` of its own keeps it,
     so ours is always there as `smg_jax_result` too.
@@ -48,3 +50,30 @@ def _attach(error: BaseException, work: object) -> None:
     if is_from_an_inner_call or not hasattr(error, "result"):
         attributes["result"] = work
     attributes[_OWN_NAME] = work
+
+
+@contextlib.contextmanager
+def held_back(*, drop_ctrl_c: bool = False) -> Iterator[None]:
+    """Python's signal handlers, any of which may raise, run only once the block has ended."""
+    handlers = _python_handlers()
+    received: dict[int, FrameType | None] = {}
+
+    def note(number: int, frame: FrameType | None) -> None:
+        received[number] = frame
+
+    with contextlib.ExitStack() as restoring:
+        for number, handler in handlers.items():
+            restoring.callback(signal.signal, number, handler)
+            signal.signal(number, note)
+        yield
+    for number, frame in received.items():
+        if not (drop_ctrl_c and number == signal.SIGINT):
+            handlers[number](number, frame)
+
+
+def _python_handlers() -> dict[int, Callable[[int, FrameType | None], object]]:
+    """Those that can interrupt this thread. They all run in the main one."""
+    if threading.current_thread() is not threading.main_thread():
+        return {}
+    handlers = {int(number): signal.getsignal(number) for number in signal.valid_signals()}
+    return {number: handler for number, handler in handlers.items() if callable(handler)}

@@ -1,4 +1,4 @@
-"""What the command shows while it trains."""
+"""What the command shows in a terminal: safe text, labels and a progress bar."""
 
 import contextlib
 import warnings
@@ -7,6 +7,15 @@ from collections.abc import Callable, Iterator
 from tqdm import tqdm
 
 from smg_jax._base.warnings import ConvergenceWarning
+
+
+def printable(text: str) -> str:
+    """One line without control characters, or the surrogates of an undecodable file name."""
+    return "".join(character if character.isprintable() else "?" for character in text)
+
+
+def format_label(label: float) -> str:
+    return repr(float(label)).removesuffix(".0")
 
 
 @contextlib.contextmanager
