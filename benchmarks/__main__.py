@@ -27,7 +27,7 @@ _GROUPS = {
         Part("networks", "validation loss on five real networks", 60, "network data"),
         Part("preconditioned", "precondition=True on real networks", 60, "network data"),
         Part(
-            "seeds", "both rules beside AdamW on real networks, for three seeds", 60, "network data"
+            "seeds", "both rules beside AdamW on real networks, for three seeds", 90, "network data"
         ),
         Part("small_jobs", "final loss on 78 small jobs and a stream", 35, _LIBSVM),
         Part("update", "the time of one update, and of compiling it", 2),
