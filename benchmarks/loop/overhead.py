@@ -10,7 +10,16 @@ import numpy as np
 import optax
 from jax.typing import ArrayLike
 
-from benchmarks.measure import Options, alone, peak_memory, print_table, race, ratio, seconds
+from benchmarks.measure import (
+    Options,
+    alone,
+    milliseconds,
+    peak_memory,
+    print_table,
+    race,
+    ratio,
+    seconds,
+)
 from benchmarks.problems.models import cnn, logistic, mlp, random_images
 from smg_jax import auto_smg, fit, smg, sweep
 from smg_jax._base.types import Dataset, LossFn, PyTree
@@ -117,11 +126,23 @@ def _row(name: str, options: Options) -> list[str]:
     ]
 
 
+def _print_short_calls(options: Options) -> None:
+    """One epoch on 200 rows, so that the time is that of tracing."""
+    network, key = mlp(64, 128, 128, 10), jax.random.key(0)
+    problem = network.loss, network.init(key), jax.device_put(random_images(200, 64))
+    train = functools.partial(fit, *problem, epochs=1, key=key, batch_size=32)
+    calls = {"`smg`": lambda: train(smg(_RATE)), "Adam": lambda: train(optax.adam(_RATE))}
+    times = race(calls, options.repeats(21))
+    print_table(("a short call", "time"), ([n, milliseconds(t.median)] for n, t in times.items()))
+
+
 def run(options: Options) -> None:
     headers = "model", "`fit`, warm", "first call", "`sweep` over `vmap`", "`auto_smg` over `smg`"
     print_table(
         headers, (_row(name, options) for name in list(_CASES)[: 1 if options.quick else None])
     )
+    if not options.quick:
+        _print_short_calls(options)
     peaks = {name: alone(_memory, name, options.quick) for name in ("peer", "fit", "donating")}
     rows = [[name, f"{peak:.0f} MB", f"{peak / peaks['peer']:.2f}"] for name, peak in peaks.items()]
     print_table(("128 MB of parameters", "peak memory", "ratio"), rows)
