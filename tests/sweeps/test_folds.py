@@ -192,8 +192,12 @@ def test_ctrl_c_keeps_the_work_of_all_folds_that_were_running(widths, monkeypatc
 
     expected = run(epochs=1)
     monkeypatch.setattr(host_run, "at_once", interrupted)
-    with pytest.raises(KeyboardInterrupt) as caught:
-        run()
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt) as caught:
+            run()
+    finally:
+        signal.signal(signal.SIGINT, previous)
     assert caught.value.result.epochs_run[0, 0].tolist() == [1, 1, 0]
     assert_close(caught.value.result.params[:, :, :2], expected.params[:, :, :2])
 
