@@ -40,7 +40,8 @@ class ModelSums(NamedTuple):
 
     def any(self, tree: PyTree) -> jax.Array:
         """Whether any entry is not 0."""
-        return self.total(jnp.abs, tree) > 0
+        # Without the root, XLA copies the whole sum into the kernel of every leaf that reads this.
+        return jnp.sqrt(jax.lax.stop_gradient(self.total(jnp.abs, tree))) > 0
 
     def size(self, tree: PyTree) -> float:
         """The number of entries. JAX would take a Python integer for an int32, which overflows."""

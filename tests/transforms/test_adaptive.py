@@ -257,3 +257,14 @@ def test_optaxs_own_targets(dtype):
     ]:
         result = train(adaptive_smg(100), loss, start, np.zeros(600), epochs=100)
         assert_close(result.params, end, 0.03)
+
+
+def test_the_compiled_update_grows_in_proportion_to_the_leaves():
+    def lines(leaves):
+        optimizer, params = adaptive_smg(10, 100), [jnp.zeros(40 + i) for i in range(leaves)]
+        state = jax.eval_shape(optimizer.init, params)
+        return (
+            jax.jit(optimizer.update).lower(params, state, params).compile().as_text().count("\n")
+        )
+
+    assert lines(16) < 4 * lines(4)

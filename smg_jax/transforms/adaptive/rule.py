@@ -202,7 +202,7 @@ def _any_wakes(had_gradient: optax.Updates, grads: optax.Updates, sums: ModelSum
     def wakes(had: jax.Array, grad: jax.Array) -> jax.Array:
         return sums.any(grad) & ~sums.any(had)
 
-    return jnp.any(jnp.array(jax.tree.leaves(jax.tree.map(wakes, had_gradient, grads)), bool))
+    return sums.any(jax.tree.map(wakes, had_gradient, grads))
 
 
 def _without_underflow(square: jax.Array, earlier: jax.Array, direction: jax.Array) -> jax.Array:
