@@ -77,12 +77,10 @@ def test_weights_and_bias_on_raw_columns():
 
     start = {"w": jnp.zeros(3), "b": 0.0}
     plain, ours = (
-        loss(
-            train(adaptive_smg(300, precondition=flag), loss, start, data, epochs=300).params, data
-        )
+        loss(train(adaptive_smg(precondition=flag), loss, start, data, epochs=100).params, data)
         for flag in (False, True)
     )
-    assert ours < 0.1 * plain
+    assert ours < 1e-4 * plain
 
 
 @pytest.mark.usefixtures("optimised")
