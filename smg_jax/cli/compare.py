@@ -9,8 +9,8 @@ import numpy as np
 import optax
 
 from smg_jax.cli.inputs import Inputs
+from smg_jax.cli.progress import progress
 from smg_jax.cli.settings import LABELS, RATE_FREE, Settings
-from smg_jax.cli.terminal import progress
 from smg_jax.cli.trainer import Trainer
 from smg_jax.linear import Model
 from smg_jax.linear.objective import LinearObjective

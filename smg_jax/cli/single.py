@@ -12,7 +12,8 @@ from smg_jax._base.types import PRNGKey
 from smg_jax._base.warnings import ConvergenceWarning, warn
 from smg_jax._driver.hooks import Hooks
 from smg_jax.cli.inputs import Inputs
-from smg_jax.cli.terminal import format_label, progress
+from smg_jax.cli.progress import progress
+from smg_jax.cli.terminal import format_label
 from smg_jax.datasets.libsvm import Part
 from smg_jax.linear.inputs import balanced, checked_matrix
 from smg_jax.linear.objective import LinearObjective

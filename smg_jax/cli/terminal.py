@@ -1,12 +1,4 @@
-"""What the command shows in a terminal: safe text, labels and a progress bar."""
-
-import contextlib
-import warnings
-from collections.abc import Callable, Iterator
-
-from tqdm import tqdm
-
-from smg_jax._base.warnings import ConvergenceWarning
+"""Text that is safe to show in a terminal."""
 
 
 def printable(text: str) -> str:
@@ -16,13 +8,3 @@ def printable(text: str) -> str:
 
 def format_label(label: float) -> str:
     return repr(float(label)).removesuffix(".0")
-
-
-@contextlib.contextmanager
-def progress(description: str, epochs: int | None) -> Iterator[Callable[..., None]]:
-    """Yields a function to call after each epoch. On a terminal, it moves a bar."""
-    with warnings.catch_warnings():
-        # The command reports divergence itself, in terms of its own options.
-        warnings.filterwarnings("ignore", ".* diverged", ConvergenceWarning)
-        with tqdm(desc=description, total=epochs, unit="epoch", leave=False, disable=None) as bar:
-            yield lambda *_: bar.update()

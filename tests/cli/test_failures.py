@@ -82,7 +82,7 @@ def test_help_and_usage_errors_import_nothing_heavy(args):
     _, imports = run_python("-X", "importtime", "-m", "smg_jax", *args.split(), status=status)
     loaded = {line.rpartition("|")[2].strip() for line in imports.splitlines()}
     assert "argparse" in loaded
-    assert not loaded & {"jax", "sklearn", "numpy"}
+    assert not loaded & {"jax", "sklearn", "numpy", "tqdm"}
 
 
 def test_a_missing_extra_says_how_to_install_it(command, monkeypatch):
