@@ -76,8 +76,11 @@ def _salvaged(runs: list[HostRun], finish: Finish[AnyResult]) -> AnyResult:
 
 
 def _to_their_ends(runs: list[HostRun], threads: int) -> None:
-    while going := list(itertools.islice((run for run in runs if run.goes_on), threads)):
+    waiting = (run for run in runs if run.goes_on)
+    going: list[HostRun] = []
+    while going := [*going, *itertools.islice(waiting, threads - len(going))]:
         HostRun.advance(*going)
+        going = [run for run in going if run.goes_on]
 
 
 def _in_step(
