@@ -35,7 +35,6 @@ _VALUES = str, int, float, complex, np.dtype, *_PLACES
 _executables: collections.OrderedDict[Hashable, jax.stages.Compiled] = collections.OrderedDict()
 _lock = threading.Lock()
 Arguments = ParamSpec("Arguments")
-Returned = TypeVar("Returned")
 
 
 class Program(Generic[Results]):
@@ -200,7 +199,7 @@ def _is_array(leaf: object) -> bool:
     return isinstance(leaf, jax.Array | np.ndarray | np.number | np.bool_)
 
 
-def releases_traces(function: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]:
+def releases_traces(function: Callable[Arguments, Results]) -> Callable[Arguments, Results]:
     """Clears the variables of our own frames in the traceback of an exception.
 
     A notebook keeps the last traceback, as after Ctrl-C. The traces in its frames would make JAX
@@ -208,7 +207,7 @@ def releases_traces(function: Callable[Arguments, Returned]) -> Callable[Argumen
     """
 
     @functools.wraps(function)
-    def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Returned:
+    def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Results:
         try:
             return function(*args, **kwargs)
         except BaseException as error:

@@ -21,7 +21,7 @@ import numpy as np
 from jax import lax
 from jax.typing import ArrayLike
 
-from smg_jax._base.checks import is_traced
+from smg_jax._base.checks import is_traced, is_zero
 from smg_jax._base.types import Array, PyTree
 from smg_jax._xla.one_kernel import one_kernel, read, write
 from smg_jax._xla.row_loops import Row, prefetch
@@ -115,7 +115,7 @@ def run_epoch(
     w, m = start.weights, start.anchor
     decays = form.decay != "none"
     shrink = rate * (1 - beta) * l2
-    table = powers(shrink, jnp.arange(size + 1, dtype=jnp.int32)) if decays else None
+    table = _powers(shrink, jnp.arange(size + 1, dtype=jnp.int32)) if decays else None
     epoch = _Epoch(
         start, form, pull=rate * beta, push=rate * (1 - beta), shrink=shrink, powers=table
     )
@@ -246,7 +246,7 @@ def _finish(epoch: _Epoch, sums: _Sums, hyper: Hyperparameters, size: int) -> It
 
 def classify_decay(rates: Array, beta: Array, l2: Array, steps: int) -> Decay:
     """The cheapest of the epoch's three forms that is right for all members and epochs."""
-    if not is_traced(l2) and not np.any(l2):
+    if is_zero(l2):
         return "none"
     if is_traced((rates, beta, l2)):
         return "strong"
@@ -254,7 +254,7 @@ def classify_decay(rates: Array, beta: Array, l2: Array, steps: int) -> Decay:
     return "mild" if shrink < 0.5 and -steps * np.log1p(-shrink) <= _MILD_EXPONENT else "strong"
 
 
-def powers(shrink: jax.Array, exponents: jax.Array) -> tuple[jax.Array, jax.Array]:
+def _powers(shrink: jax.Array, exponents: jax.Array) -> tuple[jax.Array, jax.Array]:
     """aᵏ and 1 + a + … + aᵏ⁻¹, with a row for each k and a column for each member.
 
     `shrink` is 1 − a, and a itself is never formed where that is small: in float32, 1 − 1e-8 is 1.

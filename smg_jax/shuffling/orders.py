@@ -59,7 +59,7 @@ def _named_order(key: PRNGKey, epoch: ArrayLike, size: int, order: str) -> jax.A
     if order == "incremental":
         return jnp.arange(size, dtype=jnp.int32)
     key = jax.random.fold_in(key, 0 if order == "shuffle_once" else epoch)
-    permutation = fisher_yates if order == "fisher_yates" else _random_permutation
+    permutation = _fisher_yates if order == "fisher_yates" else _random_permutation
     mesh = next((sharding.mesh for sharding in mesh_shardings(key)), ambient_mesh())
     return with_automatic_axes(mesh, functools.partial(permutation, size=size), key)
 
@@ -138,7 +138,7 @@ def _random_permutation(key: jax.Array, size: int) -> jax.Array:
     )
 
 
-def fisher_yates(key: jax.Array, size: int) -> jax.Array:
+def _fisher_yates(key: jax.Array, size: int) -> jax.Array:
     """A uniform permutation by the inside-out Fisher–Yates shuffle."""
     words, positions = jax.random.bits(key, (2,), jnp.uint32), jnp.arange(size, dtype=jnp.uint32)
     targets = scale_fraction(*threefry(words, positions), positions + 1).astype(jnp.int32)
