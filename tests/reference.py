@@ -120,12 +120,22 @@ def dense_linear(X, y, name, orders, rate, beta=0.5, l2=0.0, intercept=False, de
     return last[:-1], last[-1], anchor[:-1], np.reshape(losses, (len(orders), -1)).mean(axis=1)
 
 
+def _reach(total):
+    if total < 400:
+        return min(np.sqrt(400 / total), total / 3)
+    return min(np.sqrt(1600 / total), 1)
+
+
+def _rates(distance, way, total):
+    return np.maximum(distance, 3 * np.abs(way) / np.sqrt(total) - 3 * distance)
+
+
 def adaptive(gradient, start, batches, factor=1.0):
     """The rule of docs/adaptive.md, and its last rate. `batches` has axes (epoch, step, row)."""
     (epochs, length), w = batches.shape[:2], np.float64(start)
     anchor, momentum, square, pull = (np.zeros_like(w) for _ in range(4))
     total, distance, descent = epochs * length, FIRST_RATE, 0.0
-    reach = min(np.sqrt(400 / total), total / 3)
+    reach = _reach(total)
     for epoch in range(epochs):
         grads, beta = [], 0.3 * (epoch >= 2)
         for step, rows in enumerate(batches[epoch]):
@@ -144,7 +154,7 @@ def adaptive(gradient, start, batches, factor=1.0):
             highest = distance * np.exp(max(40 / total, 0.03))
             distance = min(max(distance, reach * descent / np.abs(pull).sum()), highest)
             scale = np.sqrt(square) + 1e-5 * np.sqrt(square.mean())
-            rate = schedule * np.maximum(distance, 0.1 * reach * np.abs(w - start))
+            rate = schedule * _rates(distance, w - start, total)
             w = w - rate * (0.75 * momentum + 0.25 * direction) / scale
     return w, schedule * distance
 
@@ -156,7 +166,7 @@ def preconditioned(gradient, start, batches):
     left, right = (np.eye(size) for size in w.shape)
     of_rows, of_columns = 0 * left, 0 * right
     total, distance, descent, renewal = epochs * length, FIRST_RATE, 0.0, 3
-    reach = min(np.sqrt(400 / total), total / 3)
+    reach = _reach(total)
     for t, rows in enumerate(batches.reshape(total, -1), 1):
         (epoch, step), real_gradient = divmod(t - 1, length), gradient(w, rows)
         g, way = left.T @ real_gradient @ right, left.T @ (w - start) @ right
@@ -176,7 +186,7 @@ def preconditioned(gradient, start, batches):
         distance = min(max(distance, reach * descent / np.abs(pull).sum()), highest)
         scale = np.sqrt(square) + 1e-5 * np.sqrt(square.mean())
         u = (0.75 * momentum + 0.25 * direction) / scale
-        w = w - left @ (schedule * np.maximum(distance, 0.1 * reach * abs(way)) * u) @ right.T
+        w = w - left @ (schedule * _rates(distance, way, total) * u) @ right.T
         off = g - momentum
         of_rows += (off @ off.T - of_rows) / min(t, max(t / 10, 30))
         of_columns += (off.T @ off - of_columns) / min(t, max(t / 10, 30))

@@ -45,12 +45,13 @@ def by_hand(step, carry, epochs=30):
     return carry
 
 
-@pytest.mark.parametrize("factor", [1.0, 0.3])
-def test_it_is_the_documented_rule(factor):
-    orders = orders_of(key(), 8, 60).reshape(8, 10, 6)
+@pytest.mark.parametrize(("epochs", "factor"), [(8, 1.0), (8, 0.3), (80, 1.0), (200, 1.0)])
+def test_it_is_the_documented_rule(epochs, factor):
+    orders = orders_of(key(), epochs, 60).reshape(epochs, 10, 6)
     expected = reference.adaptive(P.gradient, P.start, orders, factor)
     with jax.enable_x64():
-        result = train(adaptive_smg(8, rate_factor=factor), start=np.float64(P.start), epochs=8)
+        optimizer = adaptive_smg(epochs, rate_factor=factor)
+        result = train(optimizer, start=np.float64(P.start), epochs=epochs)
         assert result.state.opt_state[1].beta > 0.1
         assert_close((result.params, result.state.opt_state[1].rate), expected, 1e-6)
 

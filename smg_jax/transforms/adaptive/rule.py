@@ -41,16 +41,16 @@ INITIAL_RATE = np.float32(1e-4)
 BETA = 0.3
 # Lower than Adam's, which overshoots in short runs.
 _MOMENTUM = 0.75
-# The rate that covers a distance in T noisy steps goes as 1/√T. At this T it equals the distance.
-_REFERENCE_STEPS = 400.0
+# In a run of so many steps, the rate equals the distance. Networks want no less.
+_USUAL_STEPS = 400.0, 1600.0
 # A rate of k times the distance overshoots, and a run needs k times this many steps to return.
 _STEPS_TO_RETURN = 3.0
 # The warm-up: in a run of T steps, each multiplies the rate by at most e^(_GROWTH / T).
 _GROWTH = 40.0
 # However long the run, a step may multiply it by e to this power.
 LEAST_GROWTH = 0.03
-# At the reference length, an entry's rate is at least this share of its own way.
-_PACE = 0.1
+# How quickly an entry speeds up, once it has come further than noise would take it.
+_PACE = 3.0
 # The estimate's sums fade by e^−_FORGETTING over the run, or old noise would hold it down.
 _FORGETTING = 10.0
 # ε, as a share of the root mean square of all entries. It stills a gradient that is only rounding.
@@ -136,10 +136,12 @@ def adaptive_rule(
         growth = jnp.exp(jnp.maximum(_GROWTH / clock.steps, LEAST_GROWTH))
         distance = jnp.clip(estimate, own.distance, growth * own.distance)
 
-        # 5. The step. An entry that has come far, as a small column's must, sets its own rate.
+        # 5. The step. Noise alone takes an entry √T times its rate from the start. One that has
+        # come further, as a small column's must, sets its own rate.
         def rate(way: jax.Array) -> jax.Array:
-            own_rate = times(_PACE * reach, jnp.abs(way))
-            return times(damping, jnp.maximum(cast_like(distance, own_rate), own_rate))
+            as_noise = times(clock.steps**-0.5, jnp.abs(way))
+            shared = cast_like(distance, as_noise)
+            return times(damping, jnp.maximum(shared, _PACE * (as_noise - shared)))
 
         steps = jax.tree.map(lambda w, s, m: -times(rate(w) * s, m), axes.way, scales, ahead)
         steps = axes.turned_back(steps, damping * distance)
@@ -194,8 +196,9 @@ def _check_arguments(
 
 
 def _reach(steps: jax.Array) -> jax.Array:
-    """The rate at which a run of so many steps covers a distance of 1."""
-    return jnp.minimum(jnp.sqrt(_REFERENCE_STEPS / steps), steps / _STEPS_TO_RETURN)
+    """The rate that covers a distance of 1. Outside the usual lengths, it goes as 1/√T."""
+    nearest = jnp.clip(steps, *_USUAL_STEPS)
+    return jnp.minimum(jnp.sqrt(nearest / steps), steps / _STEPS_TO_RETURN)
 
 
 def _any_wakes(had_gradient: optax.Updates, grads: optax.Updates, sums: ModelSums) -> jax.Array:

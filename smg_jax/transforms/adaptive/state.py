@@ -45,7 +45,7 @@ class AdaptiveState(NamedTuple):
     def rate(self) -> jax.Array:
         """The rate of the last update, comparable to the learning rate of `optax.adamw`.
 
-        An entry that has come over ten times the estimated distance gets a higher one.
+        An entry that has come further than noise would take it gets a higher one.
         """
         return self.damping * self.distance
 
