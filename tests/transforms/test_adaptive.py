@@ -45,13 +45,19 @@ def by_hand(step, carry, epochs=30):
     return carry
 
 
-@pytest.mark.parametrize(("epochs", "factor"), [(8, 1.0), (8, 0.3), (80, 1.0), (200, 1.0)])
-def test_it_is_the_documented_rule(epochs, factor):
+@pytest.mark.parametrize(
+    ("epochs", "factor", "unit"),
+    [(8, 1.0, 1), (8, 0.3, 1), (80, 1.0, 1), (200, 1.0, 1), (8, 1.0, 1e-3)],
+)
+def test_it_is_the_documented_rule(epochs, factor, unit):
+    """The weight of a column in a small `unit` has far to go, and so sets its own rate."""
+    problem = with_signal(60)
+    problem.X[:, 0] *= unit
     orders = orders_of(key(), epochs, 60).reshape(epochs, 10, 6)
-    expected = reference.adaptive(P.gradient, P.start, orders, factor)
+    expected = reference.adaptive(problem.gradient, P.start, orders, factor)
     with jax.enable_x64():
         optimizer = adaptive_smg(epochs, rate_factor=factor)
-        result = train(optimizer, start=np.float64(P.start), epochs=epochs)
+        result = train(optimizer, start=np.float64(P.start), data=problem.data, epochs=epochs)
         assert result.state.opt_state[1].beta > 0.1
         assert_close((result.params, result.state.opt_state[1].rate), expected, 1e-6)
 
