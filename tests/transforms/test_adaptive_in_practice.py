@@ -41,9 +41,7 @@ def test_streams_and_short_epochs_train_nearly_as_under_adam(job, optimised):
     if job != "a stream":
         inputs, optimizer = np.tile(inputs[:2], (2000, 1, 1)), adaptive_smg(2000, 2)
     adam = optax.adam(optax.cosine_decay_schedule(0.02, 4000))
-    # Without noise in its targets, a long stream could bear a higher rate than its length gives it.
-    allowed = 4 if job == "a stream" else 2
-    assert ripples_loss(optimizer, inputs) < allowed * ripples_loss(adam, inputs)
+    assert ripples_loss(optimizer, inputs) < 2 * ripples_loss(adam, inputs)
 
 
 @pytest.mark.parametrize("scale", [1e-6, 1e6])
