@@ -31,6 +31,7 @@ _WORK = {
     "handover": "a large update",
     "radix_sort": "reshuffle",
     "random_bits": "reshuffle",
+    "accesses": "`linear.fit`",
     "prefetch": "`linear.fit`",
     "unrolling": "`linear.fit`",
     "sums": "`linear.fit`",

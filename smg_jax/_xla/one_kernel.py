@@ -15,6 +15,7 @@ import math
 from collections.abc import Callable
 
 import jax
+import numpy as np
 from jax.extend import core
 from jax.typing import ArrayLike
 
@@ -60,7 +61,9 @@ def scan(
     return one_kernel(functools.partial(variance.scan, body), carry, items)
 
 
-def count_up(stop: jax.Array, body: Callable[[jax.Array, Tree], Tree], carry: Tree) -> Tree:
+def count_up(
+    stop: jax.Array | np.int32, body: Callable[[jax.Array, Tree], Tree], carry: Tree
+) -> Tree:
     """`jax.lax.fori_loop` from 0, as one kernel where possible."""
     return one_kernel(functools.partial(jax.lax.fori_loop, stop.dtype.type(0), stop, body), carry)
 
@@ -73,19 +76,6 @@ def read(array: Array, index: ArrayLike) -> jax.Array:
 def write(array: jax.Array, index: ArrayLike, value: jax.Array) -> jax.Array:
     """`array.at[index].set(value)` as a plain store."""
     return jax.lax.dynamic_update_index_in_dim(array, value, index, 0, allow_negative_indices=False)
-
-
-def read_part(table: jax.Array, index: jax.Array, part: slice) -> jax.Array:
-    """`table[index, part]` as a plain load. Slicing a whole line would go through memory."""
-    start, stop, _ = part.indices(table.shape[1])
-    place = index, index.dtype.type(start)
-    return jax.lax.dynamic_slice(table, place, (1, stop - start), allow_negative_indices=False)[0]
-
-
-def write_part(table: jax.Array, index: jax.Array, part: slice, values: jax.Array) -> jax.Array:
-    """`table.at[index, part].set(values)` as a plain store."""
-    place = index, index.dtype.type(part.indices(table.shape[1])[0])
-    return jax.lax.dynamic_update_slice(table, values[None], place, allow_negative_indices=False)
 
 
 def _enabled() -> bool:

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import lax
 
 from smg_jax._base.types import Tree
+from smg_jax._xla.accesses import load
 from smg_jax._xla.fallback import is_on, workaround
-from smg_jax._xla.one_kernel import read
 
 # JAX 0.10 stores a loop's whole state at each turn, so a turn takes several entries.
 _ENTRIES_A_TURN = 4 if jax.__version_info__[:2] == (0, 10) else 1
@@ -45,7 +45,7 @@ class Row(NamedTuple):
         return self._field(entry, 0).astype(jnp.uint32)
 
     def _field(self, entry: jax.Array, field: int) -> jax.Array:
-        return read(self.entries, 2 * entry + field)
+        return load(self.entries, 2 * entry + field)
 
 
 @workaround("prefetch", lambda *args: args[-1])
@@ -58,7 +58,7 @@ def prefetch(
     """
 
     def touch(ahead: jax.Array, sink: jax.Array) -> jax.Array:
-        return _touch(Row(entries, read(firsts, ahead), read(lasts, ahead)), sink)
+        return _touch(Row(entries, load(firsts, ahead), load(lasts, ahead)), sink)
 
     rows = jnp.where(lax.rem(step, step.dtype.type(_ROWS_AHEAD)) == 0, _ROWS_AHEAD, 0)
     return lax.fori_loop(step, step + rows.astype(step.dtype), touch, sink)
@@ -66,5 +66,5 @@ def prefetch(
 
 def _touch(row: Row, sink: jax.Array) -> jax.Array:
     for entry in row.first, lax.div(row.first + row.last, jnp.uint32(2)), row.last:
-        sink += read(row.entries, 2 * entry)
+        sink += load(row.entries, 2 * entry)
     return sink

@@ -23,7 +23,8 @@ from jax.typing import ArrayLike
 
 from smg_jax._base.checks import is_traced, is_zero
 from smg_jax._base.types import Array, PyTree
-from smg_jax._xla.one_kernel import one_kernel, read, write
+from smg_jax._xla.accesses import load, load_part, store, store_part
+from smg_jax._xla.one_kernel import count_up
 from smg_jax._xla.row_loops import Row, prefetch
 from smg_jax._xla.sums import total
 from smg_jax.linear.losses import LOSSES
@@ -73,7 +74,7 @@ class _Epoch(NamedTuple):
         """aⁱ and G_i."""
         if self.powers is None:
             return 1, jnp.asarray(i, self.pull.dtype)
-        return read(self.powers[0], i)[None], read(self.powers[1], i)[None]
+        return load(self.powers[0], i)[None], load(self.powers[1], i)[None]
 
     def combine(self, i: ArrayLike, w: jax.Array, m: jax.Array, z: jax.Array) -> jax.Array:
         """w_i from its three parts, or x·w_i from their products with x."""
@@ -97,6 +98,8 @@ class _Sums(NamedTuple):
     table: jax.Array
     stamps: jax.Array | None
     slopes: jax.Array
+    kept: jax.Array  # Each step's margins, or its loss.
+    norm_changes: jax.Array | None  # Each step's `norm_change` at its start.
     norm_change: jax.Array  # ‖w_i‖² − ‖w_0‖², for the penalty in the reported loss.
     overlap_change: jax.Array  # w_i·m − w_0·m, which that recurrence needs.
     prefetched: jax.Array
@@ -127,37 +130,38 @@ def run_epoch(
     # With one output it is cheaper to keep the margins and take their losses in one go.
     loss_later = w.shape[1] == 1
 
-    def step(sums: _Sums, i: jax.Array) -> tuple[_Sums, tuple[jax.Array, jax.Array | None]]:
+    def step(i: jax.Array, sums: _Sums) -> _Sums:
         prefetched = prefetch(rows.entries, firsts, lasts, i, sums.prefetched)
-        row = Row(rows.entries, read(firsts, i), read(lasts, i))
+        row = Row(rows.entries, load(firsts, i), load(lasts, i))
         x_w0, x_m, x_z, x_x = _products(epoch, sums, row, i)
         x_w = epoch.combine(i, x_w0, x_m, x_z)
         margins = x_w
         if form.fit_intercept:
             margins += epoch.intercept(i, sums.slopes)
-        loss, slope = evaluate(margins, read(targets, i))
+        loss, slope = evaluate(margins, load(targets, i))
         sums = _add_row(epoch, sums, row, i, slope)._replace(prefetched=prefetched)
         if form.fit_intercept:
             sums = sums._replace(slopes=sums.slopes + slope)
-        norm_change = sums.norm_change if decays else None
-        if decays:
+        if sums.norm_changes is not None:
+            sums = sums._replace(norm_changes=store(sums.norm_changes, i, sums.norm_change))
             products = [(slope * x).sum(0) for x in (x_w, x_m, slope * x_x)]
             sums = _track_norm(epoch, sums, norms, products)
-        return sums, (margins if loss_later else loss, norm_change)
+        return sums._replace(kept=store(sums.kept, i, margins if loss_later else loss))
 
     sums = _Sums(
         table=jnp.stack([w, m, jnp.zeros_like(w)], axis=1),
         stamps=jnp.zeros(len(w), jnp.int32) if form.decay == "strong" else None,
         slopes=jnp.zeros_like(start.intercept),
+        kept=jnp.zeros((size, *w.shape[1 if loss_later else 2 :]), w.dtype),
+        norm_changes=jnp.zeros((size, *rate.shape), rate.dtype) if decays else None,
         norm_change=jnp.zeros_like(rate),
         overlap_change=jnp.zeros_like(rate),
         prefetched=jnp.zeros((), rows.entries.dtype),
     )
-    steps = jnp.arange(size, dtype=jnp.int32)
-    sums, (kept, norm_changes) = one_kernel(functools.partial(lax.scan, step), sums, steps)
-    loss = total(jax.vmap(evaluate)(kept, targets)[0] if loss_later else kept) / size
-    if decays:
-        loss += l2 / 2 * (norms[0] + total(norm_changes) / size)
+    sums = count_up(np.int32(size), step, sums)
+    loss = total(jax.vmap(evaluate)(sums.kept, targets)[0] if loss_later else sums.kept) / size
+    if sums.norm_changes is not None:
+        loss += l2 / 2 * (norms[0] + total(sums.norm_changes) / size)
     return _finish(epoch, sums, hyper, size), loss + 0 * sums.prefetched.astype(loss.dtype)
 
 
@@ -168,10 +172,10 @@ def _products(
 
     def add(totals: PyTree, entry: jax.Array, x: jax.Array) -> PyTree:
         column = row.column(entry)
-        parts = read(sums.table, column)
+        parts = load(sums.table, column)
         if sums.stamps is not None:
             is_z = lax.broadcasted_iota(jnp.int32, parts.shape, 0) == _Z
-            parts = jnp.where(is_z, _aged(epoch, parts, i - read(sums.stamps, column)), parts)
+            parts = jnp.where(is_z, _aged(epoch, parts, i - load(sums.stamps, column)), parts)
         return totals[0] + x * parts, None if totals[1] is None else totals[1] + x * x
 
     square = None if epoch.powers is None else jnp.zeros((), sums.table.dtype)
@@ -186,16 +190,16 @@ def _add_row(epoch: _Epoch, sums: _Sums, row: Row, i: jax.Array, slope: jax.Arra
 
     def add(carry: PyTree, entry: jax.Array, x: jax.Array) -> PyTree:
         table, stamps, stamp = carry
-        place = row.column(entry), jnp.uint32(_Z), jnp.uint32(0), jnp.uint32(0)
-        z = lax.dynamic_slice(table, place, (1, 1, *slope.shape))
+        column, part = row.column(entry), slice(_Z, None)
+        z = load_part(table, column, part)
         if stamped:
             z = _aged(epoch, z, i + 1 - stamp)
-            stamps = write(stamps, place[0], i + 1)
+            stamps = store(stamps, column, i + 1)
             # Read after the write and used in the next turn, or XLA would copy all the stamps.
-            stamp = read(stamps, row.column(entry + 1))
-        return lax.dynamic_update_slice(table, z + x * scaled, place), stamps, stamp
+            stamp = load(stamps, row.column(entry + 1))
+        return store_part(table, column, part, z + x * scaled), stamps, stamp
 
-    stamp = None if sums.stamps is None else read(sums.stamps, row.column(row.first))
+    stamp = None if sums.stamps is None else load(sums.stamps, row.column(row.first))
     table, stamps, _ = row.fold(add, (sums.table, sums.stamps, stamp), unroll=not stamped)
     return sums._replace(table=table, stamps=stamps)
 

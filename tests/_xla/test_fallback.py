@@ -55,7 +55,7 @@ def sweep_in_chunks():
 
 CHECKS = {
     **dict.fromkeys(("staging", "gathering", "one_kernel", "radix_sort", "random_bits"), train),
-    **dict.fromkeys(("prefetch", "unrolling", "sums"), train_sparsely),
+    **dict.fromkeys(("accesses", "prefetch", "unrolling", "sums"), train_sparsely),
     "record": train,
     "rearranging": sweep_in_chunks,
     "fewer_copies": train,
@@ -111,7 +111,9 @@ def test_each_switch_changes_the_program_and_not_the_result(name, monkeypatch):
     with_it = compiler_inputs(CHECKS[name], monkeypatch)
     assert compiler_inputs(CHECKS[name], monkeypatch) == with_it
     monkeypatch.setenv("SMG_JAX_PLAIN", name)
-    is_in_use = name not in ("one_kernel", "unrolling") or jax.__version_info__ < (0, 11)
+    version = jax.__version_info__
+    in_use = {"one_kernel": version < (0, 11), "unrolling": version < (0, 11)}
+    is_in_use = (in_use | {"accesses": version >= (0, 12, 2)}).get(name, True)
     assert (compiler_inputs(CHECKS[name], monkeypatch) != with_it) == is_in_use
 
 

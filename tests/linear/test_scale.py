@@ -2,6 +2,7 @@
 
 import re
 
+import jax
 import numpy as np
 import pytest
 import scipy.sparse
@@ -10,24 +11,41 @@ from smg_jax import linear
 from smg_jax._driver.host_run import HostRun
 from tests.helpers import key
 
+WIDTH, ROWS = 5003, 499
+
+
+def compiled_sweep(monkeypatch, l2, members):
+    """The program's computations by name, and the bodies of its loops over steps and entries."""
+    texts, compile_program = [], HostRun.compile
+    monkeypatch.setattr(
+        HostRun, "compile", lambda run: texts.append(compile_program(run).as_text())
+    )
+    X = scipy.sparse.random(ROWS, WIDTH, 0.002, random_state=0)
+    grid = {"learning_rate": [0.2] * members}
+    linear.sweep(X, np.arange(ROWS) % 2, grid, l2=l2, epochs=2, key=key())
+    parts = {part.split(" ")[0]: part for part in texts[0].split("\n\n")}
+    # Those loops carry the table, and not the weights apart.
+    loops = [parts[name] for name in set(re.findall(r"body=(%[\w.-]+)", texts[0]))]
+    inner = [loop for loop in loops if f"[{WIDTH},3," in loop.splitlines()[0]]
+    assert len(inner) == 3
+    return parts, "\n".join(inner)
+
 
 @pytest.mark.parametrize("l2", [0.0, 1e-4, 2.0])
 @pytest.mark.parametrize("members", [1, 4])
 def test_no_step_copies_or_rewrites_all_weights(monkeypatch, l2, members):
-    width, texts = 5003, []
+    parts, loops = compiled_sweep(monkeypatch, l2, members)
+    accesses = [parts[name] for name in re.findall(r"to_apply=(%[\w.-]+).*inlineable", loops)]
+    for line in "\n".join([loops, *accesses]).splitlines():
+        if re.search(rf"= \w+\[{WIDTH}[],]", line):
+            assert re.search(r"(get-tuple-element|parameter| call)\(|dynamic.update.slice", line)
 
-    compile_program = HostRun.compile
-    monkeypatch.setattr(
-        HostRun, "compile", lambda run: texts.append(compile_program(run).as_text())
-    )
-    X = scipy.sparse.random(500, width, 0.002, random_state=0)
-    grid = {"learning_rate": [0.2] * members}
-    linear.sweep(X, np.arange(500) % 2, grid, l2=l2, epochs=2, key=key())
-    # The loops over steps and over a row's entries carry the table, and not the weights apart.
-    bodies = set(re.findall(r"body=(%[\w.-]+)", texts[0]))
-    loops = [part for part in texts[0].split("\n\n") if part.split(" ")[0] in bodies]
-    inner = [loop for loop in loops if f"[{width},3," in loop.splitlines()[0]]
-    assert len(inner) == 3
-    for line in "\n".join(inner).splitlines():
-        if re.search(rf"= \w+\[{width}[],]", line):
-            assert "get-tuple-element(" in line or "dynamic-update-slice" in line
+
+@pytest.mark.skipif(jax.__version_info__ < (0, 12, 2), reason="Earlier releases do not mind.")
+@pytest.mark.parametrize("l2", [0.0, 2.0])
+def test_a_step_touches_long_arrays_only_through_calls(monkeypatch, l2):
+    """Otherwise XLA launches the step's operations apart, once the data is large."""
+    parts, loops = compiled_sweep(monkeypatch, l2, 1)
+    signatures = [parts[name].splitlines()[0] for name in re.findall(r"calls=(%[\w.-]+)", loops)]
+    lengths = [int(length) for length in re.findall(r"\[(\d+)", "".join(signatures))]
+    assert 0 < max(lengths) < ROWS

@@ -15,7 +15,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from smg_jax._xla.one_kernel import count_up, read, read_part, write, write_part
+from smg_jax._xla.accesses import load, load_part, store, store_part
+from smg_jax._xla.one_kernel import count_up
 from smg_jax._xla.row_loops import Row, prefetch
 from smg_jax.linear.losses import LOSSES
 from smg_jax.linear.rows import DeviceArray, Rows
@@ -88,20 +89,20 @@ def run_epoch(data: Data, state: State, order: jax.Array) -> tuple[State, jax.Ar
 
     def visit(step: jax.Array, before: _Visits) -> _Visits:
         prefetched = prefetch(rows.entries, firsts, lasts, step, before.prefetched)
-        row = Row(rows.entries, read(firsts, step), read(lasts, step))
-        number = read(order, step)
-        old = read(before.slopes, number)
-        weight = read(weights, step)
+        row = Row(rows.entries, load(firsts, step), load(lasts, step))
+        number = load(order, step)
+        old = load(before.slopes, number)
+        weight = load(weights, step)
 
         def add(totals: _Pair, entry: jax.Array, x: jax.Array) -> _Pair:
-            w = read_part(before.columns, row.column(entry), parts.weights)
-            rate = read_part(before.columns, row.column(entry), parts.rate)
+            w = load_part(before.columns, row.column(entry), parts.weights)
+            rate = load_part(before.columns, row.column(entry), parts.rate)
             x = x.astype(w.dtype)
             return totals[0] + x * w, totals[1] + x * x * rate[0]
 
         # A change of the row's slope moves its own margins by `reach` times as much.
         margins, reach = row.fold(add, (before.bias, bias_rate))
-        losses, slopes = LOSSES[data.loss].evaluate(jnp, margins[:, None], read(labels, step))
+        losses, slopes = LOSSES[data.loss].evaluate(jnp, margins[:, None], load(labels, step))
         new = slopes[:, 0]
         curvature = _curvature_between(data.loss, old, new)
         # Damped, so that not even a huge row overshoots its own minimum.
@@ -113,17 +114,17 @@ def run_epoch(data: Data, state: State, order: jax.Array) -> tuple[State, jax.Ar
         def move(columns: jax.Array, entry: jax.Array, x: jax.Array) -> jax.Array:
             column = row.column(entry)
             x = x.astype(size.dtype)
-            w, anchor, rate, share = (read_part(columns, column, part) for part in parts)
+            w, anchor, rate, share = (load_part(columns, column, part) for part in parts)
             share = jnp.where(x == 0, 0, share)
             w = _soft_threshold(w - share * anchor - rate * x * push, share * data.l1)
-            columns = write_part(columns, column, parts.weights, w * (1 / (1 + share * data.l2)))
+            columns = store_part(columns, column, parts.weights, w * (1 / (1 + share * data.l2)))
             # Read again, or XLA would keep a copy of the table from before the write.
-            anchor = read_part(columns, column, parts.anchors)
-            return write_part(columns, column, parts.anchors, anchor + x * shift)
+            anchor = load_part(columns, column, parts.anchors)
+            return store_part(columns, column, parts.anchors, anchor + x * shift)
 
         return _Visits(
             columns=row.fold(move, before.columns),
-            slopes=write(before.slopes, number, old + change),
+            slopes=store(before.slopes, number, old + change),
             bias=before.bias - bias_rate * (push + before.bias_anchor),
             bias_anchor=before.bias_anchor + shift,
             loss=before.loss + weight * losses[0],

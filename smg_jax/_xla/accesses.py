@@ -1,0 +1,60 @@
+"""Loads and stores that keep a scalar loop over large arrays in one kernel, from JAX 0.12.2 on.
+
+That release launches a loop's operations apart if two independent ones each touch an array of
+256 kB, however little of it they read. A sparse epoch then takes 5 to 30 times as long. It does
+not count an operation that stands in a call of its own, and LLVM inlines that call again.
+"""
+
+from collections.abc import Callable
+
+import jax
+from jax import lax
+from jax.typing import ArrayLike
+
+from smg_jax._xla.fallback import workaround
+from smg_jax._xla.one_kernel import read, write
+
+
+def load(array: jax.Array, index: ArrayLike) -> jax.Array:
+    return _in_a_call(read, array, index)
+
+
+def store(array: jax.Array, index: ArrayLike, value: jax.Array) -> jax.Array:
+    return _in_a_call(write, array, index, value)
+
+
+def load_part(table: jax.Array, index: jax.Array, part: slice) -> jax.Array:
+    """`table[index, part]`. Slicing a whole line would go through memory."""
+
+    def access(table: jax.Array, index: jax.Array) -> jax.Array:
+        place, sizes = _block(table, index, part)
+        return lax.dynamic_slice(table, place, sizes, allow_negative_indices=False)[0]
+
+    return _in_a_call(access, table, index)
+
+
+def store_part(table: jax.Array, index: jax.Array, part: slice, values: jax.Array) -> jax.Array:
+    """`table.at[index, part].set(values)`."""
+
+    def access(table: jax.Array, index: jax.Array, values: jax.Array) -> jax.Array:
+        place, _ = _block(table, index, part)
+        return lax.dynamic_update_slice(table, values[None], place, allow_negative_indices=False)
+
+    return _in_a_call(access, table, index, values)
+
+
+def _block(table: jax.Array, index: jax.Array, part: slice) -> tuple[list[ArrayLike], list[int]]:
+    """Where `table[index, part]` starts, and its sizes."""
+    start, stop, _ = part.indices(table.shape[1])
+    starts = map(index.dtype.type, [start] + [0] * (table.ndim - 2))
+    return [index, *starts], [1, stop - start, *table.shape[2:]]
+
+
+@workaround("accesses", lambda access, *arrays: access(*arrays))
+def _in_a_call(access: Callable[..., jax.Array], *arrays: ArrayLike) -> jax.Array:
+    if jax.__version_info__ < (0, 12, 2):
+        return access(*arrays)
+    # Imported late, as other releases need not have it.
+    from jax.experimental.scheduling_groups import xla_metadata_call
+
+    return xla_metadata_call(access, inlineable="false")(*arrays)
