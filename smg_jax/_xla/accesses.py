@@ -25,10 +25,11 @@ def store(array: jax.Array, index: ArrayLike, value: jax.Array) -> jax.Array:
 
 def load_part(table: jax.Array, index: jax.Array, part: slice) -> jax.Array:
     """`table[index, part]`. Slicing a whole line would go through memory."""
+    start, stop, _ = part.indices(table.shape[1])
 
     def access(table: jax.Array, index: jax.Array) -> jax.Array:
-        place, sizes = _block(table, index, part)
-        return lax.dynamic_slice(table, place, sizes, allow_negative_indices=False)[0]
+        place = index, index.dtype.type(start)
+        return lax.dynamic_slice(table, place, (1, stop - start), allow_negative_indices=False)[0]
 
     return _in_a_call(access, table, index)
 
@@ -37,17 +38,10 @@ def store_part(table: jax.Array, index: jax.Array, part: slice, values: jax.Arra
     """`table.at[index, part].set(values)`."""
 
     def access(table: jax.Array, index: jax.Array, values: jax.Array) -> jax.Array:
-        place, _ = _block(table, index, part)
+        place = index, index.dtype.type(part.indices(table.shape[1])[0])
         return lax.dynamic_update_slice(table, values[None], place, allow_negative_indices=False)
 
     return _in_a_call(access, table, index, values)
-
-
-def _block(table: jax.Array, index: jax.Array, part: slice) -> tuple[list[ArrayLike], list[int]]:
-    """Where `table[index, part]` starts, and its sizes."""
-    start, stop, _ = part.indices(table.shape[1])
-    starts = map(index.dtype.type, [start] + [0] * (table.ndim - 2))
-    return [index, *starts], [1, stop - start, *table.shape[2:]]
 
 
 @workaround("accesses", lambda access, *arrays: access(*arrays))

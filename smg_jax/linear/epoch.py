@@ -23,8 +23,8 @@ from jax.typing import ArrayLike
 
 from smg_jax._base.checks import is_traced, is_zero
 from smg_jax._base.types import Array, PyTree
-from smg_jax._xla.accesses import load, load_part, store, store_part
-from smg_jax._xla.one_kernel import count_up
+from smg_jax._xla.accesses import load, store
+from smg_jax._xla.one_kernel import count_up, read
 from smg_jax._xla.row_loops import Row, prefetch
 from smg_jax._xla.sums import total
 from smg_jax.linear.losses import LOSSES
@@ -172,7 +172,7 @@ def _products(
 
     def add(totals: PyTree, entry: jax.Array, x: jax.Array) -> PyTree:
         column = row.column(entry)
-        parts = load(sums.table, column)
+        parts = read(sums.table, column)  # `load` would copy the line, and one such read is safe.
         if sums.stamps is not None:
             is_z = lax.broadcasted_iota(jnp.int32, parts.shape, 0) == _Z
             parts = jnp.where(is_z, _aged(epoch, parts, i - load(sums.stamps, column)), parts)
@@ -190,14 +190,14 @@ def _add_row(epoch: _Epoch, sums: _Sums, row: Row, i: jax.Array, slope: jax.Arra
 
     def add(carry: PyTree, entry: jax.Array, x: jax.Array) -> PyTree:
         table, stamps, stamp = carry
-        column, part = row.column(entry), slice(_Z, None)
-        z = load_part(table, column, part)
+        place = row.column(entry), jnp.uint32(_Z), jnp.uint32(0), jnp.uint32(0)
+        z = lax.dynamic_slice(table, place, (1, 1, *slope.shape))
         if stamped:
             z = _aged(epoch, z, i + 1 - stamp)
-            stamps = store(stamps, column, i + 1)
+            stamps = store(stamps, place[0], i + 1)
             # Read after the write and used in the next turn, or XLA would copy all the stamps.
             stamp = load(stamps, row.column(entry + 1))
-        return store_part(table, column, part, z + x * scaled), stamps, stamp
+        return lax.dynamic_update_slice(table, z + x * scaled, place), stamps, stamp
 
     stamp = None if sums.stamps is None else load(sums.stamps, row.column(row.first))
     table, stamps, _ = row.fold(add, (sums.table, sums.stamps, stamp), unroll=not stamped)

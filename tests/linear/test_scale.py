@@ -28,24 +28,29 @@ def compiled_sweep(monkeypatch, l2, members):
     loops = [parts[name] for name in set(re.findall(r"body=(%[\w.-]+)", texts[0]))]
     inner = [loop for loop in loops if f"[{WIDTH},3," in loop.splitlines()[0]]
     assert len(inner) == 3
-    return parts, "\n".join(inner)
+    return parts, inner
 
 
 @pytest.mark.parametrize("l2", [0.0, 1e-4, 2.0])
 @pytest.mark.parametrize("members", [1, 4])
 def test_no_step_copies_or_rewrites_all_weights(monkeypatch, l2, members):
     parts, loops = compiled_sweep(monkeypatch, l2, members)
-    accesses = [parts[name] for name in re.findall(r"to_apply=(%[\w.-]+).*inlineable", loops)]
-    for line in "\n".join([loops, *accesses]).splitlines():
+    accesses = [
+        parts[name] for name in re.findall(r"to_apply=(%[\w.-]+).*inlineable", "".join(loops))
+    ]
+    for line in "\n".join([*loops, *accesses]).splitlines():
         if re.search(rf"= \w+\[{WIDTH}[],]", line):
             assert re.search(r"(get-tuple-element|parameter| call)\(|dynamic.update.slice", line)
 
 
 @pytest.mark.skipif(jax.__version_info__ < (0, 12, 2), reason="Earlier releases do not mind.")
 @pytest.mark.parametrize("l2", [0.0, 2.0])
-def test_a_step_touches_long_arrays_only_through_calls(monkeypatch, l2):
-    """Otherwise XLA launches the step's operations apart, once the data is large."""
+def test_no_two_kernels_of_a_loop_touch_long_arrays(monkeypatch, l2):
+    """Otherwise XLA launches the loop's operations apart, once the data is large."""
     parts, loops = compiled_sweep(monkeypatch, l2, 1)
-    signatures = [parts[name].splitlines()[0] for name in re.findall(r"calls=(%[\w.-]+)", loops)]
-    lengths = [int(length) for length in re.findall(r"\[(\d+)", "".join(signatures))]
-    assert 0 < max(lengths) < ROWS
+
+    def longest_array(kernel):
+        return max(map(int, re.findall(r"\[(\d+)", parts[kernel].splitlines()[0])), default=0)
+
+    kernels = [re.findall(r"calls=(%[\w.-]+)", loop) for loop in loops]
+    assert max(sum(longest_array(kernel) >= ROWS for kernel in own) for own in kernels) == 1
