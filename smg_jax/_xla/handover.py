@@ -1,6 +1,6 @@
 """The end of an epoch, when the average becomes the anchor, without a copy of either.
 
-All releases need it on a CPU.
+JAX 0.10 and 0.12.1 need it on a CPU, and on 0.12.2 it costs nothing.
 """
 
 import functools
