@@ -15,6 +15,7 @@ import math
 from collections.abc import Callable
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 from jax.typing import ArrayLike
@@ -65,7 +66,11 @@ def count_up(
     stop: jax.Array | np.int32, body: Callable[[jax.Array, Tree], Tree], carry: Tree
 ) -> Tree:
     """`jax.lax.fori_loop` from 0, as one kernel where possible."""
-    return one_kernel(functools.partial(jax.lax.fori_loop, stop.dtype.type(0), stop, body), carry)
+
+    def turn(i: jax.Array, carry: Tree) -> Tree:
+        return body(jnp.asarray(i, stop.dtype), carry)  # JAX drops the dtype of a known `stop`.
+
+    return one_kernel(functools.partial(jax.lax.fori_loop, stop.dtype.type(0), stop, turn), carry)
 
 
 def read(array: Array, index: ArrayLike) -> jax.Array:

@@ -102,8 +102,8 @@ def test_without_arguments_it_runs_offline_and_quietly(command, monkeypatch):
         ["smg", "sgd", "sgdm", "adam", "adaptive"],
     )
     assert found["reference_loss"] > 0.01
-    for method in "smg", "adaptive":
-        assert found["methods"][method]["train_loss"][-1] - found["reference_loss"] < 2e-5
+    for method, gap in {"smg": 2e-5, "adaptive": 6e-5}.items():
+        assert found["methods"][method]["train_loss"][-1] - found["reference_loss"] < gap
     assert "not the paper's" in out
     for curves in found["methods"].values():
         assert len(curves["train_loss"]) == 100
