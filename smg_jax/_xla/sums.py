@@ -1,4 +1,4 @@
-"""Long sums inside an epoch, on all releases."""
+"""Long sums inside an epoch. JAX 0.10 gains from it, and 0.12.2 does not."""
 
 import jax
 import jax.numpy as jnp
