@@ -2,7 +2,7 @@
 
 That release launches a loop's operations apart if two independent ones each touch an array of
 256 kB, however little of it they read. A sparse epoch then takes 5 to 30 times as long. It does
-not count an operation that stands in a call of its own, and LLVM inlines that call again.
+not count an operation that stands in a call of its own.
 """
 
 from collections.abc import Callable
