@@ -1,8 +1,9 @@
-"""Loads and stores that keep a scalar loop over large arrays in one kernel, from JAX 0.12.2 on.
+"""Single entries of an array, inside a loop. Use `read` and `write`, except in a sparse epoch.
 
-That release launches a loop's operations apart if two independent ones each touch an array of
+JAX 0.12.2 launches a loop's operations apart if two independent ones each touch an array of
 256 kB, however little of it they read. A sparse epoch then takes 5 to 30 times as long. It does
-not count an operation that stands in a call of its own.
+not count an operation that stands in a call of its own, so `load` and `store` make one. Nothing
+fuses with such a call, and what it loads is copied.
 """
 
 from collections.abc import Callable
@@ -11,8 +12,18 @@ import jax
 from jax import lax
 from jax.typing import ArrayLike
 
+from smg_jax._base.types import Array
 from smg_jax._xla.fallback import workaround
-from smg_jax._xla.one_kernel import read, write
+
+
+def read(array: Array, index: ArrayLike) -> jax.Array:
+    """`array[index]`, with no gather and no test for a negative index."""
+    return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
+
+
+def write(array: jax.Array, index: ArrayLike, value: jax.Array) -> jax.Array:
+    """`array.at[index].set(value)`, with no scatter."""
+    return lax.dynamic_update_index_in_dim(array, value, index, 0, allow_negative_indices=False)
 
 
 def load(array: jax.Array, index: ArrayLike) -> jax.Array:

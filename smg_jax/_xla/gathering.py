@@ -14,8 +14,9 @@ from jax.typing import ArrayLike
 
 from smg_jax._base.blocks import row_bytes
 from smg_jax._base.types import Batch, Dataset, PyTree, Shapes, Tree
+from smg_jax._xla.accesses import read, write
 from smg_jax._xla.fallback import workaround
-from smg_jax._xla.one_kernel import one_kernel, read, write
+from smg_jax._xla.one_kernel import one_kernel
 from smg_jax._xla.variance import settled
 
 # The block must fit in cache. From about 256 kB on, JAX 0.12 splits its gather between threads, and

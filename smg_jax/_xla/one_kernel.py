@@ -18,10 +18,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
-from jax.typing import ArrayLike
 
 from smg_jax._base.settings import on_one_cpu
-from smg_jax._base.types import Array, PyTree, Shapes, Tree
+from smg_jax._base.types import PyTree, Shapes, Tree
 from smg_jax._xla import variance
 from smg_jax._xla.fallback import workaround
 from smg_jax._xla.jaxprs import evaluate, opened
@@ -71,16 +70,6 @@ def count_up(
         return body(jnp.asarray(i, stop.dtype), carry)  # JAX drops the dtype of a known `stop`.
 
     return one_kernel(functools.partial(jax.lax.fori_loop, stop.dtype.type(0), stop, turn), carry)
-
-
-def read(array: Array, index: ArrayLike) -> jax.Array:
-    """`array[index]` as a plain load: no gather, and no test for a negative index."""
-    return jax.lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
-
-
-def write(array: jax.Array, index: ArrayLike, value: jax.Array) -> jax.Array:
-    """`array.at[index].set(value)` as a plain store."""
-    return jax.lax.dynamic_update_index_in_dim(array, value, index, 0, allow_negative_indices=False)
 
 
 def _enabled() -> bool:

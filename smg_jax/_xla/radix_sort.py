@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 
 from smg_jax._xla import random_bits, variance
+from smg_jax._xla.accesses import read, write
 from smg_jax._xla.fallback import workaround
-from smg_jax._xla.one_kernel import read, scan, write
+from smg_jax._xla.one_kernel import scan
 
 _Pair = tuple[jax.Array, jax.Array]
 

@@ -15,8 +15,9 @@ from smg_jax._base.checks import INT32_MAX, check_choice, is_traced, positive_in
 from smg_jax._base.choices import BALANCED, ORDERS, OrderName, is_balanced
 from smg_jax._base.meshes import ambient_mesh, mesh_shardings, with_automatic_axes
 from smg_jax._base.types import Array, PRNGKey, PyTree
+from smg_jax._xla.accesses import read, write
 from smg_jax._xla.control import map_in_turn
-from smg_jax._xla.one_kernel import read, scan, write
+from smg_jax._xla.one_kernel import scan
 from smg_jax._xla.radix_sort import plain_permutation, sort_by_random_bits
 from smg_jax._xla.random_bits import scale_fraction, threefry
 from smg_jax.shuffling.keys import as_key
