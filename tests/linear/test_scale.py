@@ -8,49 +8,89 @@ import pytest
 import scipy.sparse
 
 from smg_jax import linear
-from smg_jax._driver.host_run import HostRun
+from smg_jax._xla.programs import Program
 from tests.helpers import key
 
 WIDTH, ROWS = 5003, 499
 
+minds_long_arrays = pytest.mark.skipif(
+    jax.__version_info__ < (0, 12, 2), reason="Earlier releases do not mind."
+)
 
-def compiled_sweep(monkeypatch, l2, members):
-    """The program's computations by name, and the bodies of its loops over steps and entries."""
-    texts, compile_program = [], HostRun.compile
-    monkeypatch.setattr(
-        HostRun, "compile", lambda run: texts.append(compile_program(run).as_text())
-    )
+
+class Loops:
+    """The loops over steps and entries that `train` compiles. They carry a `table` of weights."""
+
+    def __init__(self, monkeypatch, train, table):
+        texts, compile_program = set(), Program.compile
+
+        def record(*args):
+            compiled = compile_program(*args)
+            texts.add(compiled.as_text())
+            return compiled
+
+        monkeypatch.setattr(Program, "compile", record)
+        train()
+        (text,) = (text for text in texts if table in text and "body=" in text)
+        self.parts = {found[1]: found[0] for found in re.finditer(r"(?ms)^(%\S+) .*?^}", text)}
+        bodies = [self.parts[name] for name in set(re.findall(r"body=(%[\w.-]+)", text))]
+        self.bodies = [body for body in bodies if table in body.splitlines()[0]]
+        assert len(self.bodies) == 3
+
+    def check_in_place(self, width):
+        """No operation in them, or in their loads and stores, makes an array of that length."""
+        accesses = re.findall(r"to_apply=(%[\w.-]+).*inlineable", "\n".join(self.bodies))
+        for line in "\n".join([*self.bodies, *map(self.parts.get, accesses)]).splitlines():
+            if re.search(rf"= \w+\[{width}[],]", line):
+                assert re.search(
+                    r"(get-tuple-element|parameter| call)\(|dynamic.update.slice", line
+                )
+
+    def most_kernels_on_long_arrays(self):
+        """With two, XLA launches a loop's operations apart, once the data is large."""
+
+        def is_long(kernel):
+            signature = self.parts[kernel].splitlines()[0]
+            return any(int(length) >= ROWS for length in re.findall(r"\[(\d+)", signature))
+
+        kernels = [re.findall(r"calls=(%[\w.-]+)", body) for body in self.bodies]
+        return max(sum(map(is_long, own)) for own in kernels)
+
+
+def sweep_loops(monkeypatch, l2, members):
     X = scipy.sparse.random(ROWS, WIDTH, 0.002, random_state=0)
     grid = {"learning_rate": [0.2] * members}
-    linear.sweep(X, np.arange(ROWS) % 2, grid, l2=l2, epochs=2, key=key())
-    parts = {part.split(" ")[0]: part for part in texts[0].split("\n\n")}
-    # Those loops carry the table, and not the weights apart.
-    loops = [parts[name] for name in set(re.findall(r"body=(%[\w.-]+)", texts[0]))]
-    inner = [loop for loop in loops if f"[{WIDTH},3," in loop.splitlines()[0]]
-    assert len(inner) == 3
-    return parts, inner
+
+    def train():
+        linear.sweep(X, np.arange(ROWS) % 2, grid, l2=l2, epochs=2, key=key())
+
+    return Loops(monkeypatch, train, f"[{WIDTH},3,")
+
+
+@pytest.fixture
+def solver_loops(optimised, monkeypatch):
+    X = scipy.sparse.random(3000, 1000, density=0.1, format="csr", random_state=0)
+    y = np.arange(3000) % 2
+    return Loops(monkeypatch, lambda: linear.solve(X, y, l2=0.1, tol=1e-2), "f64[1024,4]")
 
 
 @pytest.mark.parametrize("l2", [0.0, 1e-4, 2.0])
 @pytest.mark.parametrize("members", [1, 4])
 def test_no_step_copies_or_rewrites_all_weights(monkeypatch, l2, members):
-    parts, loops = compiled_sweep(monkeypatch, l2, members)
-    accesses = [
-        parts[name] for name in re.findall(r"to_apply=(%[\w.-]+).*inlineable", "".join(loops))
-    ]
-    for line in "\n".join([*loops, *accesses]).splitlines():
-        if re.search(rf"= \w+\[{WIDTH}[],]", line):
-            assert re.search(r"(get-tuple-element|parameter| call)\(|dynamic.update.slice", line)
+    sweep_loops(monkeypatch, l2, members).check_in_place(WIDTH)
 
 
-@pytest.mark.skipif(jax.__version_info__ < (0, 12, 2), reason="Earlier releases do not mind.")
+def test_nor_does_a_step_of_the_solver(solver_loops):
+    """With a copy for each entry, one epoch on text takes minutes."""
+    solver_loops.check_in_place(1024)
+
+
+@minds_long_arrays
 @pytest.mark.parametrize("l2", [0.0, 2.0])
 def test_no_two_kernels_of_a_loop_touch_long_arrays(monkeypatch, l2):
-    """Otherwise XLA launches the loop's operations apart, once the data is large."""
-    parts, loops = compiled_sweep(monkeypatch, l2, 1)
+    assert sweep_loops(monkeypatch, l2, 1).most_kernels_on_long_arrays() <= 1
 
-    def longest_array(kernel):
-        return max(map(int, re.findall(r"\[(\d+)", parts[kernel].splitlines()[0])), default=0)
 
-    kernels = [re.findall(r"calls=(%[\w.-]+)", loop) for loop in loops]
-    assert max(sum(longest_array(kernel) >= ROWS for kernel in own) for own in kernels) == 1
+@minds_long_arrays
+def test_nor_do_two_of_the_solvers(solver_loops):
+    assert solver_loops.most_kernels_on_long_arrays() <= 1
