@@ -9,6 +9,7 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from benchmarks.loop.overhead import case
 from benchmarks.measure import Options, print_table, race, ratio
@@ -35,6 +36,7 @@ _WORK = {
     "prefetch": "`linear.fit`",
     "unrolling": "`linear.fit`",
     "sums": "`linear.fit`",
+    "flat_sums": "`linear.sweep`",
 }
 
 
@@ -63,6 +65,10 @@ def _prepared(work: str, quick: bool) -> Callable[[], object]:
     if work == "`linear.fit`":
         (part,) = real_sets(quick, ("ijcnn1",)).values()
         return functools.partial(linear.fit, *part, learning_rate=0.01, epochs=20, key=key)
+    if work == "`linear.sweep`":
+        (part,) = real_sets(quick, ("ijcnn1",)).values()
+        grid = {"learning_rate": np.geomspace(0.001, 0.01, 32)}
+        return functools.partial(linear.sweep, *part, grid, epochs=20, key=key)
     return case(work, quick)["fit"]
 
 

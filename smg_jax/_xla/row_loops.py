@@ -1,5 +1,6 @@
 """Scalar loops over the non-zeros of one row. Gathers and scatters are slow on all releases."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -11,8 +12,9 @@ from smg_jax._base.types import Tree
 from smg_jax._xla.accesses import load
 from smg_jax._xla.fallback import is_on, workaround
 
-# JAX 0.10 stores a loop's whole state at each turn, so a turn takes several entries.
-_ENTRIES_A_TURN = 4 if jax.__version_info__[:2] == (0, 10) else 1
+_IS_JAX_0_10 = jax.__version_info__[:2] == (0, 10)
+# That release stores a loop's whole state at each turn, so a turn takes several entries.
+_ENTRIES_A_TURN = 4 if _IS_JAX_0_10 else 1
 _ROWS_AHEAD = 16
 
 
@@ -46,6 +48,11 @@ class Row(NamedTuple):
 
     def _field(self, entry: jax.Array, field: int) -> jax.Array:
         return load(self.entries, 2 * entry + field)
+
+
+def sum_shape(shape: tuple[int, ...]) -> tuple[int, ...]:
+    """How to lay out a sum over a row. On JAX 0.12, a short last axis fills no SIMD lanes."""
+    return (math.prod(shape),) if is_on("flat_sums") and not _IS_JAX_0_10 else shape
 
 
 @workaround("prefetch", lambda *args: args[-1])

@@ -25,7 +25,7 @@ from smg_jax._base.checks import is_traced, is_zero
 from smg_jax._base.types import Array, PyTree
 from smg_jax._xla.accesses import load, read, store
 from smg_jax._xla.one_kernel import count_up
-from smg_jax._xla.row_loops import Row, prefetch
+from smg_jax._xla.row_loops import Row, prefetch, sum_shape
 from smg_jax._xla.sums import total
 from smg_jax.linear.losses import LOSSES
 from smg_jax.linear.rows import DeviceArray, Rows
@@ -169,6 +169,8 @@ def _products(
     epoch: _Epoch, sums: _Sums, row: Row, i: jax.Array
 ) -> tuple[jax.Array, jax.Array, jax.Array, PyTree]:
     """The row's products with w_0, m and z, and under decay with itself."""
+    line = sums.table.shape[1:]
+    shape = sum_shape(line) if sums.stamps is None else line  # With stamps, z needs its own axis.
 
     def add(totals: PyTree, entry: jax.Array, x: jax.Array) -> PyTree:
         column = row.column(entry)
@@ -176,11 +178,13 @@ def _products(
         if sums.stamps is not None:
             is_z = lax.broadcasted_iota(jnp.int32, parts.shape, 0) == _Z
             parts = jnp.where(is_z, _aged(epoch, parts, i - load(sums.stamps, column)), parts)
-        return totals[0] + x * parts, None if totals[1] is None else totals[1] + x * x
+        products, square = totals
+        return products + x * parts.reshape(shape), None if square is None else square + x * x
 
     square = None if epoch.powers is None else jnp.zeros((), sums.table.dtype)
-    totals, square = row.fold(add, (jnp.zeros(sums.table.shape[1:], sums.table.dtype), square))
-    return totals[0], totals[1], totals[_Z], square
+    totals, square = row.fold(add, (jnp.zeros(shape, sums.table.dtype), square))
+    x_w0, x_m, x_z = totals.reshape(line)
+    return x_w0, x_m, x_z, square
 
 
 def _add_row(epoch: _Epoch, sums: _Sums, row: Row, i: jax.Array, slope: jax.Array) -> _Sums:

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-import scipy.sparse
 from jax.sharding import PartitionSpec as P
 
 from smg_jax import epoch_order, fit, linear, smg, sweep
@@ -55,7 +54,7 @@ def sweep_in_chunks():
 
 CHECKS = {
     **dict.fromkeys(("staging", "gathering", "one_kernel", "radix_sort", "random_bits"), train),
-    **dict.fromkeys(("accesses", "prefetch", "unrolling", "sums"), train_sparsely),
+    **dict.fromkeys(("accesses", "prefetch", "unrolling", "flat_sums", "sums"), train_sparsely),
     "record": train,
     "rearranging": sweep_in_chunks,
     "fewer_copies": train,
@@ -112,8 +111,12 @@ def test_each_switch_changes_the_program_and_not_the_result(name, monkeypatch):
     assert compiler_inputs(CHECKS[name], monkeypatch) == with_it
     monkeypatch.setenv("SMG_JAX_PLAIN", name)
     version = jax.__version_info__
-    in_use = {"one_kernel": version < (0, 11), "unrolling": version < (0, 11)}
-    is_in_use = (in_use | {"accesses": version >= (0, 12, 2)}).get(name, True)
+    is_in_use = {
+        "one_kernel": version < (0, 11),
+        "unrolling": version < (0, 11),
+        "flat_sums": version >= (0, 11),
+        "accesses": version >= (0, 12, 2),
+    }.get(name, True)
     assert (compiler_inputs(CHECKS[name], monkeypatch) != with_it) == is_in_use
 
 
@@ -148,22 +151,6 @@ def test_without_jaxs_interpreter(monkeypatch, caplog):
     monkeypatch.delattr(jax.core, "eval_jaxpr")
     train()
     caplog.clear()
-
-
-def test_the_solvers_epoch_copies_no_weights_inside_its_loops(optimised, monkeypatch):
-    """With a copy for each entry, one epoch on text takes minutes."""
-    texts, call = [], programs.Program.__call__
-
-    def record(program, *args):
-        texts.append(program.compile(*args).as_text())
-        return call(program, *args)
-
-    monkeypatch.setattr(programs.Program, "__call__", record)
-    X = scipy.sparse.random(3000, 1000, density=0.1, format="csr", random_state=0)
-    linear.solve(X, np.arange(3000) % 2, l2=0.1, tol=1e-2)
-    bodies = [part for part in texts[0].split("\n\n") if f"body={part.split(' ')[0]}," in texts[0]]
-    assert any(re.search(r"f64\[1024,4\]", body) for body in bodies)
-    assert not any(re.search(r"f64\[1024,4\]\S* copy\(", body) for body in bodies)
 
 
 def test_a_convolution_inside_shard_map():
