@@ -91,7 +91,7 @@ def test_a_chained_hand_loop_equals_fit_and_shows_its_rate():
 
 def test_a_guarded_nan_batch_does_not_spoil_the_rate():
     data, optimizer = (
-        (P.X, np.append(np.nan, P.y[1:])),
+        (P.X, np.concatenate([[np.nan], P.y[1:]])),
         optax.chain(optax.zero_nans(), auto_smg(30)),
     )
     result = fit(P.loss, P.start, data, optimizer, epochs=30, key=key())
