@@ -49,9 +49,16 @@ def strongly_typed(tree: Tree) -> Tree:
     return jax.tree.map(convert, tree)
 
 
+def is_positive(value: jax.Array) -> jax.Array:
+    """Denormals count as 0, as on a CPU. A GPU keeps them, and their reciprocals overflow."""
+    wide = cast(value, at_least_float32(value))
+    return wide >= jnp.finfo(wide.dtype).tiny
+
+
 def safe_sqrt(square: jax.Array) -> jax.Array:
     """A square root whose derivative at 0 is finite."""
-    return jnp.where(square > 0, jnp.sqrt(jnp.where(square > 0, square, 1)), 0)
+    has_root = is_positive(square)
+    return jnp.where(has_root, jnp.sqrt(jnp.where(has_root, square, 1)), 0)
 
 
 def tree_dot(first: PyTree, second: PyTree) -> jax.Array:

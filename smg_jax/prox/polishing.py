@@ -11,7 +11,14 @@ import optax
 
 from smg_jax._base.blocks import mean_over_blocks
 from smg_jax._base.checks import check_function, check_inexact, is_traced, positive_integer
-from smg_jax._base.dtypes import at_least_float32, cast, cast_like, strongly_typed, tree_dot
+from smg_jax._base.dtypes import (
+    at_least_float32,
+    cast,
+    cast_like,
+    is_positive,
+    strongly_typed,
+    tree_dot,
+)
 from smg_jax._base.examples import checked_examples
 from smg_jax._base.meshes import in_place_of_ambient
 from smg_jax._base.types import Batch, Dataset, LossFn
@@ -124,7 +131,7 @@ def _descend(
         noise = 4 * jnp.finfo(rate.dtype).eps * abs(here.loss)
         excess = jnp.where(excess <= bend + noise, jnp.minimum(excess, bend), excess)
         is_safe = jnp.isfinite(there.loss) & (2 * rate * excess <= square)
-        limit = jnp.nan_to_num(jnp.where(bend > 0, 0.9 * square / bend, jnp.inf))
+        limit = jnp.nan_to_num(jnp.where(is_positive(bend), 0.9 * square / bend, jnp.inf))
         longer = jnp.minimum(limit, 4 * rate)
         shorter = jnp.clip(limit, rate / 100, rate / 2)
         return _Search(
@@ -136,8 +143,9 @@ def _descend(
 
     first = full(params, data)
     # The first try is as long as the parameters, whatever their units.
-    sizes = [cast_like(tree_dot(x, x), first.loss) for x in (params, first.grads)]
-    rate = jnp.sqrt(jnp.where(sizes[0] > 0, sizes[0], 1) / jnp.where(sizes[1] > 0, sizes[1], 1))
+    squares = [cast_like(tree_dot(x, x), first.loss) for x in (params, first.grads)]
+    length, slope = (jnp.sqrt(jnp.where(is_positive(square), square, 1)) for square in squares)
+    rate = length / slope
     start = _Search(first, rate, kept=jnp.int32(0), refused=jnp.int32(0))
     last = jax.lax.while_loop(goes_on, attempt, start).here
     return last.params, last.loss

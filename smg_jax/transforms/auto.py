@@ -11,7 +11,7 @@ import optax
 from jax.typing import ArrayLike
 
 from smg_jax._base.checks import check_step_count
-from smg_jax._base.dtypes import at_least_float32, cast, cast_like, safe_sqrt
+from smg_jax._base.dtypes import at_least_float32, cast, cast_like, is_positive, safe_sqrt
 from smg_jax._xla.control import choose
 from smg_jax.prox.step import Prox, check_prox, proximal_updates
 from smg_jax.transforms.epochs import count_step
@@ -263,7 +263,7 @@ def _next_epoch(auto: AutoState, turn: jax.Array, epoch: jax.Array, epochs: Arra
 
 def _ratio(top: jax.Array, bottom: jax.Array, otherwise: ArrayLike) -> jax.Array:
     """top / bottom where that is positive and finite. An epsilon would tie it to a scale."""
-    usable = (top > 0) & (bottom > top / jnp.finfo(top.dtype).max)
+    usable = is_positive(jnp.minimum(top, bottom)) & (bottom > top / jnp.finfo(top.dtype).max)
     return jnp.where(usable, top / jnp.where(usable, bottom, 1), otherwise)
 
 

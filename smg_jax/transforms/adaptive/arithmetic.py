@@ -29,12 +29,18 @@ def times(factor: ArrayLike, array: jax.Array) -> jax.Array:
 
 
 def inverse(value: jax.Array) -> jax.Array:
-    """0 where `value` is."""
-    return jnp.where(value == 0, 0, 1 / jnp.where(value == 0, 1, value))
+    """0 where `value` is 0 or a denormal, whose inverse would overflow."""
+    is_zero = jnp.abs(value) < tiny(value)
+    return jnp.where(is_zero, 0, 1 / jnp.where(is_zero, 1, value))
+
+
+def quotient(top: jax.Array, bottom: jax.Array) -> jax.Array:
+    """Of positive numbers. It is 0 where `inverse` is, and never overflows."""
+    return jnp.minimum(top * inverse(bottom), jnp.finfo(top.dtype).max)
 
 
 def tiny(like: jax.Array) -> float:
-    """The smallest positive number of that dtype which XLA does not flush to 0."""
+    """The smallest positive number of that dtype which is no denormal."""
     return float(jnp.finfo(like.dtype).tiny)
 
 

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax.typing import DTypeLike
 
+from smg_jax._base.dtypes import is_positive
 from smg_jax._xla.eigh import eigenvectors
 from smg_jax.transforms.adaptive.matrices import Side, Stack
 
@@ -105,7 +106,7 @@ def _eigenvectors_or_identity(covariances: jax.Array) -> jax.Array:
     """The identity keeps the old basis, where there is no gradient or the decomposition fails."""
     identity = jnp.eye(covariances.shape[-1], dtype=covariances.dtype)[None]
     traces = jnp.trace(covariances, axis1=1, axis2=2)[:, None, None]
-    is_sound = (traces > 0) & jnp.isfinite(traces) & _is_finite(covariances)
+    is_sound = is_positive(traces) & jnp.isfinite(traces) & _is_finite(covariances)
     scaled = jnp.where(is_sound, covariances, identity) / jnp.where(is_sound, traces, 1)
     scaled += _TIE_BREAK * identity * scaled
     # Largest first. In that order, the next decomposition keeps more digits of the small ones.

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import optax
 from jax.typing import ArrayLike
 
-from smg_jax._base.dtypes import cast_like
+from smg_jax._base.dtypes import cast_like, is_positive
 from smg_jax._xla.control import choose
 from smg_jax.transforms.adaptive.clock import Clock
 from smg_jax.transforms.adaptive.state import AdaptiveState
@@ -36,7 +36,7 @@ def taken_over(
     """
     is_old = _is_format_3(smg, own, clock, full_beta)
     pace = jnp.clip(2 / (clock.step * clock.steps) ** 0.25, 40 / clock.steps, 1)
-    damping = jnp.where(own.damping > 0, own.damping, _ORDINARY_DAMPING)
+    damping = jnp.where(is_positive(own.damping), own.damping, _ORDINARY_DAMPING)
     rate = jnp.maximum(damping * pace * 1.5, jnp.finfo(pace.dtype).eps) * own.distance
     return own._replace(
         start=choose(is_old, params, own.start),

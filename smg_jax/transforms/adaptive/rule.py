@@ -9,7 +9,7 @@ import optax
 from jax.typing import ArrayLike
 
 from smg_jax._base.checks import is_zero
-from smg_jax._base.dtypes import cast_like
+from smg_jax._base.dtypes import cast_like, is_positive
 from smg_jax._base.trees import inexact_params, trained_params
 from smg_jax._xla.control import choose
 from smg_jax.prox.step import Mask, Prox
@@ -17,6 +17,7 @@ from smg_jax.transforms.adaptive import format_3
 from smg_jax.transforms.adaptive.arithmetic import (
     inverse,
     mixed,
+    quotient,
     resolution,
     scaled,
     times,
@@ -150,7 +151,7 @@ def adaptive_rule(
         wanted = jax.tree.map(rate, optax.tree.sub(params, own.start))
         rates = wanted if prox is None else jax.tree.map(rate, way_outwards(params, own.start))
         rates = _above_resolution(rates, given, damping, clock.schedule)
-        steps = jax.tree.map(lambda x, r, w: times(r * inverse(w), x), steps, rates, wanted)
+        steps = jax.tree.map(lambda x, r, w: times(quotient(r, w), x), steps, rates, wanted)
         if not is_zero(weight_decay):
             strength = value_at(weight_decay, own.total_steps)
             steps = optax.tree.sub(steps, decay(params, rates, strength, mask))
@@ -241,5 +242,5 @@ def _above_resolution(
 
     So `rate_factor` does not lower this bound, unless it is 0.
     """
-    share = jnp.where(damping > 0, jnp.maximum(damping, schedule), 0)
+    share = jnp.where(is_positive(damping), jnp.maximum(damping, schedule), 0)
     return jax.tree.map(lambda r, w: jnp.maximum(r, times(share, resolution(w, r))), rates, params)
