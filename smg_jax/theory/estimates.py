@@ -14,6 +14,7 @@ from smg_jax._base.checks import check_inexact, positive_integer
 from smg_jax._base.dtypes import cast_like, strongly_typed, tree_norm
 from smg_jax._base.examples import checked_examples, count_examples
 from smg_jax._base.meshes import in_place_of_ambient
+from smg_jax._base.settings import setting
 from smg_jax._base.types import Dataset, LossFn, PRNGKey, PyTree
 from smg_jax.shuffling.keys import as_key, on_default_device
 from smg_jax.training.loss import UserLoss, Variables
@@ -76,7 +77,9 @@ def _for_each_example(
         )
 
     group = min(size, max(_GROUP_ELEMENTS // max(optax.tree.size(params), 1), 1))
-    with in_place_of_ambient(None):  # The inputs may lie anywhere, and one device will do.
+    # By default an accelerator gives a group's products only two or three digits.
+    digits = jax.default_matmul_precision(setting("jax_default_matmul_precision") or "highest")
+    with in_place_of_ambient(None), digits:  # The inputs may lie anywhere, and one device will do.
         params, data = jax.device_get((params, data))
         each = functools.partial(one, strongly_typed(params))
         return np.asarray(jax.lax.map(each, data, batch_size=group), np.float64)
