@@ -14,5 +14,6 @@ def require(*modules: str) -> None:
         if importlib.util.find_spec(module) is None:
             raise MissingExtraError(
                 f"This needs {_PACKAGE_NAMES.get(module, module)}. In the smg_jax checkout, run: "
-                'pip install ".[experiments]"'
+                'pip install ".[experiments]"',
+                name=module,
             )

@@ -1,4 +1,4 @@
-"""Traces a user's function for a run on a mesh, with the axis types that it needs."""
+"""Traces a user's function for a run's place, on a mesh with the axis types that it needs."""
 
 import contextlib
 import re
@@ -11,6 +11,7 @@ from jax.sharding import AxisType, NamedSharding
 from smg_jax._base.types import Dataset, PyTree, Shapes
 from smg_jax._base.warnings import warn
 from smg_jax._driver.devices import DataLayout
+from smg_jax._xla.forms import building
 from smg_jax._xla.staging import Staged, shapes_of, stage
 
 Results = TypeVar("Results")
@@ -22,6 +23,13 @@ _ABOUT_SHARDS = re.compile(
 
 def stage_on(
     layout: DataLayout, function: Callable[..., Results], *examples: PyTree
+) -> Staged[Results]:
+    with building(layout.form):
+        return _stage_with_axes(layout, function, examples)
+
+
+def _stage_with_axes(
+    layout: DataLayout, function: Callable[..., Results], examples: PyTree
 ) -> Staged[Results]:
     """Traces `function` with automatic axes, under which ordinary code needs no annotation.
 

@@ -14,6 +14,7 @@ from jax.sharding import PartitionSpec as P
 from smg_jax._base.checks import is_traced, is_transformed
 from smg_jax._base.meshes import AnyMesh, ambient_mesh, mesh_shardings, with_automatic_axes
 from smg_jax._base.types import Array, Batch, Dataset, PyTree, Shapes, Tree
+from smg_jax._xla.forms import Form, default_device, form_at, in_form
 from smg_jax._xla.programs import call_compiled, split_arrays
 
 Results = TypeVar("Results")
@@ -29,16 +30,25 @@ class DataLayout(NamedTuple):
         mesh: The mesh, if the run has one.
         axes: The mesh's axes over which batches are split.
         device: Without a mesh, the device to which an input is committed, if any is.
+        form: That of the programs which run there.
     """
 
     mesh: AnyMesh | None = None
     axes: tuple[str, ...] = ()
     device: jax.Device | None = None
+    form: Form = None
 
     @property
     def parts(self) -> int:
         """The number of parts into which a batch is split."""
         return math.prod(self.mesh.shape[axis] for axis in self.axes) if self.mesh else 1
+
+    @property
+    def first_device(self) -> jax.Device:
+        """One of this host's, on which the run takes place."""
+        if isinstance(self.mesh, Mesh):
+            return self.mesh.local_devices[0]
+        return self.device or default_device()
 
     def spec_of_rows(self, rows: int) -> P:
         """Each device gets its part of a batch. One that doesn't divide is computed by all."""
@@ -83,9 +93,13 @@ class DataLayout(NamedTuple):
         return self._move(tree, lambda x: isinstance(x, jax.Array) and not self._holds(x))
 
     def run(self, function: Callable[..., Results], *args: object) -> Results:
-        """Traces `function` with shardings left to the compiler, also on an explicit mesh."""
+        """Traces `function` in this place's form, with shardings left to the compiler."""
         arrays, merge = split_arrays(args)
-        return with_automatic_axes(self.mesh, lambda arrays: function(*merge(arrays)), arrays)
+
+        def traced(arrays: list[Array]) -> Results:
+            return in_form(self.form, lambda: function(*merge(arrays)))
+
+        return with_automatic_axes(self.mesh, traced, arrays)
 
     def call(self, function: Callable[..., Results], *args: object, like: Shapes) -> Results:
         """Compiles and calls `function` here. `like` has the structure of its results."""
@@ -104,7 +118,10 @@ class DataLayout(NamedTuple):
         if is_transformed(tree):
             return tree
         arrays, merge = split_arrays(tree)
-        return merge([self._moved(x) if should_move(x) else x for x in arrays])
+        # An array that occurs several times moves once.
+        distinct = {id(array): array for array in arrays}
+        moved = {at: self._moved(x) if should_move(x) else x for at, x in distinct.items()}
+        return merge([moved[id(array)] for array in arrays])
 
     def _moved(self, array: Array) -> Array:
         if not isinstance(self.mesh, Mesh):
@@ -153,6 +170,12 @@ def find_layout(mesh: Mesh | None, data: Dataset, others: PyTree) -> DataLayout:
     3. The ambient mesh, or else one on which an input lies.
     4. The device to which an input is committed.
     """
+    layout = _find_place(mesh, data, others)
+    place = layout.mesh if isinstance(layout.mesh, Mesh) else layout.device
+    return layout._replace(form=form_at(place, (data, others)))
+
+
+def _find_place(mesh: Mesh | None, data: Dataset, others: PyTree) -> DataLayout:
     if mesh is not None:
         check_mesh(mesh)
         return DataLayout(mesh, tuple(mesh.axis_names))

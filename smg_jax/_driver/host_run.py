@@ -93,7 +93,9 @@ class HostRun:
         self._room = min(max(_STRETCH_BYTES // epoch_bytes, 1), _STRETCH_EPOCHS)
 
         like = _Progress(job.members, jnp.int32, job.rule.blank)
-        self._program = Program(_stretch, job.rule, self._room, like=like)
+        self._program = Program(
+            _stretch, job.rule, self._room, like=like, form=job.rule.layout.form
+        )
         self._arrays, self._members = job.rule.layout.put((self._program.arrays, job.members))
 
     @property

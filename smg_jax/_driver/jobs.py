@@ -71,7 +71,7 @@ class EpochRule(NamedTuple):
 
     method: Method
     blank: Metrics
-    layout: DataLayout = DataLayout()
+    layout: DataLayout
     rollback: bool = True
     align: Align = on_leading_axes
 

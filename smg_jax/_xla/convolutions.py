@@ -4,7 +4,7 @@ On all releases XLA transposes them into that layout by itself, but not inside a
 of each layer's gradient run as naive scalar code, and a small CNN's step takes seven times as long.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -13,7 +13,7 @@ from jax import lax
 from jax.extend import core
 
 from smg_jax._xla.fallback import workaround
-from smg_jax._xla.jaxprs import Trace, is_trace, opened
+from smg_jax._xla.jaxprs import Trace, operands, rewritten
 
 # Inside any other, such as shard_map, a convolution may mean more than we know.
 _CALLS = {"jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2", "scan", "while"}
@@ -21,35 +21,19 @@ _CALLS = {"jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2", 
 
 @workaround("convolutions", lambda trace: trace)
 def with_quick_convolutions(trace: Trace) -> Trace:
-    return _rewritten(trace)
+    return rewritten(trace, _quick_convolution, _CALLS.__contains__)
 
 
-def _rewritten(node: Any) -> Any:
-    """Takes a program or any parameter of an operation. Returns the same object if it can."""
-    if isinstance(node, core.Jaxpr):
-        equations = list(map(_rewritten_equation, node.eqns))
-        return node if _are_same(equations, node.eqns) else node.replace(eqns=equations)
-    if is_trace(node):
-        inner = _rewritten(opened(node))
-        return node if inner is opened(node) else node.replace(jaxpr=inner)
-    return node
-
-
-def _rewritten_equation(equation: core.JaxprEqn) -> core.JaxprEqn:
+def _quick_convolution(equation: core.JaxprEqn) -> core.JaxprEqn:
     params = equation.params
-    if equation.primitive is lax.conv_general_dilated_p and params.get("out_sharding") is None:
-        function = jax.jit(lambda inputs, kernel: _channels_last(inputs, kernel, params))
-        (call,) = jax.make_jaxpr(function)(*(atom.aval for atom in equation.invars)).eqns
-        return call.replace(invars=equation.invars, outvars=equation.outvars)
-    if equation.primitive.name not in _CALLS:
+    if (
+        equation.primitive is not lax.conv_general_dilated_p
+        or params.get("out_sharding") is not None
+    ):
         return equation
-    changed = {name: _rewritten(value) for name, value in params.items()}
-    is_same = _are_same(changed.values(), params.values())
-    return equation if is_same else equation.replace(params=changed)
-
-
-def _are_same(new: Iterable[object], old: Iterable[object]) -> bool:
-    return all(a is b for a, b in zip(new, old, strict=True))
+    function = jax.jit(lambda inputs, kernel: _channels_last(inputs, kernel, params))
+    (call,) = jax.make_jaxpr(function)(*operands(equation)).eqns
+    return call.replace(invars=equation.invars, outvars=equation.outvars)
 
 
 def _channels_last(inputs: jax.Array, kernel: jax.Array, params: dict[str, Any]) -> jax.Array:

@@ -6,15 +6,15 @@ import os
 from collections.abc import Callable
 from typing import Any
 
-from smg_jax._base.settings import cpu_is_default
+from smg_jax._xla.forms import known_form
 
-# These spare compilations. All the others are for XLA's CPU backend alone.
-_FOR_ANY_PLATFORM = "staging", "record"
+# All the others are for XLA's CPU backend alone.
+_FOR_ACCELERATORS_TOO = "staging", "record", "writing_out"
 
 
 def is_on(name: str) -> bool:
     """SMG_JAX_PLAIN lists those that are off, with commas between them, or is "all"."""
-    if name not in _FOR_ANY_PLATFORM and not cpu_is_default():
+    if name not in _FOR_ACCELERATORS_TOO and known_form() == "accelerator":
         return False
     return {name, "all"}.isdisjoint(os.environ.get("SMG_JAX_PLAIN", "").split(","))
 

@@ -1,21 +1,26 @@
-"""A scan over batches whose rows are fetched a block at a time.
+"""A scan over batches whose rows are fetched a block at a time. All releases gain from it.
 
-Then their cache misses overlap instead of stalling each step. All releases gain from it on a CPU.
+On a CPU their cache misses then overlap, instead of stalling each step. On an accelerator a small
+step costs what its kernels take to launch. There a block's steps are also written out, so that they
+share the loop's own kernels, and XLA joins the end of one step with the start of the next.
 """
 
-import functools
+import itertools
+import operator
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.typing import ArrayLike
 
 from smg_jax._base.blocks import row_bytes
 from smg_jax._base.types import Batch, Dataset, PyTree, Shapes, Tree
 from smg_jax._xla.accesses import read, write
+from smg_jax._xla.control import choose
 from smg_jax._xla.fallback import workaround
+from smg_jax._xla.forms import known_form
+from smg_jax._xla.jaxprs import Trace, equations, opened
 from smg_jax._xla.one_kernel import one_kernel
 from smg_jax._xla.variance import settled
 
@@ -23,16 +28,10 @@ from smg_jax._xla.variance import settled
 # the steps then read rows from the cache of another core.
 _BLOCK_ROWS = 256
 _BLOCK_BYTES = 120 << 10
-
-
-class _Totals(NamedTuple):
-    """The step's carry, and the sum of its outputs so far."""
-
-    carry: PyTree
-    sums: PyTree
-
-    def after(self, carry: PyTree, outputs: PyTree) -> "_Totals":
-        return _Totals(carry, jax.tree.map(jnp.add, self.sums, outputs))
+# Beyond its first two steps, a written-out block may have so many operations to compile.
+_SPARE_OPERATIONS = 256
+# A step that takes and computes more numbers than this outlasts its launches.
+_LARGE_STEP = 1 << 22
 
 
 class Batches(NamedTuple):
@@ -49,8 +48,13 @@ class Batches(NamedTuple):
 _Item: TypeAlias = tuple[jax.Array, jax.Array]
 """The indices of a batch or of a block of them, and its position in the epoch."""
 
-_Step: TypeAlias = Callable[[PyTree, Batch, jax.Array | int], tuple[PyTree, PyTree, PyTree]]
-"""From a carry, a batch and its position to the next carry, outputs to sum and ones to stack."""
+_Stepped: TypeAlias = tuple[PyTree, PyTree, PyTree]
+"""The next carry, outputs to sum, and outputs to stack."""
+
+_Step: TypeAlias = Callable[[PyTree, Batch, jax.Array | int], _Stepped]
+"""It takes a carry, a batch and its position."""
+
+_Turn: TypeAlias = Callable[[PyTree, _Item], _Stepped]
 
 
 def scan_batches(
@@ -58,87 +62,124 @@ def scan_batches(
 ) -> tuple[Tree, PyTree, PyTree]:
     """Scans `step` over `batches`. `shapes` are those of its two kinds of output."""
     sums, blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
-    if not len(batches.indices):
+    steps, batch_size = batches.indices.shape
+    if not steps:
         return carry, sums, _repeated(blank, 0)
-    first_batch = batches.indices[0]
-    carry, sums, blank = settled(
-        lambda three: step(three[0], batches.rows(first_batch), 0), (carry, sums, blank)
-    )
-    start, length = _Totals(carry, sums), _steps_per_block(batches.data, len(first_batch))
-    plain = functools.partial(_one_by_one, step, start, batches)
-    in_blocks = functools.partial(_in_blocks, step, start, blank, batches, length, is_transformed)
-    if length == 1:
-        totals, stacked = plain()
-    elif is_transformed:  # A caller's jit may be lowered for any platform.
-        totals, stacked = jax.lax.platform_dependent(cpu=in_blocks, default=plain)
+
+    def one_step(carry: PyTree, item: _Item) -> _Stepped:
+        return step(carry, batches.rows(item[0]), item[1])
+
+    items = batches.indices, jnp.arange(steps, dtype=jnp.int32)
+    first = batches.indices[0], jnp.int32(0)
+    carry, sums, blank = settled(lambda three: one_step(three[0], first), (carry, sums, blank))
+    blocks = _Blocks(step, batches, sums, blank)
+    if known_form() == "cpu":
+        length = _steps_per_block(batches.data, batch_size)
+        scan = blocks.looped_for_reverse_mode if is_transformed else blocks.looped
     else:
-        totals, stacked = in_blocks()
-    return *totals, stacked
+        blocks = blocks._replace(step=jax.jit(step))  # So it is traced and lowered once.
+        trace = jax.make_jaxpr(blocks.step)(carry, batches.rows(first[0]), first[1])
+        length, scan = min(_steps_to_write_out(trace), steps), blocks.written_out
+    return _scan_and_sum(one_step, carry, sums, items) if length == 1 else scan(carry, length)
 
 
-def _one_by_one(step: _Step, start: _Totals, batches: Batches) -> tuple[_Totals, PyTree]:
-    """The plain scan. Kahan's summation keeps a long epoch's mean accurate."""
+class _Blocks(NamedTuple):
+    """Three ways through blocks of so many steps. They differ in a short last block.
 
-    def turn(before: tuple[_Totals, PyTree], item: _Item) -> tuple[tuple[_Totals, PyTree], PyTree]:
-        (totals, lost), (indices, position) = before, item
-        carry, outputs, own = step(totals.carry, batches.rows(indices), position)
-        added = jax.tree.map(jnp.add, outputs, lost)
-        after = totals.after(carry, added)
-        return (after, jax.tree.map(_lost_to_rounding, totals.sums, added, after.sums)), own
+    `zeros` and `blank` are like a step's two kinds of output.
+    """
 
-    positions = jnp.arange(len(batches.indices), dtype=jnp.int32)
-    (totals, _), stacked = jax.lax.scan(turn, (start, start.sums), (batches.indices, positions))
-    return totals, stacked
+    step: _Step
+    batches: Batches
+    zeros: PyTree
+    blank: PyTree
+
+    def looped(self, carry: PyTree, length: int) -> _Stepped:
+        """It takes fewer turns."""
+        steps = len(self.batches.indices)
+
+        def block(carry: PyTree, item: _Item) -> _Stepped:
+            return self._loop(carry, item, jnp.minimum(length, steps - item[1]))
+
+        return self._scan(block, carry, length, steps)
+
+    def looped_for_reverse_mode(self, carry: PyTree, length: int) -> _Stepped:
+        """It compiles the step again, so that every loop has a known length."""
+        indices = self.batches.indices
+        whole = len(indices) - len(indices) % length
+        carry, sums, stacked = self._scan(self._loop, carry, length, whole)
+        if whole == len(indices):
+            return carry, sums, stacked
+        barrier, rest = jax.lax.optimization_barrier, (indices[whole:], jnp.int32(whole))
+        carry, more, last = barrier(self._loop(barrier(carry), rest))
+        stacked = jax.tree.map(lambda *parts: jnp.concatenate(parts), stacked, last)
+        return carry, _added(sums, more), stacked
+
+    def written_out(self, carry: PyTree, length: int) -> _Stepped:
+        """Its spare steps run and are dropped. The host would wait for a shorter loop."""
+        steps = len(self.batches.indices)
+
+        def block(carry: PyTree, item: _Item) -> _Stepped:
+            rows, first, sums, stacked = self.batches.rows(item[0]), item[1], self.zeros, []
+            for i in range(length):
+                batch = jax.tree.map(operator.itemgetter(i), rows)
+                after, outputs, own = self.step(carry, batch, first + i)
+                is_real = i <= (steps - 1) % length or first + i < steps
+                carry, sums = choose(is_real, (after, _added(sums, outputs)), (carry, sums))
+                stacked.append(own)
+            return carry, sums, jax.tree.map(lambda *own: jnp.stack(own), *stacked)
+
+        return self._scan(block, carry, length, steps)
+
+    def _scan(self, block: _Turn, carry: PyTree, length: int, steps: int) -> _Stepped:
+        """Over the first so many steps."""
+        indices = jnp.pad(self.batches.indices[:steps], ((0, -steps % length), (0, 0)))
+        firsts = jnp.arange(0, steps, length, dtype=jnp.int32)
+        items = indices.reshape(len(firsts), length, indices.shape[1]), firsts
+        carry, sums, stacked = _scan_and_sum(block, carry, self.zeros, items)
+        return carry, sums, jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2)[:steps], stacked)
+
+    def _loop(self, carry: PyTree, block: _Item, count: jax.Array | None = None) -> _Stepped:
+        indices, first = block
+
+        def loop(carry: PyTree, rows: Batch) -> _Stepped:
+            def turn(i: jax.Array, so_far: _Stepped) -> _Stepped:
+                (carry, sums, stacked), batch = so_far, jax.tree.map(lambda x: read(x, i), rows)
+                carry, outputs, own = self.step(carry, batch, first + i)
+                stacked = jax.tree.map(lambda whole, row: write(whole, i, row), stacked, own)
+                return carry, _added(sums, outputs), stacked
+
+            empty = carry, self.zeros, _repeated(self.blank, len(indices))
+            stop = np.int32(len(indices)) if count is None else count
+            return jax.lax.fori_loop(np.int32(0), stop, turn, empty)
+
+        return one_kernel(loop, carry, self.batches.rows(indices))
+
+
+def _scan_and_sum(turn: _Turn, carry: PyTree, zeros: PyTree, items: _Item) -> _Stepped:
+    """Kahan's summation keeps a long epoch's mean accurate."""
+
+    def body(before: tuple[PyTree, PyTree, PyTree], item: _Item) -> tuple[PyTree, PyTree]:
+        carry, sums, lost = before
+        carry, outputs, own = turn(carry, item)
+        added = _added(outputs, lost)
+        after = _added(sums, added)
+        return (carry, after, jax.tree.map(_lost_to_rounding, sums, added, after)), own
+
+    (carry, sums, _), stacked = jax.lax.scan(body, (carry, zeros, zeros), items)
+    return carry, sums, stacked
 
 
 def _lost_to_rounding(before: jax.Array, added: jax.Array, after: jax.Array) -> jax.Array:
     return jnp.where(jnp.isfinite(after), added - (after - before), 0)
 
 
-def _in_blocks(
-    step: _Step, start: _Totals, blank: PyTree, batches: Batches, length: int, is_transformed: bool
-) -> tuple[_Totals, PyTree]:
-    """Summing by blocks keeps a long epoch's mean accurate too."""
-    steps, batch_size = batches.indices.shape
-
-    def run_block(before: _Totals, block: _Item, count: ArrayLike) -> tuple[_Totals, PyTree]:
-        indices, first = block
-
-        def loop(carry: PyTree, rows: Batch) -> tuple[_Totals, PyTree]:
-            def turn(i: jax.Array, so_far: tuple[_Totals, PyTree]) -> tuple[_Totals, PyTree]:
-                (totals, stacked), batch = so_far, jax.tree.map(lambda x: read(x, i), rows)
-                carry, outputs, own = step(totals.carry, batch, first + i)
-                stacked = jax.tree.map(lambda whole, row: write(whole, i, row), stacked, own)
-                return totals.after(carry, outputs), stacked
-
-            empty = _Totals(carry, start.sums), _repeated(blank, length)
-            return jax.lax.fori_loop(np.int32(0), count, turn, empty)
-
-        totals, stacked = one_kernel(loop, before.carry, batches.rows(indices))
-        return before.after(*totals), stacked
-
-    def next_block(before: _Totals, block: _Item) -> tuple[_Totals, PyTree]:
-        count = np.int32(length) if is_transformed else jnp.minimum(length, steps - block[1])
-        return run_block(before, block, count)
-
-    padded = jnp.pad(batches.indices, ((0, -steps % length), (0, 0)))
-    blocks = padded.reshape(-1, length, batch_size)
-    firsts = jnp.arange(0, steps, length, dtype=jnp.int32)
-    if not is_transformed or not steps % length:
-        totals, stacked = jax.lax.scan(next_block, start, (blocks, firsts))
-    else:
-        # Reverse mode needs loops of known length, so the short block compiles the step again.
-        totals, stacked = start, _repeated(_repeated(blank, length), 0)
-        if steps > length:
-            totals, stacked = jax.lax.scan(next_block, start, (blocks[:-1], firsts[:-1]))
-        barrier, rest = jax.lax.optimization_barrier, np.int32(steps % length)
-        totals, last = barrier(run_block(barrier(totals), (blocks[-1], firsts[-1]), rest))
-        stacked = jax.tree.map(lambda x, y: jnp.concatenate([x, y[None]]), stacked, last)
-    return totals, jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2)[:steps], stacked)
-
-
 def _repeated(tree: Tree, count: int) -> Tree:
     return jax.tree.map(lambda x: jnp.broadcast_to(x, (count, *x.shape)), tree)
+
+
+def _added(first: Tree, second: Tree) -> Tree:
+    return jax.tree.map(jnp.add, first, second)
 
 
 @workaround("gathering", lambda *_: 1)
@@ -147,3 +188,15 @@ def _steps_per_block(data: Dataset, batch_size: int) -> int:
     if steps <= 8:  # Large batches gain nothing from blocks.
         return 1
     return min(steps, len(jax.tree.leaves(data)[0]) // batch_size)
+
+
+@workaround("writing_out", lambda _: 1)
+def _steps_to_write_out(step: Trace) -> int:
+    """A step with a loop or a branch gains next to nothing, and a spare one must have no effect."""
+    operations = list(equations(step))
+    arrays = itertools.chain(opened(step).invars, *(x.outvars for x in operations))
+    numbers = sum(getattr(array.aval, "size", 0) for array in arrays)
+    has_control = any(x.primitive.name in ("scan", "while", "cond") for x in operations)
+    if step.effects or has_control or numbers > _LARGE_STEP:
+        return 1
+    return 2 + _SPARE_OPERATIONS // len(operations)

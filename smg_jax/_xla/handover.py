@@ -9,10 +9,10 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from smg_jax._base.settings import on_one_cpu
 from smg_jax._base.types import Tree
 from smg_jax._xla.control import Flag, choose
 from smg_jax._xla.fallback import workaround
+from smg_jax._xla.forms import by_form, cpu_devices
 
 # Below this many elements the arrays stay in cache, and a select is the cheaper way.
 _SWAP_FROM_SIZE = 1 << 17
@@ -49,9 +49,9 @@ def _select(ended: Flag, anchor: jax.Array, average: jax.Array) -> _Three:
 
 
 def _swapping_pays(anchor: jax.Array, average: jax.Array) -> bool:
-    # Slices of a sharded array need collectives, and on a GPU the host reads a loop's condition.
+    # Slices of a sharded array need collectives.
     indexable = _SWAP_FROM_SIZE <= anchor.size < 2**31 - 2 * _CHUNK
-    return on_one_cpu() and indexable and jax.typeof(anchor) == jax.typeof(average)
+    return indexable and len(cpu_devices()) == 1 and jax.typeof(anchor) == jax.typeof(average)
 
 
 @workaround("handover", _select)
@@ -72,7 +72,8 @@ def _swap_on_cpu(ended: jax.Array, anchor: jax.Array, average: jax.Array, certai
         next_anchor, next_average = _swap_if(ended, anchor, average)
         return choose(flag, next_average, next_anchor), next_anchor, next_average
 
-    return lax.platform_dependent(cpu=swap, default=lambda: _select(flag, anchor, average))
+    # On a GPU the host would wait for the loop's condition.
+    return by_form(swap, lambda: _select(flag, anchor, average))
 
 
 @jax.custom_jvp

@@ -13,8 +13,10 @@ from collections.abc import Hashable
 import jax
 import numpy as np
 from jax.extend import core
+from jax.extend.backend import backends
 
 from smg_jax._xla.fallback import workaround
+from smg_jax._xla.forms import Form
 from smg_jax._xla.jaxprs import Trace, evaluate, is_trace, opened
 
 # Their rules run only under a caller's transformation, where nothing is cached.
@@ -29,7 +31,10 @@ _PLAIN_VALUES = (
 
 @workaround("staging", lambda *_: None)
 def lowered_text(
-    trace: Trace, constants: list[jax.ShapeDtypeStruct], inputs: list[jax.ShapeDtypeStruct]
+    trace: Trace,
+    constants: list[jax.ShapeDtypeStruct],
+    inputs: list[jax.ShapeDtypeStruct],
+    form: Form,
 ) -> Hashable | None:
     """A digest of what JAX would hand to the compiler, for `fit` and under a sweep's vmap."""
     plain = functools.partial(evaluate, trace)
@@ -37,10 +42,11 @@ def lowered_text(
     def mapped(constants: list[jax.Array], inputs: list[jax.Array]) -> list[jax.Array]:
         return jax.vmap(functools.partial(plain, constants), axis_size=1)([x[None] for x in inputs])
 
+    accelerators = [] if form == "cpu" else [name for name in backends() if name != "cpu"]
     digest = hashlib.sha256()
     for function in plain, mapped:
         traced = jax.jit(function, keep_unused=True).trace(constants, inputs)
-        text = traced.lower(lowering_platforms=(jax.default_backend(),)).as_text()
+        text = traced.lower(lowering_platforms=(next(iter(accelerators), "cpu"),)).as_text()
         # The text shows neither a callback's code, nor a constant that JAX passes in itself.
         arguments = text.partition("@main(")[2].partition("\n")[0].count("%arg")
         if "callback" in text or arguments != len(constants) + len(inputs):

@@ -1,13 +1,15 @@
-"""Reading the traces of `jax.make_jaxpr`."""
+"""Reading and rewriting the traces of `jax.make_jaxpr`."""
 
-from collections.abc import Sequence
-from typing import TypeAlias, TypeGuard
+import math
+import operator
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, TypeAlias, TypeGuard
 
 import jax
 import numpy as np
 from jax.extend import core
 
-from smg_jax._base.types import Array
+from smg_jax._base.types import Array, Shapes
 from smg_jax._xla.fallback import workaround
 
 Trace: TypeAlias = "core.ClosedJaxpr"
@@ -27,6 +29,59 @@ def evaluate(
     trace: AnyTrace, constants: Sequence[Array], inputs: Sequence[Array]
 ) -> list[jax.Array]:
     return jax.core.eval_jaxpr(opened(trace), constants, *inputs)
+
+
+def equations(trace: AnyTrace) -> Iterator[core.JaxprEqn]:
+    """All of them, also those inside calls, loops and branches."""
+    for equation in opened(trace).eqns:
+        yield equation
+        for inner in core.jaxprs_in_params(equation.params):
+            yield from equations(inner)
+
+
+def rewritten(
+    trace: Trace, change: Callable[[core.JaxprEqn], core.JaxprEqn], enters: Callable[[str], bool]
+) -> Trace:
+    """Applies `change` to each equation, and inside each operation whose name it `enters`."""
+
+    def of_equation(equation: core.JaxprEqn) -> core.JaxprEqn:
+        if enters(equation.primitive.name):
+            params = {name: of_node(value) for name, value in equation.params.items()}
+            if any(params[name] is not value for name, value in equation.params.items()):
+                equation = equation.replace(params=params)
+        return change(equation)
+
+    def of_node(node: Any) -> Any:
+        """Returns the same object if it can, since JAX's caches know a trace by its identity."""
+        if isinstance(node, core.Jaxpr):
+            new = list(map(of_equation, node.eqns))
+            return node if all(map(operator.is_, new, node.eqns)) else node.replace(eqns=new)
+        if is_trace(node):
+            inner = of_node(opened(node))
+            return node if inner is opened(node) else node.replace(jaxpr=inner)
+        if isinstance(node, tuple) and any(map(is_trace, node)):
+            parts = tuple(map(of_node, node))
+            return (
+                node
+                if all(map(operator.is_, parts, node))
+                else getattr(node, "_make", tuple)(parts)
+            )
+        return node
+
+    return of_node(trace)
+
+
+def operands(equation: core.JaxprEqn) -> list[Shapes]:
+    return [atom.aval for atom in equation.invars]
+
+
+def has_vector_operand(product: core.JaxprEqn) -> bool:
+    """Whether a `dot_general` is an inner, outer or matrix-vector product, or a batch of such."""
+    left, right = operands(product)
+    (summed_axes, _), (batch_axes, _) = product.params["dimension_numbers"]
+    summed = math.prod(left.shape[axis] for axis in summed_axes)
+    shared = summed * math.prod(left.shape[axis] for axis in batch_axes)
+    return summed == 1 or shared in (left.size, right.size)
 
 
 @workaround("staging", lambda _, results, count: [True] * count)

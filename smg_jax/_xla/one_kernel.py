@@ -11,7 +11,6 @@ with the same results to rounding.
 """
 
 import functools
-import math
 from collections.abc import Callable
 
 import jax
@@ -19,11 +18,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
-from smg_jax._base.settings import on_one_cpu
 from smg_jax._base.types import PyTree, Shapes, Tree
 from smg_jax._xla import variance
 from smg_jax._xla.fallback import workaround
-from smg_jax._xla.jaxprs import evaluate, opened
+from smg_jax._xla.forms import by_form, cpu_devices
+from smg_jax._xla.jaxprs import evaluate, has_vector_operand, opened
 
 # From this size on, XLA gives a reduction to a library.
 _REDUCTION_LIMIT = 4096
@@ -74,7 +73,7 @@ def count_up(
 
 def _enabled() -> bool:
     # With several devices the partitioner might put collectives into the loop.
-    return jax.__version_info__[:2] == (0, 10) and on_one_cpu()
+    return jax.__version_info__[:2] == (0, 10) and len(cpu_devices()) == 1
 
 
 def _run(jaxpr: core.Jaxpr, constants: list[jax.Array], leaves: list[jax.Array]) -> list[jax.Array]:
@@ -87,7 +86,7 @@ def _run(jaxpr: core.Jaxpr, constants: list[jax.Array], leaves: list[jax.Array])
 
     @jax.custom_batching.custom_vmap
     def marked(*operands: list[jax.Array]) -> list[jax.Array]:
-        return jax.lax.platform_dependent(*operands, cpu=_marked_call(plain), default=plain)
+        return by_form(lambda: _marked_call(plain)(*operands), lambda: plain(*operands))
 
     # vmap and differentiation rewrite the operations, so the verdict above no longer holds.
     @marked.def_vmap
@@ -138,13 +137,6 @@ def _is_supported_operation(equation: core.JaxprEqn) -> bool:
     if name in _REDUCTIONS:
         return size < _REDUCTION_LIMIT
     if name == "dot_general":
-        return size < _REDUCTION_LIMIT and _has_vector_operand(equation, *arrays[:2])
+        is_simple = arrays[0].dtype == arrays[1].dtype and has_vector_operand(equation)
+        return size < _REDUCTION_LIMIT and is_simple  # XLA gives the others to a library.
     return name in _SLICING or (name in _ARITHMETIC and size <= _ARITHMETIC_LIMIT)
-
-
-def _has_vector_operand(equation: core.JaxprEqn, left: Shapes, right: Shapes) -> bool:
-    """True for inner, outer and matrix-vector products; XLA gives the rest to a library."""
-    (summed_axes, _), (batch_axes, _) = equation.params["dimension_numbers"]
-    summed = math.prod(left.shape[axis] for axis in summed_axes)
-    shared = summed * math.prod(left.shape[axis] for axis in batch_axes)
-    return left.dtype == right.dtype and (summed == 1 or shared in (left.size, right.size))

@@ -25,6 +25,7 @@ from smg_jax._base.checks import is_transformed
 from smg_jax._base.settings import setting
 from smg_jax._base.types import Array, PyTree, Shapes, Tree
 from smg_jax._xla.fallback import workaround
+from smg_jax._xla.forms import Form, known_form
 from smg_jax._xla.staging import Operations
 
 Results = TypeVar("Results")
@@ -45,12 +46,15 @@ class Program(Generic[Results]):
     those is donated.
 
     `like` is any tree with the structure of the results. An executable cannot remember that, since
-    a tree's structure may hold a user's functions.
+    a tree's structure may hold a user's functions. `form` decides the compiler's options.
     """
 
-    def __init__(self, function: Callable[..., Results], *fixed: object, like: Shapes) -> None:
+    def __init__(
+        self, function: Callable[..., Results], *fixed: object, like: Shapes, form: Form = None
+    ) -> None:
         self.arrays, self._merge = split_arrays(fixed)
         self._function = function
+        self._form = form
         self._structure = jax.tree.structure(like)
         is_plain_call = not is_transformed(self.arrays) and not setting("jax_disable_jit")
         self._fingerprint = _fingerprint((function, fixed)) if is_plain_call else None
@@ -85,7 +89,9 @@ class Program(Generic[Results]):
 
     def _jit(self, others: tuple[PyTree, ...]) -> jax.stages.Wrapped:
         if self._jitted is None:
-            self._jitted = _flat_jit(self._function, self._merge, jax.tree.structure(others))
+            options = _fewer_copies() if self._form == "cpu" else {}
+            structure = jax.tree.structure(others)
+            self._jitted = _flat_jit(self._function, self._merge, structure, options)
         return self._jitted
 
 
@@ -121,6 +127,7 @@ def _flat_jit(
     function: Callable[..., PyTree],
     merge: Callable[[list[Array]], tuple[object, ...]],
     others: jax.tree_util.PyTreeDef,
+    options: dict[str, bool],
 ) -> jax.stages.Wrapped:
     """Takes and returns lists of arrays."""
 
@@ -129,9 +136,7 @@ def _flat_jit(
         return jax.tree.leaves(function(*merge(arrays), *rebuilt))
 
     program.__name__ = function.__name__
-    if others.children():
-        return jax.jit(program, donate_argnums=1, compiler_options=_fewer_copies())
-    return jax.jit(program)
+    return jax.jit(program, donate_argnums=1 if others.children() else (), compiler_options=options)
 
 
 @workaround("fewer_copies", dict)
@@ -139,7 +144,8 @@ def _flat_jit(
 def _fewer_copies() -> dict[str, bool]:
     """Else XLA's CPU backend copies the solver's weights at each entry. It may refuse this."""
     options = {"xla_cpu_copy_insertion_use_region_analysis": True}
-    jax.jit(lambda: None).lower().compile(dict(options))
+    with jax.default_device("cpu"):
+        jax.jit(lambda: None).lower().compile(dict(options))
     return options
 
 
@@ -188,7 +194,7 @@ def _settings() -> Hashable:
     mesh: Hashable = jax.sharding.get_abstract_mesh()
     with contextlib.suppress(ValueError):  # Under a transformation there is only the abstract one.
         mesh = mesh, jax.sharding.get_mesh()
-    return _digest(jax.config.values), mesh
+    return _digest(jax.config.values), mesh, known_form()
 
 
 def _digest(value: object) -> bytes:

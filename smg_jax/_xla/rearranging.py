@@ -9,17 +9,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from smg_jax._base.checks import is_transformed
 from smg_jax._base.meshes import ambient_mesh
 from smg_jax._base.types import Shapes, Tree
 from smg_jax._xla.fallback import is_on
+from smg_jax._xla.forms import form_at
 from smg_jax._xla.programs import call_compiled, split_arrays
 
 
 def rearranged(function: Callable[..., Tree], *args: object, like: Shapes) -> Tree:
     """`call_compiled`, for a function that also works on NumPy's arrays."""
     arrays, merge = split_arrays(args)
-    is_plain = is_on("rearranging") and not is_transformed(arrays) and ambient_mesh() is None
+    is_plain = is_on("rearranging") and form_at(None, arrays) == "cpu" and ambient_mesh() is None
     if not is_plain or not all(map(_is_free_to_move, jax.tree.leaves(args))):
         return call_compiled(function, *args, like=like)
     return jax.device_put(function(*merge(list(map(np.asarray, arrays)))))

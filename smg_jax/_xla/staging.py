@@ -13,14 +13,18 @@ from typing import Generic, NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend import core
 from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
 
 from smg_jax._base.settings import setting
 from smg_jax._base.types import Array, PyTree, Shapes
 from smg_jax._xla.convolutions import with_quick_convolutions
+from smg_jax._xla.digits import with_exact_vector_products
 from smg_jax._xla.fallback import is_on
+from smg_jax._xla.forms import Form, known_form
 from smg_jax._xla.identity import lowered_text, whole_record
 from smg_jax._xla.jaxprs import Trace, evaluate, holds_arrays, inputs_behind, opened
+from smg_jax._xla.snapshots import snapshot
 
 Results = TypeVar("Results")
 
@@ -35,6 +39,7 @@ class Operations:
     results: Shapes
     mesh: AbstractMesh
     debug_nans: bool
+    form: Form
 
     @functools.cached_property
     def stands_in(self) -> bool:
@@ -56,7 +61,9 @@ class Operations:
         constants = _with_shardings(list(self.trace.consts), self.mesh)
         inputs = jax.tree.leaves(self.arguments)
         with jax.sharding.use_abstract_mesh(self.mesh):
-            found = whole_record(self.trace) or lowered_text(self.trace, constants, inputs)
+            found = whole_record(self.trace) or lowered_text(
+                self.trace, constants, inputs, self.form
+            )
         return found and (found, repr(jax.tree.structure((self.arguments, self.results))))
 
 
@@ -98,12 +105,17 @@ class Staged(NamedTuple, Generic[Results]):
 
     def _evaluate(self, constants: list[PyTree], args: tuple[PyTree, ...]) -> Results:
         operations = self.operations
-        if not operations.stands_in:
+        is_for_cpu = known_form() == "cpu"
+        rewrite = with_quick_convolutions if is_for_cpu else with_exact_vector_products
+        if operations.stands_in:
+            results = evaluate(rewrite(operations.trace), constants, jax.tree.leaves(args))
+        else:
             # Our programs turn this check off, but the user's own code must have it.
             with jax.debug_nans(operations.debug_nans):
-                return operations.function(*args)
-        trace = with_quick_convolutions(operations.trace)
-        results = evaluate(trace, constants, jax.tree.leaves(args))
+                if is_for_cpu or setting("jax_disable_jit"):
+                    return operations.function(*args)
+                trace = jax.make_jaxpr(lambda: operations.function(*args))()
+            results = core.jaxpr_as_fun(rewrite(trace))()
         return jax.tree.unflatten(jax.tree.structure(self.shapes), results)
 
     def uses_for(self, part: Callable[[Results], PyTree]) -> PyTree:
@@ -123,10 +135,15 @@ def stage(function: Callable[..., Results], *examples: PyTree) -> Staged[Results
     arguments = _with_shardings(examples, mesh)
     # A new lambda, since JAX would reuse its trace of a function that it has seen.
     trace, results = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*arguments)
-    # Copies, since JAX reuses its conversion of a NumPy array even if the array has changed.
-    constants = [x if isinstance(x, jax.Array | jax.Ref) else np.array(x) for x in trace.consts]
+    constants = [x if isinstance(x, jax.Array | jax.Ref) else snapshot(x) for x in trace.consts]
     operations = Operations(
-        function, trace, arguments, shapes_of(results), mesh, setting("jax_debug_nans")
+        function,
+        trace,
+        arguments,
+        shapes_of(results),
+        mesh,
+        setting("jax_debug_nans"),
+        known_form(),
     )
     return Staged(constants, operations)
 

@@ -9,10 +9,11 @@ import jax
 from smg_jax._base.settings import setting
 from smg_jax._base.types import Tree
 from smg_jax._xla.fallback import is_on
+from smg_jax._xla.forms import Form
 
 
-def usable_threads() -> int:
-    return (os.cpu_count() or 1) if is_on("threads") else 1
+def usable_threads(form: Form) -> int:
+    return (os.cpu_count() or 1) if form == "cpu" and is_on("threads") else 1
 
 
 def may_overlap(program: jax.stages.Compiled) -> bool:

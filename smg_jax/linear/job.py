@@ -19,7 +19,9 @@ from smg_jax._base.checks import (
 )
 from smg_jax._base.choices import LossName, is_balanced
 from smg_jax._base.types import PRNGKey, PyTree, Shapes
+from smg_jax._driver.devices import DataLayout
 from smg_jax._driver.jobs import EpochJob, EpochRule, Members, Outcome, Status, blank_record
+from smg_jax._xla.forms import known_form
 from smg_jax._xla.programs import call_compiled
 from smg_jax.linear.epoch import Form, Hyperparameters, Iterate, classify_decay
 from smg_jax.linear.inputs import ColumnNames, Labels
@@ -108,7 +110,8 @@ class LinearRun:
         order_name, order_table = name_and_table(order)
         shuffle = Shuffle.of(order, keys, first_epoch, size)
         method = Lanes(rows, hyper._replace(rate=None), form, order_name, shuffle, axes)
-        rule = EpochRule(method, blank_record(self.record_shapes(), axes), align=on_lanes)
+        blank, layout = blank_record(self.record_shapes(), axes), DataLayout(form=known_form())
+        rule = EpochRule(method, blank, layout, align=on_lanes)
         members = Members(lanes, Status.fresh(axes))
         rates = array_library(hyper.rate).broadcast_to(
             hyper.rate, (self._epochs, len(self._members))

@@ -8,7 +8,6 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jax.typing import ArrayLike
 
 from smg_jax._base.checks import INT32_MAX, check_choice, is_traced, positive_integer
@@ -17,6 +16,7 @@ from smg_jax._base.meshes import ambient_mesh, mesh_shardings, with_automatic_ax
 from smg_jax._base.types import Array, PRNGKey, PyTree
 from smg_jax._xla.accesses import read, write
 from smg_jax._xla.control import map_in_turn
+from smg_jax._xla.forms import by_form
 from smg_jax._xla.one_kernel import scan
 from smg_jax._xla.radix_sort import plain_permutation, sort_by_random_bits
 from smg_jax._xla.random_bits import scale_fraction, threefry
@@ -132,11 +132,8 @@ def epoch_number(first_epoch: ArrayLike, index: ArrayLike) -> jax.Array:
 
 def _random_permutation(key: jax.Array, size: int) -> jax.Array:
     """The very permutation that `jax.random.permutation(key, size)` gives."""
-    return lax.platform_dependent(
-        key,
-        cpu=jax.custom_batching.sequential_vmap(lambda key: sort_by_random_bits(key, size)),
-        default=lambda key: plain_permutation(key, size),
-    )
+    in_turn = jax.custom_batching.sequential_vmap(lambda key: sort_by_random_bits(key, size))
+    return by_form(lambda: in_turn(key), lambda: plain_permutation(key, size))
 
 
 def _fisher_yates(key: jax.Array, size: int) -> jax.Array:

@@ -57,7 +57,7 @@ class SweepSetup(NamedTuple):
     def threads(self) -> int:
         """Folds run at the same time, unless the caller saves memory or has a mesh for them."""
         is_free = self.chunking == Chunking(None, None) and self.layout.mesh is None
-        return min(self.folding.each, usable_threads()) if is_free else 1
+        return min(self.folding.each, usable_threads(self.layout.form)) if is_free else 1
 
 
 class Chunk(NamedTuple):

@@ -40,6 +40,7 @@ from smg_jax.training.fit import fit
 from smg_jax.training.loss import Variables
 from smg_jax.training.options import FitOptions, RunSettings
 from smg_jax.training.problem import TrainingProblem
+from smg_jax.training.tracing import placed_together
 
 
 @releases_traces
@@ -146,18 +147,21 @@ def sweep(
         state = state if earlier is None else earlier.state()
         problem = TrainingProblem(loss_fn, variables, data, key, state)
         inputs = problem, settings.eval_data
-        layout = find_layout(None, data, inputs) if mesh is None else DataLayout(mesh)
+        layout = find_layout(mesh, data, inputs)
+        if mesh is not None:  # It spreads members, and not batches.
+            layout = layout._replace(axes=())
 
         def trace(layout: DataLayout) -> tuple[TrainingProblem, list[Group]]:
             # All groups share one copy of the data.
             placed = problem.placed(layout)._replace(data=layout.put(data))
             # On a mesh of members, each is alone on its device.
-            own = layout if mesh is None else DataLayout()
+            own = layout if mesh is None else DataLayout(form=layout.form)
             return placed, GroupTracer(router, placed, settings, mesh, own).all_groups(folding)
 
         with in_place_of_ambient(layout.mesh), explaining_other_meshes(mesh):
             (placed, groups), layout = traced_in_place(trace, layout, inputs)
-            groups = [group._replace(run=group.run.placed(layout)) for group in groups]
+            runs = placed_together([group.run for group in groups], layout)
+            groups = [group._replace(run=run) for group, run in zip(groups, runs, strict=True)]
             setup = SweepSetup(
                 problem=placed,
                 configs=folding.flat_configs(configs),

@@ -52,10 +52,10 @@ def refuse_model_state(model_state: ModelState) -> None:
         )
 
 
-def check_singles_fit(params: optax.Params, batch_size: int, members: int) -> None:
+def check_singles_fit(params: optax.Params, data: TrainingData, members: int) -> None:
     """They may take half of the device's memory."""
     example = sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(params))
-    needed, room = members * batch_size * example, _memory() / 2
+    needed, room = members * data.batch_size * example, _memory(data.layout.first_device) / 2
     if needed > room:
         smaller = "batch_size" if members == 1 else "batch_size or chunk_size"
         raise ValueError(
@@ -65,9 +65,9 @@ def check_singles_fit(params: optax.Params, batch_size: int, members: int) -> No
         )
 
 
-def _memory() -> float:
+def _memory(device: jax.Device) -> float:
     """A CPU device does not know its own, and Windows does not tell it."""
-    if limit := (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit"):
+    if limit := (device.memory_stats() or {}).get("bytes_limit"):
         return limit
     if not hasattr(os, "sysconf"):
         return math.inf

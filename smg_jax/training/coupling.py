@@ -14,7 +14,7 @@ import numpy as np
 from smg_jax._base.checks import is_traced, is_transformed
 from smg_jax._base.dtypes import cast_like
 from smg_jax._base.types import Array, Numbers, Tree
-from smg_jax._driver.devices import DataLayout
+from smg_jax._driver.devices import DataLayout, find_layout
 from smg_jax._xla.staging import Staged
 from smg_jax.shuffling.keys import evaluation_key
 from smg_jax.training.balancing import single_gradients
@@ -47,6 +47,7 @@ class RowCheck(NamedTuple):
         losses, excess = self._measured(numbers, variables, batches)
         sizes = np.abs(np.where(np.isfinite(losses), losses, 0)).max(axis=1, keepdims=True)
         rounding = max(_TOLERANCE, 4 * self.loss.resolution) * sizes
+        rounding += np.finfo(np.float32).tiny  # A GPU keeps denormals, which have fewer digits.
         with np.errstate(invalid="ignore"):
             ab, cd, ad, cb = np.split(losses, 4, axis=1)
             if self.key_kind is not None:
@@ -63,9 +64,10 @@ class RowCheck(NamedTuple):
         layout, inputs = self.data.layout, (self, numbers, variables)
         if not is_transformed(inputs):
             return np.asarray(layout.call(_losses, *_concrete(inputs), batches, like=0), float)
-        if layout != DataLayout() or not self.loss.operations.stands_in:
+        if layout != DataLayout(form=layout.form) or not self.loss.operations.stands_in:
             return np.full((2, 2, len(batches)), np.nan)
         with jax.core.eval_context():
+            layout = find_layout(None, (), ())
             return np.asarray(layout.call(_losses, *_concrete(inputs), batches, like=0), float)
 
 

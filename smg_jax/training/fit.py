@@ -31,7 +31,7 @@ from smg_jax.training.options import OrderOption, OutputWeights, RunSettings
 from smg_jax.training.problem import TrainingProblem
 from smg_jax.training.results import Result, State
 from smg_jax.training.resuming import check_same_model
-from smg_jax.training.tracing import TracedRun, trace_run
+from smg_jax.training.tracing import TracedRun, placed_together, trace_run
 from smg_jax.transforms.adaptive import adaptive_smg
 from smg_jax.transforms.recipe import recipe_of
 
@@ -168,5 +168,5 @@ def fit(
 
         with in_place_of_ambient(layout.mesh):
             run, layout = traced_in_place(trace, layout, inputs)
-            placed = problem.placed(layout)
-            return train(run.placed(layout), recipe.numbers, placed, hooks, bool(donate), rescue)
+            (run,) = placed_together([run], layout)
+            return train(run, recipe.numbers, problem.placed(layout), hooks, bool(donate), rescue)

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -82,11 +83,6 @@ class TracedRun(NamedTuple):
         """Whether to measure the first loss. With `jax.debug.print`, that would look like steps."""
         return not self.has_prox and not self.epoch.step.gradient.has_effects
 
-    def placed(self, layout: DataLayout) -> "TracedRun":
-        """With its data, and all that its functions close over, in that place."""
-        epoch, first_state = layout.put((self.epoch, self.first_state))
-        return self._replace(epoch=epoch, first_state=first_state)
-
     def on(self, fold: Fold | None) -> "TracedRun":
         """For another fold of the same sizes."""
         return self._replace(epoch=self.epoch._replace(data=self.epoch.data._replace(fold=fold)))
@@ -95,7 +91,7 @@ class TracedRun(NamedTuple):
         """Refuses batches that the loss or the memory rules out. So many `members` run at once."""
         data, single = self.epoch.data, self.epoch.single
         if single is not None:
-            check_singles_fit(variables.params, data.batch_size, members)
+            check_singles_fit(variables.params, data, members)
         if self.row_loss is None:
             return
         compared = single if data.batch_size > 1 else None
@@ -113,6 +109,15 @@ class TracedRun(NamedTuple):
             "not a mean over rows, as with batch norm, a masked mean or a ranking loss. Pass "
             "batch_size, such as 32; or 1, if you mean that."
         )
+
+
+def placed_together(runs: Sequence[TracedRun], layout: DataLayout) -> list[TracedRun]:
+    """With their data, and all that their functions close over, in that place and held once."""
+    parts = layout.put([(run.epoch, run.first_state, run.row_loss) for run in runs])
+    return [
+        run._replace(epoch=epoch, first_state=first_state, row_loss=row_loss)
+        for run, (epoch, first_state, row_loss) in zip(runs, parts, strict=True)
+    ]
 
 
 def trace_run(

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from smg_jax.linear.device import has_cpu
+from smg_jax._xla.forms import cpu_devices
 from smg_jax.linear.solver.forms import Form, centred, row_space, row_space_cost
 from smg_jax.linear.solver.hessian import FEW_PRODUCTS
 from smg_jax.linear.solver.newton import newton
@@ -45,7 +45,7 @@ def _in_turn(
 ) -> Iterator[Proposal]:
     table = problem.table
     is_large = isinstance(table, SparseTable) and table.matrix.nnz >= _WORTH_COMPILING
-    if is_large and problem.has_penalty and not problem.positive and has_cpu():
+    if is_large and problem.has_penalty and not problem.positive and cpu_devices():
         point = yield from shuffled_epochs(problem, point, seed, tol)
     elif problem.loss.name != "squared" and table.shape[0] >= _TALL * max(point.size, 100):
         point = min(point, _from_a_sample(problem, point), key=problem.objective)

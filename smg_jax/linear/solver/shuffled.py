@@ -42,7 +42,7 @@ def shuffled_epochs(
     order = np.zeros(len(data.weights), np.uint32)
     # The matrix is held in float32. The rest is float64, which costs a scalar loop nothing more.
     with on_the_cpu(), jax.enable_x64():
-        program = Program(run_epoch, data, like=(state, 0.0, 0.0))
+        program = Program(run_epoch, data, like=(state, 0.0, 0.0), form="cpu")
         arrays, state = jax.device_put((program.arrays, state))
     point = start
     gaps: list[float] = []
