@@ -17,6 +17,7 @@ from smg_jax._xla import variance
 from smg_jax._xla.control import choose
 from smg_jax.shuffling.keys import as_key
 from smg_jax.shuffling.orders import epoch_order
+from smg_jax.shuffling.signs import Pairs, signed
 from smg_jax.transforms.shards import ModelSums
 
 
@@ -137,23 +138,9 @@ def judged(
         rows = jax.lax.dynamic_slice_in_dim(rows, 1 - waits, count + count % 2)
         return rows[::2] - rows[1::2]
 
-    def decide(imbalance: optax.Updates, pair: PyTree) -> tuple[optax.Updates, jax.Array]:
-        """If ⟨s, δ⟩ < 0, then s ← s + δ, and otherwise s ← s − δ."""
-        delta, is_whole = pair
-        product = sums.dot(imbalance, delta)
-        keeps, counts = product < 0, is_whole & jnp.isfinite(product)
-
-        def moved(s: jax.Array, delta: jax.Array) -> jax.Array:
-            return jnp.where(counts, s + jnp.where(keeps, delta, -delta), s)
-
-        return jax.tree.map(moved, imbalance, delta), keeps
-
     are_whole = jnp.arange(1, count + 1, 2, dtype=jnp.int32) - waits < count
-    pairs = jax.tree.map(differences, balance.waiting, singles), are_whole
-    if count <= 2:
-        imbalance, keeps = decide(balance.imbalance, jax.tree.map(lambda x: x[0], pairs))
-    else:
-        imbalance, keeps = scan(decide, balance.imbalance, pairs)
+    pairs = Pairs(jax.tree.map(differences, balance.waiting, singles), are_whole)
+    imbalance, keeps = signed(pairs, balance.imbalance, sums, scan)
     waiting = jax.tree.map(lambda singles: singles[-1], singles)
     return Balance(imbalance, waiting), jnp.repeat(keeps, 2)[:count]
 

@@ -1,10 +1,12 @@
 """Sums over all entries of a model, also where a caller's `shard_map` has cut it into shards."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.sharding import PartitionSpec
 from jax.typing import ArrayLike, DTypeLike
 
 from smg_jax._base.dtypes import at_least_float32, cast
@@ -38,6 +40,20 @@ class ModelSums(NamedTuple):
 
         return self.total(product, first, second)
 
+    def gram(self, rows: PyTree) -> jax.Array:
+        """`dot` of every two entries along the leading axis, with all digits."""
+
+        def products(leaf: jax.Array) -> jax.Array:
+            axes = tuple(range(1, leaf.ndim))
+            sharding = jax.typeof(leaf).sharding
+            whole = sharding.update(spec=PartitionSpec()) if any(sharding.spec) else None
+            own = jnp.tensordot(
+                leaf, leaf.conj(), (axes, axes), precision="highest", out_sharding=whole
+            )
+            return self._over_shards(cast(own.real, self.dtype), leaf)
+
+        return functools.reduce(jnp.add, map(products, jax.tree.leaves(rows)))
+
     def any(self, tree: PyTree) -> jax.Array:
         """Whether any entry is not 0."""
         # Without the root, XLA copies the whole sum into the kernel of every leaf that reads this.
@@ -49,7 +65,9 @@ class ModelSums(NamedTuple):
         return float(sum(x.size * jax.lax.axis_size(self.shard_axes(x)) for x in leaves))
 
     def _sum_of_leaf(self, leaf: jax.Array) -> jax.Array:
-        own = cast(leaf.sum(), self.dtype)
+        return self._over_shards(cast(leaf.sum(), self.dtype), leaf)
+
+    def _over_shards(self, own: jax.Array, leaf: jax.Array) -> jax.Array:
         return jax.lax.psum(own, axes) if (axes := self.shard_axes(leaf)) else own
 
     def shard_axes(self, leaf: jax.Array) -> tuple[str, ...]:
