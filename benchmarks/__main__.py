@@ -4,7 +4,7 @@ import argparse
 import importlib
 import os
 import platform
-from importlib.metadata import version
+from importlib.metadata import distributions
 from pathlib import Path
 from typing import NamedTuple
 
@@ -47,6 +47,9 @@ _GROUPS = {
         Part("halving", "halving beside the whole sweep and Optuna", 12, _LIBSVM),
         Part("cross_validation", "cv=5 beside a loop over fit and GridSearchCV", 8, _LIBSVM),
     ],
+    "devices": [
+        Part("accelerator", "times on a GPU or TPU, or else counts for an H100", 8, "a card"),
+    ],
     "linear": [
         Part("solver", "linear.solve on sparse sets", 4, _LIBSVM),
         Part("tables", "the estimators on dense tables", 2),
@@ -58,8 +61,9 @@ _GROUPS = {
     ],
 }
 _NEEDS = """
-All parts need the benchmarks extra. Data files are looked for in the folder that SMG_JAX_DATA
-names, and a missing one gives a message that says how to get it.
+All parts but accelerator need the benchmarks extra. Data files are looked for in the folder that
+SMG_JAX_DATA names, and a missing one gives a message that says how to get it.
+  a card: a GPU or TPU as JAX's default device, or in its place the h100 extra.
   LIBSVM files: sets of the LIBSVM collection, such as w8a and a9a, and 20 Newsgroups.
   network data: Fashion-MNIST, Tiny Shakespeare, SST-2, and two models from Hugging Face."""
 
@@ -80,7 +84,8 @@ def _machine() -> str:
     names = [line.partition(":")[2].strip() for line in lines if line.startswith("model name")]
     processor = names[0] if names else platform.machine()
     packages = ("jax", "optax", "numpy", "scikit-learn", "numba")
-    versions = ", ".join(f"{package} {version(package)}" for package in packages)
+    found = (own for package in packages for own in distributions(name=package))
+    versions = ", ".join(f"{own.name} {own.version}" for own in found)
     return f"{processor}, {os.cpu_count()} cores, Python {platform.python_version()}, {versions}"
 
 

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,27 +10,39 @@ import optax
 
 from benchmarks.measure import RATIO_HEADERS, Options, print_table, race, ratio_row
 from smg_jax import adaptive_smg, auto_smg, smg
+from smg_jax._base.types import PyTree
 
 _Carry = tuple[optax.Params, optax.OptState]
 
 
-def stepper(
-    optimizer: optax.GradientTransformation, grads: jax.Array, **extra_args: object
-) -> Callable[[], _Carry]:
+def donated_step(
+    optimizer: optax.GradientTransformation,
+    gradient: Callable[[optax.Params, PyTree], optax.Updates] = lambda _, grads: grads,
+    **extra_args: object,
+) -> jax.stages.Wrapped:
     @functools.partial(jax.jit, donate_argnums=0)
-    def step(carry: _Carry, grads: jax.Array) -> _Carry:
+    def step(carry: _Carry, inputs: PyTree) -> _Carry:
         params, state = carry
-        updates, state = optimizer.update(grads, state, params, **extra_args)
+        updates, state = optimizer.update(gradient(params, inputs), state, params, **extra_args)
         return optax.apply_updates(params, updates), state
 
-    carry = jnp.zeros_like(grads), optimizer.init(jnp.zeros_like(grads))
+    return step
 
+
+def stepping(step: jax.stages.Wrapped, carry: _Carry, inputs: PyTree) -> Callable[[], _Carry]:
     def advance() -> _Carry:
         nonlocal carry
-        carry = step(carry, grads)
+        carry = step(carry, inputs)
         return carry
 
     return advance
+
+
+def stepper(
+    optimizer: optax.GradientTransformation, grads: jax.Array, **extra_args: Any
+) -> Callable[[], _Carry]:
+    carry = jnp.zeros_like(grads), optimizer.init(jnp.zeros_like(grads))
+    return stepping(donated_step(optimizer, **extra_args), carry, grads)
 
 
 def _compiler(optimizer: optax.GradientTransformation, leaves: int) -> Callable[[], object]:

@@ -58,6 +58,31 @@ def cnn(side: int, classes: int = 10) -> Network:
     return Network(lambda key: _layers(key, shapes), logits)
 
 
+def gpt(layers: int, width: int, heads: int, context: int) -> Network:
+    """It predicts each next byte."""
+
+    def init(key: jax.Array) -> optax.Params:
+        block = [(width, 3 * width), (width, width), (width, 4 * width), (4 * width, width)]
+        return _layers(key, [(256, width), (context, width), *block * layers, (width, 256)])
+
+    def dense(layer: optax.Params, x: jax.Array) -> jax.Array:
+        return x @ layer[0] + layer[1]
+
+    def logits(params: optax.Params, tokens: jax.Array) -> jax.Array:
+        (letters, _), (places, _), *blocks, head = params
+        x, norm = letters[tokens] + places, jax.nn.standardize
+        for first in range(0, len(blocks), 4):
+            project, mix, widen, narrow = blocks[first : first + 4]
+            parts = dense(project, norm(x)).reshape(*tokens.shape, 3, heads, -1)
+            query, key, value = jnp.unstack(parts, axis=2)
+            seen = jax.nn.dot_product_attention(query, key, value, is_causal=True)
+            x += dense(mix, seen.reshape(x.shape))
+            x += dense(narrow, jax.nn.gelu(dense(widen, norm(x))))
+        return dense(head, norm(x))
+
+    return Network(init, logits)
+
+
 def random_images(size: int, width: int) -> tuple[np.ndarray, np.ndarray]:
     """Ten classes, which a linear map decides."""
     rng = np.random.default_rng(0)
