@@ -1,4 +1,6 @@
+import contextlib
 import gc
+import importlib.util
 import logging
 import os
 from pathlib import Path
@@ -7,6 +9,8 @@ import jax
 import pytest
 from hypothesis import settings
 from jax.experimental.compilation_cache import compilation_cache
+
+from smg_jax._xla.forms import building, cpu_devices
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
@@ -19,10 +23,62 @@ _QUICK_CODE = "--xla_cpu_parallel_codegen_split_count=1"
 if jax.__version_info__ < (0, 11):  # Later releases have only the new generator.
     _QUICK_CODE += " --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("XLA_FLAGS", _QUICK_CODE)
+# Else the first of several processes would take most of a GPU's memory.
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 # Tracing makes many small objects, and the collector would walk JAX's modules again and again.
 gc.set_threshold(100_000, 50, 100)
 
 DATA = os.environ.get("SMG_JAX_DATA") and os.path.abspath(os.environ["SMG_JAX_DATA"])
+
+_WARNINGS = (
+    "error",
+    # These libraries trail JAX's deprecations; the same warning from our own code is an error.
+    "ignore::DeprecationWarning:(flax|orbax|equinox|grain|etils|jaxtyping)",
+    # One worker may read a cached program while another writes it. JAX then compiles it.
+    "ignore:Error reading persistent compilation cache entry",
+)
+OPTIONAL = {
+    *("equinox", "flax", "grain", "optuna", "orbax", "pandas"),
+    *(
+        "filelock",
+        "matplotlib",
+        "platformdirs",
+        "pooch",
+        "rich",
+        "sklearn",
+        "webencodings",
+        "xopen",
+    ),
+}
+
+
+def pytest_sessionstart(session):
+    """In pyproject.toml these would also stop pytest for a warning of some plugin's set-up."""
+    for line in _WARNINGS:
+        session.config.addinivalue_line("filterwarnings", line)
+
+
+@contextlib.contextmanager
+def _skipping_without_optional_packages():
+    try:
+        yield
+    except ImportError as error:
+        package = (error.name or "").partition(".")[0]
+        if package not in OPTIONAL or importlib.util.find_spec(package):
+            raise
+        pytest.skip(f"needs {package}, which the test extra installs")
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_setup():
+    with _skipping_without_optional_packages():
+        return (yield)
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_call():
+    with _skipping_without_optional_packages():
+        return (yield)
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -61,6 +117,29 @@ def optimised():
     jax.config.update("jax_disable_most_optimizations", False)
     yield
     jax.config.update("jax_disable_most_optimizations", True)
+
+
+@pytest.fixture
+def cpu(monkeypatch):
+    """Runs the test and its subprocesses on a CPU, whatever the default device and form are."""
+    if not cpu_devices():
+        pytest.skip("needs JAX's CPU backend, which JAX_PLATFORMS leaves out")
+    monkeypatch.setenv("JAX_PLATFORMS", "cpu")
+    monkeypatch.delenv("SMG_JAX_FORM", raising=False)
+    with jax.default_device(jax.local_devices(backend="cpu")[0]), building(None):
+        yield
+
+
+@pytest.fixture
+def accelerator():
+    """Builds an accelerator's programs, and runs them on whatever device is the default."""
+    with building("accelerator"):
+        yield
+
+
+@pytest.fixture(params=["cpu", "accelerator"])
+def both_forms(request):
+    request.getfixturevalue(request.param)
 
 
 @pytest.fixture

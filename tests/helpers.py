@@ -18,6 +18,12 @@ FIXTURES = ROOT / "tests" / "fixtures"
 ends_early = pytest.mark.filterwarnings("ignore:The run ended before adaptive_smg's rate")
 """For a test whose run of `adaptive_smg` is too short to train, and need not."""
 
+on_cpu = pytest.mark.usefixtures("cpu")
+"""For a test of what a CPU runs, or of millions of steps, which a CPU takes sooner."""
+
+in_both_forms = pytest.mark.usefixtures("both_forms")
+"""Runs a test on a CPU's programs, and again on an accelerator's."""
+
 
 def key(seed=0):
     return jax.random.key(seed)

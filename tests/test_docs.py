@@ -9,6 +9,7 @@ from pathlib import Path
 import pytest
 
 import smg_jax
+from smg_jax._base.extras import require
 from smg_jax.cli import main
 from smg_jax.cli.parser import parse_arguments
 from tests.helpers import ROOT, code_blocks, run_page
@@ -34,6 +35,7 @@ def test_python_samples_print_what_they_say(page, capsys):
 
 @pytest.mark.parametrize("page", [page for page in PAGES if commands(page)])
 def test_command_samples(page, real_data):
+    require("sklearn", "matplotlib", "rich", "filelock")  # The command would hide the ImportError.
     Path("train.svm").write_text("1 1:1\n-1 2:1\n1 1:2 2:0.5\n")
     Path("test.svm").write_text("1 1:3\n")
     for args in commands(page):

@@ -4,6 +4,9 @@ import jax
 import numpy as np
 import pytest
 import scipy.optimize
+
+pytest.importorskip("sklearn")
+
 from sklearn import exceptions
 from sklearn.datasets import load_diabetes, load_iris, load_wine
 from sklearn.ensemble import BaggingClassifier

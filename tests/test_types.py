@@ -1,5 +1,6 @@
 """What a type checker accepts and rejects in a user's program."""
 
+import importlib
 import inspect
 import re
 from pathlib import Path
@@ -7,7 +8,7 @@ from pathlib import Path
 import pytest
 
 import smg_jax
-from smg_jax import estimators, fit
+from smg_jax import fit
 from smg_jax.training.options import FitOptions
 from tests.helpers import ROOT
 
@@ -52,7 +53,7 @@ def test_a_sweep_passes_on_every_option_of_fit():
 
 def public_functions():
     found = [getattr(smg_jax, name) for name in smg_jax.__all__]
-    for module in [estimators, *filter(inspect.ismodule, found)]:
+    for module in [importlib.import_module("smg_jax.estimators"), *filter(inspect.ismodule, found)]:
         found += [getattr(module, name) for name in module.__all__]
     for kind in list(filter(inspect.isclass, found)):
         found += [x for name, x in vars(kind).items() if name == "__init__" or name[0] != "_"]

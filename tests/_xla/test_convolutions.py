@@ -9,7 +9,7 @@ import optax
 import pytest
 
 from smg_jax import fit, sweep
-from tests.helpers import assert_close, key
+from tests.helpers import assert_close, key, on_cpu
 
 
 def convolution(layouts, strides=(1, 1), **options):
@@ -61,6 +61,7 @@ def test_the_steps_are_the_same(name):
 
 
 @pytest.mark.parametrize("name", ["strided", "channels first, jitted", "dilated, in remat"])
+@on_cpu
 def test_every_convolution_reaches_xla_with_channels_last(name):
     loss, *arguments = problem(name)
     train = jax.jit(lambda *a: fit(loss, *a, optax.sgd(1.0), epochs=1, key=key(), batch_size=4))

@@ -11,9 +11,12 @@ from jax.sharding import PartitionSpec as P
 
 from smg_jax import epoch_order, fit, linear, smg, sweep
 from smg_jax._xla import convolutions, handover, identity, one_kernel, programs, staging
+from smg_jax._xla.forms import building
 from tests import reference
 from tests._xla.test_convolutions import problem
-from tests.helpers import ROOT, assert_close, key
+from tests.helpers import ROOT, assert_close, key, on_cpu
+
+pytestmark = on_cpu
 
 DATA = reference.LeastSquares(40)
 
@@ -23,6 +26,11 @@ def train():
     orders = [jax.random.permutation(jax.random.fold_in(key(), t), 40) for t in range(2)]
     ends = reference.algorithm_1(DATA.gradient, DATA.start, np.array(orders), 0.1)[0]
     assert_close(result.params, ends[-1])
+
+
+def train_for_an_accelerator():
+    with building("accelerator"):
+        train()
 
 
 def convolve(wrap=lambda loss: loss):
@@ -56,6 +64,7 @@ CHECKS = {
     **dict.fromkeys(("staging", "gathering", "one_kernel", "radix_sort", "random_bits"), train),
     **dict.fromkeys(("accesses", "prefetch", "unrolling", "flat_sums", "sums"), train_sparsely),
     "record": train,
+    "writing_out": train_for_an_accelerator,
     "rearranging": sweep_in_chunks,
     "fewer_copies": train,
     "convolutions": convolve,
@@ -134,7 +143,7 @@ def test_the_switch_takes_a_list(monkeypatch):
 @pytest.mark.parametrize(
     ("module", "part", "name"),
     [
-        (convolutions, "core", "convolutions"),
+        (convolutions, "rewritten", "convolutions"),
         (handover, "_swap_on_cpu", "handover"),
         (one_kernel, "_enabled", "one_kernel"),
         (identity, "core", "record"),
@@ -150,6 +159,7 @@ def test_a_failure_falls_back_and_says_so(module, part, name, monkeypatch, caplo
 def test_without_jaxs_interpreter(monkeypatch, caplog):
     monkeypatch.delattr(jax.core, "eval_jaxpr")
     train()
+    train_for_an_accelerator()
     caplog.clear()
 
 

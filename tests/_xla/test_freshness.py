@@ -1,9 +1,9 @@
 """A call sees what its functions read now, and keeps nothing of the user's afterwards."""
 
+import dataclasses
 import gc
 import weakref
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -119,9 +119,11 @@ def test_a_float64_target_that_changes_in_place(shape, wrap, interrupted):
         assert result.params == pytest.approx(value)
 
 
-class Scaled(eqx.Module):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Scaled:
     weight: jax.Array
-    scale: object = eqx.field(static=True)
+    scale: object = dataclasses.field(metadata={"static": True})
 
 
 @pytest.mark.parametrize("library", [np, jnp])

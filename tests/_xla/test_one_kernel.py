@@ -8,7 +8,7 @@ import pytest
 from smg_jax._xla.one_kernel import one_kernel
 from tests.helpers import assert_close
 
-pytestmark = pytest.mark.usefixtures("optimised")
+pytestmark = pytest.mark.usefixtures("optimised", "cpu")
 
 ROWS = np.random.default_rng(0).normal(size=(20, 300)).astype(np.float32) / 20
 STEPS = {

@@ -4,13 +4,11 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
-from matplotlib.colors import to_rgb
-from matplotlib.image import imread
 
 from smg_jax import fit, smg
 from smg_jax.cli import main, report, trainer
 from tests import reference
-from tests.helpers import assert_close, key, orders_of
+from tests.helpers import assert_close, key, on_cpu, orders_of
 
 
 def results():
@@ -74,6 +72,9 @@ def test_a_balanced_order(command, files, monkeypatch, is_large):
 
 def assert_the_figure_shows(found, picture):
     """Its lines have the numbers of results.json, and the file shows each method's colour."""
+    from matplotlib.colors import to_rgb
+    from matplotlib.image import imread
+
     loss, gap, accuracy = ([line.get_ydata() for line in panel.lines] for panel in picture.axes)
     methods = found["methods"]
     np.testing.assert_allclose(loss, [curves["train_loss"] for curves in methods.values()])
@@ -121,6 +122,7 @@ def test_adaptive_smg_can_be_compared(capsys):
     assert "adaptive is adaptive_smg, which is not the paper's" in capsys.readouterr().out
 
 
+@on_cpu
 def test_the_papers_w8a_result_for_smg(command, real_data):
     real_data("w8a"), real_data("w8a.t")
     command("compare", "w8a", "--methods", "smg", "--rates", "0.1", "--seeds", "1")

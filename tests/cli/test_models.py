@@ -6,8 +6,6 @@ import jax
 import numpy as np
 import pytest
 from jax.experimental.compilation_cache import compilation_cache
-from sklearn.datasets import dump_svmlight_file
-from sklearn.utils.class_weight import compute_sample_weight
 
 from tests.helpers import (
     FIXTURES,
@@ -101,6 +99,9 @@ def test_smg_says_when_it_ends_far_from_the_optimum(command, files):
     ("flags", "weights"), [("balanced", "balanced"), ("-1:4 3:2", {-1: 4, 3: 2})]
 )
 def test_class_weights_and_l1(command, files, flags, weights):
+    from sklearn.datasets import dump_svmlight_file
+    from sklearn.utils.class_weight import compute_sample_weight
+
     y = np.where(files.signs > 0, 3, -1)
     dump_svmlight_file(files.X, y, "train", zero_based=False)
     options = "--no-fit-intercept --l1 0.01 --l2 0.01 --tol 1e-10 --class-weight " + flags
@@ -122,6 +123,8 @@ def test_the_solver_says_when_it_does_not_converge(command, files):
 
 
 def test_the_intercept_is_fitted_unless_it_is_turned_off(command):
+    from sklearn.datasets import dump_svmlight_file
+
     x = np.random.default_rng(0).normal(size=(200, 1))
     dump_svmlight_file(x, 2 * x.ravel() + 5, "train", zero_based=False)
     for flags, expected in ((), 5), (["--no-fit-intercept"], 0):
@@ -202,7 +205,8 @@ def test_the_program_cache_drops_its_oldest_entries(command, files):
     assert {entry.name for entry in folder.glob("?-cache")} == {"1-cache", "2-cache"}
 
 
-def test_a_second_run_finds_its_programs_in_the_cache(files):
+def test_a_second_run_finds_its_programs_in_the_cache(files, monkeypatch):
+    monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR", raising=False)
     args = "-m", "smg_jax", "fit", "train", "--epochs", "200", "--l2"
     listen = "import jax; jax.monitoring.register_event_listener(lambda name, **_: print(name))"
     run = "import runpy; runpy.run_module('smg_jax', run_name='__main__')"

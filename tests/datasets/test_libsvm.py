@@ -13,6 +13,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import array_shapes, arrays
+
+pytest.importorskip("sklearn")
+pytest.importorskip("xopen")
+
 from sklearn.datasets import dump_svmlight_file, load_svmlight_file
 from xopen import zstd
 

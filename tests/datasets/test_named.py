@@ -7,7 +7,6 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-import sklearn
 
 from smg_jax import datasets
 from smg_jax.datasets import cache
@@ -123,6 +122,8 @@ def test_the_bundled_set_is_split_and_standardised():
 
 
 def test_the_bundled_set_ignores_scikit_learns_settings():
+    import sklearn
+
     with sklearn.config_context(transform_output="pandas"):
         (X, _), _ = datasets.load("breast_cancer")
     assert X.shape == (426, 30)

@@ -13,7 +13,7 @@ from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as Spec
 
 from smg_jax import adaptive_smg, auto_smg, fit, nasg, prox, smg, sweep
-from tests.helpers import assert_close, key, orders_of, run_page
+from tests.helpers import assert_close, in_both_forms, key, orders_of, run_page
 from tests.reference import LeastSquares, algorithm_1, balanced_smg
 
 COLLECTIVE = (
@@ -158,6 +158,7 @@ def test_halving_on_a_mesh(mesh):
     assert_close(*((runs.state, runs.history, runs.stopped) for runs in (spread, expected)))
 
 
+@in_both_forms
 def test_balanced_orders_on_a_mesh(mesh):
     problem, rates = LeastSquares(37), [0.05, 0.1, 0.2]
     arguments = problem.loss, problem.start, problem.data

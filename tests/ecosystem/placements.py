@@ -17,7 +17,6 @@ from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as Spec
 
 from smg_jax import epoch_order, fit, linear, prox, smg, sweep, theory
-from smg_jax.estimators import SMGClassifier
 from tests.helpers import assert_close, assert_same_bits, key
 from tests.reference import LeastSquares
 
@@ -222,6 +221,8 @@ def test_linear_fit_under_jit(setting):
 
 @settings("ambient")
 def test_an_estimator_on_large_sparse_data(setting):
+    from smg_jax.estimators import SMGClassifier
+
     X = scipy.sparse.random(3000, 2000, density=0.05, format="csr", random_state=0)
     y = X @ np.random.default_rng(0).normal(size=2000) > 0
     with setting.context():

@@ -8,8 +8,6 @@ from pathlib import Path
 import jax
 import numpy as np
 import optax
-import orbax.checkpoint as ocp
-from flax import serialization
 
 from smg_jax import fit, linear, nasg, smg
 from tests.helpers import key, orders_of
@@ -49,6 +47,9 @@ def halfway():
 
 
 def save(folder, states):
+    import orbax.checkpoint as ocp
+    from flax import serialization
+
     Path(folder, "state.msgpack").write_bytes(serialization.to_bytes(states))
     with ocp.StandardCheckpointer() as checkpointer:
         checkpointer.save(Path(folder, "orbax").absolute(), states)

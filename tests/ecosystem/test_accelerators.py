@@ -1,4 +1,4 @@
-"""No accelerator runs here, so these tests read the programs that are lowered for one."""
+"""The programs that are lowered for an accelerator, which takes none."""
 
 import re
 
@@ -10,9 +10,9 @@ import pytest
 import scipy.sparse
 
 from smg_jax import adaptive_smg, auto_smg, balance_examples, fit, linear, nasg, smg, sweep
-from smg_jax._driver.host_run import HostRun
-from smg_jax._xla.programs import _executables
-from tests.helpers import assert_close, key
+from smg_jax._xla.forms import building
+from tests._xla.test_convolutions import problem
+from tests.helpers import assert_close, key, on_cpu
 from tests.reference import LeastSquares
 
 P = LeastSquares(600)
@@ -73,6 +73,16 @@ def test_a_preconditioned_step_has_the_renewal_alone(platform):
     assert conditionals(text) == 1
 
 
+@pytest.mark.parametrize("params", [jnp.ones(3), jnp.ones((40, 30))], ids=["one block", "sides"])
+def test_a_gpu_decomposes_by_qr_and_a_tpu_by_its_own_method(params):
+    optimizer = adaptive_smg(3, 5, precondition=True)
+    calls = re.findall(r"cusolver_syevd.*", lowered_step(optimizer, params, "cuda"))
+    assert calls
+    assert all("algorithm = 1 " in call for call in calls)
+    assert "@Eigh" in lowered_step(optimizer, params, "tpu")
+
+
+@on_cpu
 @PLATFORMS
 @pytest.mark.parametrize("name", ["reshuffle", "fisher_yates", "sweep"])
 def test_training_lowers_without_the_cpu_tricks(platform, name):
@@ -89,41 +99,51 @@ def test_training_lowers_without_the_cpu_tricks(platform, name):
     assert ("stablehlo.sort" in text) == (name != "fisher_yates")
 
 
-@pytest.fixture
-def gpu_is_default(monkeypatch):
-    """The library then builds a GPU's programs, which run on the CPU all the same."""
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+@on_cpu
+@PLATFORMS
+def test_nor_does_a_convolution_or_a_linear_model_take_them(platform):
+    loss, *arguments = problem("channels first, jitted")
+    options = {"epochs": 1, "key": key()}
+
+    def convolve(*arguments):
+        return fit(loss, *arguments, smg(0.1), batch_size=4, **options).params
+
+    def train_sparsely(rate):
+        return linear.fit(*P.data, learning_rate=rate, loss="squared", **options).params.weights
+
+    assert "[b, 0, 1, f]" in lowered(convolve, *arguments, platform="cpu")
+    assert "[b, 0, 1, f]" not in lowered(convolve, *arguments, platform=platform)
+    assert "inlineable" not in lowered(train_sparsely, 0.1, platform=platform)
 
 
-def test_a_direct_call_has_no_blocks_on_a_gpu(monkeypatch):
-    def train():
-        texts.clear()
-        return fit(P.loss, P.start, P.data, smg(0.01), epochs=2, key=key(), order="incremental")
-
-    texts, compile = [], HostRun.compile
-    monkeypatch.setattr(HostRun, "compile", lambda run: texts.append(compile(run).as_text()))
-    expected = train()
-    assert "f32[256," in texts[0]
-    monkeypatch.setattr("smg_jax._xla.fallback.cpu_is_default", lambda: False)
-    monkeypatch.setattr("smg_jax._xla.programs._executables", type(_executables)())
-    assert_close(train(), expected)
-    assert "f32[256," not in texts[0]
-
-
-def test_the_plain_scan_keeps_the_mean_of_a_long_epoch(monkeypatch):
-    monkeypatch.setenv("SMG_JAX_PLAIN", "gathering")
+@on_cpu
+@pytest.mark.parametrize(("form", "plain"), [("cpu", "gathering"), ("accelerator", "")])
+def test_without_large_blocks_a_long_epoch_keeps_its_mean(form, plain, monkeypatch):
+    monkeypatch.setenv("SMG_JAX_PLAIN", plain)
     data = np.full(1_000_001, 0.1, np.float32)
     options = {"epochs": 1, "key": key(), "order": "incremental"}
-    result = fit(lambda w, batch: batch.mean() + 0 * w, 0.0, data, smg(0.1), **options)
+    with building(form):
+        result = fit(lambda w, batch: batch.mean() + 0 * w, 0.0, data, smg(0.1), **options)
     assert_close(result.history["loss"], np.array([0.1]), 1e-6)
 
 
 @pytest.fixture
-def no_cpu_backend(monkeypatch, gpu_is_default):
-    def local_devices(backend=None):
+def no_cpu_backend(monkeypatch):
+    def devices(backend):
         raise RuntimeError(f"Unknown backend {backend}.")
 
-    monkeypatch.setattr(jax, "local_devices", local_devices)
+    monkeypatch.setattr(jax, "devices", devices)
+
+
+@pytest.mark.usefixtures("no_cpu_backend")
+@pytest.mark.parametrize("hook", [{"callback": print}, {"progress": True}], ids=str)
+def test_without_a_cpu_backend_a_hook_under_jit_is_refused(hook):
+    def train(w):
+        return fit(P.loss, w, P.data, smg(0.01), epochs=1, key=key(), **hook).params
+
+    with pytest.raises(ValueError, match=r"need JAX's CPU backend.* Set JAX_PLATFORMS=\w+,cpu"):
+        jax.jit(train)(P.start)
+    assert np.isfinite(train(P.start)).all()
 
 
 def test_without_a_cpu_backend_linear_fit_runs_and_says_what_to_set(request):

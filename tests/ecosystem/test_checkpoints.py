@@ -5,10 +5,7 @@ import signal
 import jax
 import numpy as np
 import optax
-import orbax.checkpoint as ocp
 import pytest
-from flax import serialization
-from sklearn.base import clone
 
 from smg_jax import adaptive_smg, auto_smg, fit, linear, nasg, smg, sweep
 from tests import reference
@@ -33,6 +30,9 @@ def killed_run(tmp_path_factory):
 
 
 def resume(library, folder):
+    import orbax.checkpoint as ocp
+    from flax import serialization
+
     template = jax.tree.map(jax.numpy.zeros_like, halfway())
     if library == "flax":
         saved = serialization.from_bytes(template, (folder / "state.msgpack").read_bytes())
@@ -67,6 +67,8 @@ def test_checkpoints_of_format_1_still_resume(library):
 
 
 def test_a_loop_can_stop_at_any_step():
+    from flax import serialization
+
     whole = hand_loop(21)
     for step in range(21):
         saved = serialization.to_bytes(hand_loop(step))
@@ -100,6 +102,9 @@ def test_pickled_results_of_format_1_open_whole_and_resume():
 
 @pytest.mark.filterwarnings("ignore:Trying to unpickle estimator")
 def test_results_states_and_estimators_of_format_2_open_whole_and_go_on():
+    from flax import serialization
+    from sklearn.base import clone
+
     old = pickle.loads((FIXTURES / "results-v2.pickle").read_bytes())
     options = {"key": key(), "output": "best", "patience": 9}
     run = functools.partial(fit, P.loss, P.start, P.data, auto_smg(5), **options)
@@ -156,6 +161,8 @@ def test_sweeps_of_format_4_open_whole_and_go_on():
 
 
 def test_adaptive_runs_of_format_3_go_on_to_the_optimum():
+    from flax import serialization
+
     optimizers = {
         "plain": adaptive_smg(60),
         "injected": optax.inject_hyperparams(adaptive_smg)(60, 5),

@@ -5,8 +5,10 @@ from pathlib import Path
 import pytest
 
 from tests.ecosystem.one_of_two_hosts import train
-from tests.helpers import assert_close, finish, run_python, start_python
+from tests.helpers import assert_close, finish, on_cpu, run_python, start_python
 from tests.reference import LeastSquares
+
+pytestmark = on_cpu
 
 P = LeastSquares(600)
 

@@ -1,6 +1,5 @@
 """The recipes for Flax and Equinox, against a loop on bare arrays."""
 
-import equinox as eqx
 import jax
 import optax
 import pytest
@@ -64,6 +63,8 @@ def test_flax_linen():
 
 
 def test_equinox():
+    import equinox as eqx
+
     def layers(model):
         return [(layer.weight.T, layer.bias) for layer in model.layers]
 

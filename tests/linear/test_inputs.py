@@ -1,14 +1,21 @@
+import itertools
+
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 import pytest
 from jax.experimental import sparse
 
 from smg_jax import linear
 from tests.helpers import assert_close, key
 
-FRAME = pd.get_dummies(pd.DataFrame({"size": [0.5, 2, 1, 3], "colour": list("rgrg")}))
-X, Y = FRAME.to_numpy(float), ["a", "b", "a", "b"]
+X, Y = np.array([[0.5, 0, 1], [2, 1, 0], [1, 0, 1], [3, 1, 0]]), ["a", "b", "a", "b"]
+
+
+@pytest.fixture
+def frame():
+    import pandas as pd
+
+    return pd.get_dummies(pd.DataFrame({"size": X[:, 0], "colour": list("rgrg")}))
 
 
 def fit(X, y, **options):
@@ -20,30 +27,33 @@ def train(request):
     return lambda X, y=Y: request.param(X, y).params
 
 
-def test_mixed_frames_and_jax_sparse_arrays(train):
+def test_mixed_frames_and_jax_sparse_arrays(train, frame):
     padded = sparse.BCOO.fromdense(jnp.asarray(X), nse=11)
-    for form in FRAME, FRAME.convert_dtypes(), padded, sparse.BCSR.fromdense(jnp.asarray(X)):
+    for form in frame, frame.convert_dtypes(), padded, sparse.BCSR.fromdense(jnp.asarray(X)):
         assert_close(train(form).margins(form), train(X).margins(X))
 
 
-def test_a_frames_columns_are_read_by_name(train):
-    model = train(FRAME)
-    np.testing.assert_array_equal(model.margins(FRAME.iloc[:, ::-1]), model.margins(X))
+def test_a_frames_columns_are_read_by_name(train, frame):
+    model = train(frame)
+    np.testing.assert_array_equal(model.margins(frame.iloc[:, ::-1]), model.margins(X))
     with pytest.raises(ValueError, match=r"lacks \['size'\] and adds \['age'\]"):
-        model.predict(FRAME.rename(columns={"size": "age"}))
+        model.predict(frame.rename(columns={"size": "age"}))
 
 
-@pytest.mark.parametrize("odd", ["red", pd.NA])
-def test_a_value_that_is_no_number_is_named(train, odd):
+@pytest.mark.parametrize("is_missing", [False, True])
+def test_a_value_that_is_no_number_is_named(train, frame, is_missing):
+    import pandas as pd
+
     with pytest.raises(ValueError, match=r"column 'odd' holds .* in row 1"):
-        train(FRAME.assign(odd=[1, odd, 2, 3]))
+        train(frame.assign(odd=[1, pd.NA if is_missing else "red", 2, 3]))
 
 
-@pytest.mark.parametrize("missing", [None, np.nan, pd.NA])
-@pytest.mark.parametrize("container", [list, pd.Series])
-def test_a_missing_label_is_named(train, missing, container):
-    with pytest.raises(ValueError, match="row 2 is missing"):
-        train(X, container(["a", "b", missing, "a"]))
+def test_a_missing_label_is_named(train):
+    import pandas as pd
+
+    for missing, container in itertools.product([None, np.nan, pd.NA], [list, pd.Series]):
+        with pytest.raises(ValueError, match="row 2 is missing"):
+            train(X, container(["a", "b", missing, "a"]))
 
 
 def test_classes_hold_for_all_chunks():

@@ -2,9 +2,6 @@ import numpy as np
 import optax
 import pytest
 import scipy.sparse
-from sklearn.datasets import load_svmlight_file
-from sklearn.linear_model import Ridge
-from sklearn.svm import LinearSVC
 
 from smg_jax import linear, schedules
 from tests.helpers import key, logistic_regression
@@ -26,6 +23,10 @@ def train(X=X, y=("yes", "no", "no", "yes"), **options):
     ],
 )
 def test_the_optimum_is_scikit_learns(real_data, name, loss, rate, intercept):
+    from sklearn.datasets import load_svmlight_file
+    from sklearn.linear_model import Ridge
+    from sklearn.svm import LinearSVC
+
     X, y = load_svmlight_file(real_data(name))
     (size, _), l2, dense = X.shape, 0.01, X.toarray()
     peers = {

@@ -5,11 +5,8 @@ import tracemalloc
 import numpy as np
 import pytest
 import scipy.sparse
-from sklearn.datasets import make_regression
-from sklearn.linear_model import Lasso, LinearRegression, Ridge
 
 from smg_jax import ConvergenceWarning, datasets, linear
-from smg_jax.estimators import SMGClassifier, SMGRegressor
 from smg_jax.linear.solver.factor import Factor
 from smg_jax.linear.solver.hessian import Hessian
 from tests.helpers import l1_logistic_regression
@@ -29,6 +26,10 @@ def count_calls(monkeypatch):
 @pytest.mark.parametrize("alpha", [0.0, 0.01])
 @pytest.mark.parametrize("fit_intercept", [False, True])
 def test_several_targets_share_one_factor(table, alpha, fit_intercept, count_calls):
+    from sklearn.linear_model import LinearRegression, Ridge
+
+    from smg_jax.estimators import SMGRegressor
+
     rng = np.random.default_rng(0)
     X = rng.normal(size=(30, 200) if table == "wide" else (3000, 30))
     if table == "dates":
@@ -51,6 +52,11 @@ def test_several_targets_share_one_factor(table, alpha, fit_intercept, count_cal
 
 
 def test_targets_that_cannot_share_a_factor_or_stay_unfinished():
+    from sklearn.datasets import make_regression
+    from sklearn.linear_model import Lasso
+
+    from smg_jax.estimators import SMGRegressor
+
     X, Y = make_regression(200, 5, n_targets=3, noise=1, random_state=0)
     lasso = SMGRegressor(1.0, l1_ratio=1).fit(X, Y)
     np.testing.assert_allclose(lasso.coef_, Lasso(tol=1e-10).fit(X, Y).coef_, atol=1e-4)
@@ -62,6 +68,10 @@ def test_targets_that_cannot_share_a_factor_or_stay_unfinished():
 
 @pytest.mark.parametrize("seed", range(3))
 def test_an_exact_fit_ends_at_once(seed):
+    from sklearn.datasets import make_regression
+
+    from smg_jax.estimators import SMGRegressor
+
     X, y, truth = make_regression(20_000, 50, coef=True, random_state=seed)
     model = SMGRegressor(0.0).fit(X, y)
     assert model.n_iter_ <= 3
@@ -80,6 +90,8 @@ def test_weak_l1_on_text_needs_few_products(real_data, count_calls):
 
 
 def test_the_sample_of_a_tall_sparse_table_stays_sparse():
+    from smg_jax.estimators import SMGClassifier
+
     rng, size, levels = np.random.default_rng(0), 130_000, 300
     columns = rng.integers(levels, size=(size, 2)) + levels * np.arange(2)
     X = scipy.sparse.csr_matrix((np.ones(2 * size), columns.ravel(), 2 * np.arange(size + 1)))

@@ -4,13 +4,9 @@ import tracemalloc
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 import pytest
 import scipy.sparse
 import scipy.special
-from sklearn.datasets import load_breast_cancer, load_svmlight_file
-from sklearn.linear_model import ElasticNet, Ridge
-from sklearn.svm import LinearSVC
 
 from smg_jax import ConvergenceWarning, datasets, linear
 from tests.helpers import compilations, key, l1_logistic_regression, logistic_regression
@@ -125,6 +121,10 @@ def test_many_classes(real_data, name):
 
 
 def test_regression_and_the_hinge(real_data):
+    from sklearn.datasets import load_svmlight_file
+    from sklearn.linear_model import ElasticNet, Ridge
+    from sklearn.svm import LinearSVC
+
     X, y = load_svmlight_file(real_data("housing_scale"))
     options = {"loss": "squared", "fit_intercept": True}
     assert_as_good(X.toarray(), y, Ridge(1), l2=1 / len(y), **options)
@@ -138,6 +138,8 @@ def test_regression_and_the_hinge(real_data):
 
 @pytest.mark.parametrize("fit_intercept", [False, True])
 def test_raw_correlated_columns(fit_intercept):
+    from sklearn.datasets import load_breast_cancer
+
     X, y = load_breast_cancer(return_X_y=True)
     peer = logistic_regression(1, solver="newton-cholesky", fit_intercept=fit_intercept)
     assert_as_good(X, y, peer, l2=1 / len(y), fit_intercept=fit_intercept)
@@ -173,6 +175,8 @@ def test_a_weight_repeats_a_row_or_drops_it(loss):
 
 
 def test_all_forms_of_a_matrix_give_one_model():
+    import pandas as pd
+
     stored_zeros = scipy.sparse.csr_matrix(X + (X == 0))
     stored_zeros.data[:] = X.ravel()
     expected = solved(X, SIGNS, l2=0.01)[0]

@@ -5,9 +5,6 @@ import contextlib
 import numpy as np
 import pytest
 import scipy.sparse
-from sklearn.datasets import load_diabetes, load_digits
-from sklearn.linear_model import Ridge
-from sklearn.preprocessing import scale
 
 from benchmarks.problems.untidy_tables import (
     objective,
@@ -16,7 +13,6 @@ from benchmarks.problems.untidy_tables import (
     untidy_case,
 )
 from smg_jax import ConvergenceWarning, datasets, linear
-from smg_jax.estimators import SMGClassifier, SMGRegressor
 from smg_jax.linear.losses import encode_labels
 from smg_jax.linear.solver.certificate import certify
 from smg_jax.linear.solver.problem import SolverProblem
@@ -36,11 +32,15 @@ def with_a_typo(value=9999999):
 @pytest.mark.parametrize("loss", ["log_loss", "squared_hinge"])
 @pytest.mark.parametrize("options", [{}, {"alpha": 0}, {"l1_ratio": 1}])
 def test_one_huge_entry_does_not_hide_its_column(value, loss, options):
+    from smg_jax.estimators import SMGClassifier
+
     X, y = with_a_typo(value)
     assert SMGClassifier(loss, **options).fit(X, y).score(X, y) == pytest.approx(0.84, abs=0.015)
 
 
 def test_the_hours_between_two_times():
+    from smg_jax.estimators import SMGRegressor
+
     rng = np.random.default_rng(0)
     start, is_set = 1.7e9 + 3e7 * rng.random(2000), rng.random(2000) < 0.3
     hours = is_set * rng.uniform(0, 3, 2000)
@@ -51,6 +51,11 @@ def test_the_hours_between_two_times():
 
 
 def test_bundled_tables():
+    from sklearn.datasets import load_diabetes, load_digits
+    from sklearn.preprocessing import scale
+
+    from smg_jax.estimators import SMGRegressor
+
     X, y = load_digits(return_X_y=True)
     assert SMGRegressor().fit(scale(X), y).score(scale(X), y) == pytest.approx(0.598, abs=5e-4)
     X, y = load_diabetes(return_X_y=True, scaled=False)
@@ -60,6 +65,10 @@ def test_bundled_tables():
 
 @pytest.mark.parametrize("flaw", ["cell", "weights", "wide", "wide, with units", "large float32"])
 def test_gaussian_regressions_equal_ridge(flaw):
+    from sklearn.linear_model import Ridge
+
+    from smg_jax.estimators import SMGRegressor
+
     rng, shapes = np.random.default_rng(0), {"wide": (100, 5000), "large": (45_000, 100)}
     X = rng.normal(size=shapes.get(flaw.replace(",", "").split()[0], (2000, 10)))
     y, weights = X[:, :5].sum(axis=1) + rng.normal(size=len(X)), np.ones(len(X))

@@ -5,7 +5,6 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from optax import projections
-from sklearn.linear_model import Lasso
 
 from smg_jax import fit, prox, smg
 from tests import reference
@@ -48,6 +47,8 @@ def test_closed_forms(operator, b, w):
 
 
 def test_a_penalty_for_each_feature_is_a_lasso_on_scaled_columns():
+    from sklearn.linear_model import Lasso
+
     P, strengths = reference.LeastSquares(60), np.array([0.001, 0.5, 0.004])
     expected = Lasso(1.0, fit_intercept=False, tol=1e-10).fit(P.X / strengths, P.y).coef_
     optimizer = smg(0.5, prox=prox.l1(strengths))

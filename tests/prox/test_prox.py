@@ -7,7 +7,6 @@ import optax
 import pytest
 import scipy.optimize
 from optax import projections
-from sklearn.linear_model import ElasticNet
 
 from smg_jax import (
     ConvergenceWarning,
@@ -58,6 +57,8 @@ def test_each_step_uses_its_own_rate_and_the_anchor_stays_smooth():
 
 
 def test_one_sweep_gives_scikit_learns_lasso_and_elastic_net_paths():
+    from sklearn.linear_model import ElasticNet
+
     def make(l1, l2):
         return auto_smg(40, prox=prox.elastic_net(l1, l2))
 

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from smg_jax import balance_examples, balanced_order, epoch_order, smg
 from tests import reference
-from tests.helpers import assert_close, assert_same_bits, key
+from tests.helpers import assert_close, assert_same_bits, in_both_forms, key, on_cpu
 
 update = jax.jit(balance_examples(1, key()).update)  # It reads the length from its state.
 
@@ -29,6 +29,7 @@ def visit(state, gradients, sizes):
 
 @pytest.mark.parametrize("n", [1, 2, 12, 13])
 @pytest.mark.parametrize("sizes", [[1], [2], [3], [1, 4], [13]], ids=str)
+@in_both_forms
 def test_the_orders_are_those_of_the_rule_at_any_batch_size(n, sizes):
     rng, expected = np.random.default_rng(0), np.asarray(epoch_order(key(), 0, n))
     state = balance_examples(n, key()).init(jnp.zeros(3))
@@ -38,6 +39,16 @@ def test_the_orders_are_those_of_the_rule_at_any_batch_size(n, sizes):
         state = visit(state, gradients, sizes)
         expected, margin = reference.balanced_epoch(expected, gradients[expected])
         assert margin > 1e-3
+
+
+@in_both_forms
+@pytest.mark.parametrize("size", [65, 150])
+def test_a_batch_of_many_pairs(size):
+    gradients = np.random.default_rng(0).integers(-99, 99, (150, 3)).astype(np.float32)
+    state = balance_examples(150, key()).init(jnp.zeros(3))
+    order = np.asarray(balanced_order(state))
+    expected, _ = reference.balanced_epoch(order, gradients[order])
+    assert_same_bits(balanced_order(visit(state, gradients, [size])), expected)
 
 
 @settings(max_examples=30)
@@ -60,6 +71,7 @@ def test_every_epoch_visits_each_example_once_whatever_the_gradients(n, sizes, v
         assert not np.any(jax.tree.leaves(state.balance))
 
 
+@in_both_forms
 def test_a_broken_gradient_costs_only_its_own_pair():
     gradients = np.random.default_rng(0).normal(size=(12, 3)).astype(np.float32)
     state = balance_examples(12, key()).init(jnp.zeros(3))
@@ -70,6 +82,7 @@ def test_a_broken_gradient_costs_only_its_own_pair():
     assert_same_bits(balanced_order(visit(state, gradients, [3])), expected)
 
 
+@in_both_forms
 def test_a_chain_in_a_scan_under_vmap_is_algorithm_1_in_the_rules_orders():
     P, rates = reference.LeastSquares(15), [0.05, 0.3]
 
@@ -95,6 +108,7 @@ def test_a_chain_in_a_scan_under_vmap_is_algorithm_1_in_the_rules_orders():
         assert_same_bits(order, expected[1])
 
 
+@in_both_forms
 def test_a_tree_of_half_and_complex_leaves_balances_as_one_vector():
     values = np.random.default_rng(1).integers(-9, 9, (10, 5)).astype(np.float32)
     singles = {"a": jnp.bfloat16(values[:, :3]), "b": jnp.asarray(values[:, 3] + 1j * values[:, 4])}
@@ -106,6 +120,7 @@ def test_a_tree_of_half_and_complex_leaves_balances_as_one_vector():
     assert mean["a"].dtype == jnp.bfloat16
 
 
+@on_cpu
 def test_a_loop_copies_no_order_at_each_step(optimised):
     def epoch(state, singles):
         return jax.lax.scan(lambda state, batch: update(batch, state)[::-1], state, singles)

@@ -7,14 +7,13 @@ import signal
 import jax
 import numpy as np
 import pytest
-from sklearn.model_selection import KFold, TimeSeriesSplit
 
 from smg_jax import fit, smg, sweep
 from smg_jax._driver import host_run
 from smg_jax._driver.host_run import HostRun
 from smg_jax._xla.threads import at_once
 from tests import reference
-from tests.helpers import FIXTURES, assert_close, assert_same_bits, key
+from tests.helpers import FIXTURES, assert_close, assert_same_bits, in_both_forms, key, on_cpu
 
 P = reference.LeastSquares(23)
 RATES = [1e-3, 0.03, 0.1, 0.5]
@@ -46,6 +45,7 @@ def alone(runs, config, seed, fold, **options):
     ],
     ids=lambda options: " ".join(options),
 )
+@in_both_forms
 def test_a_member_equals_fit_on_its_fold(options):
     runs = run(seeds=2, **options)
     assert runs.history["loss"].shape == (4, 2, 3, 6)
@@ -62,6 +62,8 @@ def test_shuffled_folds_hold_out_each_row_once_and_follow_the_key():
 
 
 def test_the_pairs_of_a_splitter_or_masks():
+    from sklearn.model_selection import TimeSeriesSplit
+
     runs = run(cv=TimeSeriesSplit(2).split(P.X))
     assert_close(runs.folds[1], type(runs.folds[1])(np.arange(16), np.arange(16, 23)))
     assert_close(runs.member(1, fold=1), alone(runs, 1, 0, 1))
@@ -151,6 +153,7 @@ def widths(monkeypatch):
 
 
 @pytest.mark.parametrize("is_x64", [False, True])
+@on_cpu
 def test_folds_run_at_the_same_time_with_the_bits_of_taking_turns(is_x64, widths, monkeypatch):
     with jax.enable_x64(is_x64):
         together = run()
@@ -185,6 +188,7 @@ def test_folds_take_turns_if_the_loss_calls_lapack(widths):
     assert widths == [1, 1]
 
 
+@on_cpu
 def test_ctrl_c_keeps_the_work_of_all_folds_that_were_running(widths, monkeypatch):
     def interrupted(calls):
         signal.raise_signal(signal.SIGINT)
@@ -208,7 +212,6 @@ def test_ctrl_c_keeps_the_work_of_all_folds_that_were_running(widths, monkeypatc
         ({"eval_data": P.data}, "cv and eval_data are both given"),
         ({"cv": 1}, "from 2 to the data's 23 rows"),
         ({"cv": 24}, "no fold is empty"),
-        ({"cv": KFold(3)}, r"pass splitter\.split"),
         ({"cv": iter([])}, "no folds"),
         ({"cv": [[0, 1, 2]]}, "must be a pair"),
         ({"cv": [([0, 1], [])]}, "held-out rows of fold 0 of cv are empty"),
@@ -222,7 +225,16 @@ def test_refusals(options, message):
         run(**options)
 
 
+def test_a_splitter_is_refused_with_the_remedy():
+    from sklearn.model_selection import KFold
+
+    with pytest.raises(ValueError, match=r"pass splitter\.split"):
+        run(cv=KFold(3))
+
+
 def test_going_on_with_other_folds_is_refused():
+    from sklearn.model_selection import KFold
+
     first = run(epochs=1)
     for cv in None, 2, KFold(3).split(P.X):
         with pytest.raises(ValueError, match="other folds"):

@@ -4,7 +4,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-import pandas as pd
 import pytest
 
 from smg_jax import fit, linear, smg, sweep
@@ -46,6 +45,8 @@ def test_seeds_alone_and_going_on_from_a_member():
 
 
 def test_static_values_come_back_in_order_and_resume():
+    import pandas as pd
+
     def make(optimizer, rate):
         return optimizer(rate)
 

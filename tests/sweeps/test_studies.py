@@ -3,7 +3,6 @@
 import jax.numpy as jnp
 import numpy as np
 import optax
-import pandas as pd
 import pytest
 
 from smg_jax import smg, sweep
@@ -33,6 +32,8 @@ def test_each_method_has_its_winner():
 
 
 def test_curves_have_the_epochs_that_ran_and_count_on_from_earlier_calls():
+    import pandas as pd
+
     options = {"metrics": lambda w, _: {"epoch": w[0], "weights": w}}
     first = run(**options)
     second = run(state=first, epochs=2, **options)

@@ -6,7 +6,7 @@ import pytest
 
 from smg_jax import ConvergenceWarning, fit, smg, sweep
 from tests import reference
-from tests.helpers import assert_close, assert_same_bits, compilations, key
+from tests.helpers import assert_close, assert_same_bits, compilations, in_both_forms, key, on_cpu
 
 P = reference.LeastSquares(30)
 GRID = {"learning_rate": [0.01, 0.1, 0.3], "beta": [0.0, 0.5]}
@@ -20,6 +20,7 @@ def run(grid=GRID, **options):
     ("seeds", "options"),
     [(1, {}), (2, {"batch_size": 4, "output": "sampled"}), (3, {"order": "shuffle_once"})],
 )
+@in_both_forms
 def test_each_member_equals_its_own_fit(seeds, options):
     result = run(seeds=seeds, **options)
     assert result.configs[1] == {"learning_rate": 0.01, "beta": 0.5}
@@ -50,6 +51,7 @@ def test_a_diverged_member_is_flagged_never_best_and_harmless():
         lost.best()
 
 
+@on_cpu
 def test_configs_share_their_gathered_rows():
     def lowered(data):
         grid = {"learning_rate": np.linspace(0.01, 0.1, 11)}

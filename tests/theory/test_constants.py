@@ -2,7 +2,6 @@ import dataclasses
 
 import numpy as np
 import pytest
-from sklearn.datasets import load_svmlight_file
 
 from smg_jax import theory
 from tests import reference
@@ -55,6 +54,8 @@ def test_separable_data_has_no_minimiser():
 
 
 def test_w8a(real_data):
+    from sklearn.datasets import load_svmlight_file
+
     data = load_svmlight_file(real_data("w8a"))
     with pytest.raises(ValueError, match="No minimiser exists"):
         theory.linear_problem(*data)

@@ -1,9 +1,9 @@
-import grain
+from importlib import import_module
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-import pandas as pd
 import pytest
 import scipy.sparse
 from jax.experimental import sparse
@@ -113,10 +113,16 @@ def test_the_epoch_counter_does_not_wrap():
         (lambda: np.full(4, 2**32, np.uint64), r"data\['x'\] holds 4294967296.*uint32"),
         (lambda: sparse.BCOO.fromdense(np.eye(4)), r"BCOO.*\.todense\(\)"),
         (lambda: scipy.sparse.eye(4, format="csr"), r"\.toarray\(\)"),
-        (lambda: pd.DataFrame({"a": [1], "town": ["x"]}), "column 'town' .* needs numbers"),
-        (lambda: pd.Series([1], name="kind", dtype="category"), "column 'kind' of dtype category"),
+        (
+            lambda: import_module("pandas").DataFrame({"a": [1], "town": ["x"]}),
+            "column 'town' .* needs numbers",
+        ),
+        (
+            lambda: import_module("pandas").Series([1], name="kind", dtype="category"),
+            "column 'kind' of dtype category",
+        ),
         (lambda: (np.ones(3) for _ in range(2)), "generator.*Data larger than memory"),
-        (lambda: grain.MapDataset.range(4).batch(2), "Data larger than memory"),
+        (lambda: import_module("grain").MapDataset.range(4).batch(2), "Data larger than memory"),
     ],
 )
 def test_data_that_jax_would_mangle_is_refused(make, message):
@@ -125,6 +131,8 @@ def test_data_that_jax_would_mangle_is_refused(make, message):
 
 
 def test_frames_and_series_are_arrays_by_position():
+    import pandas as pd
+
     X = pd.DataFrame(
         {"size": [0.5, 1, 2, 0], "is_new": [True, False] * 2, "rooms": pd.array([1, 2, 3, 1])},
         index=[3, 1, 0, 2],
@@ -145,6 +153,8 @@ def test_frames_and_series_are_arrays_by_position():
 
 
 def test_a_missing_value_in_a_frame_is_named():
+    import pandas as pd
+
     y = pd.Series([1, None, 3], dtype="Int64")
     with pytest.warns(ConvergenceWarning, match="data holds NaN in row 1"):
         fit(lambda w, batch: ((w - batch) ** 2).mean(), 0.0, y, smg(0.1), epochs=1, key=key())

@@ -7,9 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-import orbax.checkpoint as ocp
 import pytest
-from flax import serialization
 
 from smg_jax import (
     adaptive_smg,
@@ -22,7 +20,7 @@ from smg_jax import (
     sweep,
 )
 from tests import reference
-from tests.helpers import FIXTURES, assert_close, assert_same_bits, key
+from tests.helpers import FIXTURES, assert_close, assert_same_bits, in_both_forms, key
 
 P = reference.LeastSquares(23)
 OPTIONS = {"order": "balanced", "key": key()}
@@ -43,11 +41,13 @@ def assert_ends_at(state, end):
 
 
 @pytest.mark.parametrize("batch_size", [1, 2, 5, 23])
+@in_both_forms
 def test_fit_is_algorithm_1_in_the_rules_orders(batch_size):
     assert_ends_at(train(batch_size=batch_size).state, expected(batch_size=batch_size))
 
 
 @pytest.mark.parametrize("transform", [lambda f: f, jax.jit], ids=["direct", "jit"])
+@in_both_forms
 def test_an_epoch_of_several_blocks(transform):
     long = reference.LeastSquares(600)
     state = transform(lambda: train(2, optimizer=smg(0.01), data=long.data).state)()
@@ -64,7 +64,10 @@ def test_the_state_is_that_of_the_chain():
     assert_close(result.history["loss"][0], P.loss(P.start, P.data))
 
 
+@in_both_forms
 def test_a_split_run_has_the_bits_of_a_whole_one_through_orbax(tmp_path, optimised):
+    import orbax.checkpoint as ocp
+
     run = functools.partial(train, optimizer=adaptive_smg(9), batch_size=3, output="best")
     template = jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: run(1).state))
     with ocp.StandardCheckpointer() as checkpointer:
@@ -75,6 +78,8 @@ def test_a_split_run_has_the_bits_of_a_whole_one_through_orbax(tmp_path, optimis
 
 
 def test_states_and_results_of_format_7_go_on():
+    from flax import serialization
+
     stored = (FIXTURES / "state-v7.msgpack").read_bytes()
     pickled = pickle.loads((FIXTURES / "results-v7.pickle").read_bytes())["balanced"]
     for state in serialization.from_bytes(train(1).state, stored), pickled.state:

@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-import pandas as pd
 import pytest
 
 from smg_jax import eval_params, fit, nasg, smg, sweep
@@ -52,6 +51,8 @@ def test_one_key_evaluates_every_epoch_and_member():
 
 
 def test_the_columns_of_frames_are_matched_by_name():
+    import pandas as pd
+
     frame = pd.DataFrame(P.X, columns=["a", "b", "c"])
     result = train(data=(frame, P.y), eval_data=(frame[["c", "a", "b"]], P.y))
     assert_close(result.history["eval_loss"][-1], P.loss(result.params, P.data))

@@ -10,7 +10,14 @@ import scipy.stats
 
 from smg_jax import ConvergenceWarning, fit, nasg, nasg_eval_params, smg
 from tests import reference
-from tests.helpers import assert_close, assert_same_bits, compilations, key, orders_of
+from tests.helpers import (
+    assert_close,
+    assert_same_bits,
+    compilations,
+    in_both_forms,
+    key,
+    orders_of,
+)
 
 P = reference.LeastSquares()
 
@@ -38,6 +45,7 @@ def iterates(orders, rate=0.1, problem=P, **options):
         (10, 5, "row"),
     ],
 )
+@in_both_forms
 def test_every_order_equals_algorithm_1(size, batch_size, order):
     problem, losses = reference.LeastSquares(size), []
     if order in ("table", "row"):
@@ -67,6 +75,7 @@ def test_each_example_is_used_once_an_epoch(order):
     assert result.params.tolist() == [2] * 523
 
 
+@in_both_forms
 def test_other_optimizers_equal_their_own_loops():
     optimizer, params = optax.chain(optax.adam(0.1), optax.polyak_sgd(1.0, -1.0)), P.start
     state = optimizer.init(params)
@@ -120,6 +129,7 @@ def test_sampled_draws_the_starts_of_epochs_with_the_stated_probabilities():
     ],
 )
 @pytest.mark.usefixtures("optimised")
+@in_both_forms
 def test_resuming_gives_the_same_bits(first, options):
     problem = reference.LeastSquares(50, 40)
     whole, part = (train(None, problem, epochs=epochs, **options) for epochs in (5, first))
@@ -161,6 +171,7 @@ def test_inside_jit_and_vmap_without_leaks():
     assert_close(result.params, np.array([iterates(orders, rate)[-1] for rate in (0.1, 0.02)]))
 
 
+@in_both_forms
 def test_a_run_can_be_differentiated():
     orders, slope = orders_of(key(), 3, 10), jax.grad(lambda r: train(smg(r)).params[0])(0.1)
     change = iterates(orders, 0.1 + 1e-6)[-1, 0] - iterates(orders, 0.1 - 1e-6)[-1, 0]
@@ -185,6 +196,7 @@ def test_divergence_keeps_the_last_finite_parameters():
     assert np.isnan(result.history["loss"]).tolist() == [False, False, True, True]
 
 
+@in_both_forms
 def test_apply_if_finite_survives_a_bad_example():
     problem = reference.LeastSquares()
     problem.y[4] = np.nan
@@ -204,6 +216,7 @@ def test_other_dtypes_reach_the_minimum(dtype, target):
     assert complex(result.params) == pytest.approx(target, abs=0.05)
 
 
+@in_both_forms
 def test_keys_model_state_and_aux():
     def loss(w, batch, *, key, model_state):
         draws, count, kept_key = model_state

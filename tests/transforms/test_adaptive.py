@@ -5,9 +5,6 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from flax import serialization
-from flax.training.train_state import TrainState
-from sklearn.linear_model import Lasso
 
 from smg_jax import adaptive_smg, fit, prox, sweep
 from tests import reference
@@ -98,6 +95,9 @@ def test_inside_optaxs_wrappers(optimizer):
 
 
 def test_flaxs_train_state_equals_fit_and_survives_a_checkpoint():
+    from flax import serialization
+    from flax.training.train_state import TrainState
+
     def step(state, batch):
         return state.apply_gradients(grads={"w": jax.grad(P.loss)(state.params["w"], batch)})
 
@@ -217,6 +217,8 @@ def test_a_sweep_over_weight_decay_and_new_numbers_compile_nothing():
 
 
 def test_a_lasso_and_a_box():
+    from sklearn.linear_model import Lasso
+
     wide = with_signal(200, 30)
     expected = Lasso(0.02, fit_intercept=False, tol=1e-6).fit(*wide.data).coef_
     problem = {"data": wide.data, "start": np.zeros(30, "f4")}

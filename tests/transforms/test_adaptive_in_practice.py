@@ -1,17 +1,14 @@
 """adaptive_smg in what real training loops hold: streams, batch norm, Equinox and a logged rate."""
 
-import equinox as eqx
-import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from sklearn.linear_model import Lasso
 
 from smg_jax import adaptive_smg, auto_smg, fit, nasg, prox, smg
 from tests import reference
-from tests.helpers import assert_close, key
+from tests.helpers import assert_close, key, on_cpu
 
 P = reference.LeastSquares(60)
 OPTIONS = {"key": key(), "batch_size": 6}
@@ -19,6 +16,8 @@ OPTIONS = {"key": key(), "batch_size": 6}
 
 def ripples_loss(optimizer, inputs):
     """Of a tanh MLP that fits sin(3x₀)·cos(2x₁), after a step on each batch of `inputs`."""
+    import flax.linen as nn
+
     model = nn.Sequential([nn.Dense(32), nn.tanh, nn.Dense(32), nn.tanh, nn.Dense(1)])
 
     def loss(params, x):
@@ -56,25 +55,27 @@ def test_a_bias_before_batch_norm_stays_near_its_start(scale):
     assert jnp.abs(end["bias"]).max() < 0.1 * jnp.abs(end["kernel"] - start["kernel"]).max()
 
 
-class Lookup(eqx.Module):
-    layer: eqx.nn.MLP
-    columns: jax.Array
-
-
 @pytest.mark.parametrize(
     ("optimizer", "kept"),
     [
-        (adaptive_smg(3, 2, weight_decay=0.1), eqx.is_inexact_array),
-        (adaptive_smg(3, 2, prox=prox.l1(0.01)), eqx.is_array),
-        (smg(0.1, 2, prox=prox.l1(0.01)), eqx.is_inexact_array),
-        (auto_smg(3, 2, prox=prox.l1(0.01)), eqx.is_inexact_array),
-        (nasg(0.1, 2), eqx.is_inexact_array),
+        (adaptive_smg(3, 2, weight_decay=0.1), "is_inexact_array"),
+        (adaptive_smg(3, 2, prox=prox.l1(0.01)), "is_array"),
+        (smg(0.1, 2, prox=prox.l1(0.01)), "is_inexact_array"),
+        (auto_smg(3, 2, prox=prox.l1(0.01)), "is_inexact_array"),
+        (nasg(0.1, 2), "is_inexact_array"),
     ],
 )
 def test_an_equinox_model_with_an_integer_array(optimizer, kept):
+    import equinox as eqx
+
+    class Lookup(eqx.Module):
+        layer: eqx.nn.MLP
+        columns: jax.Array
+
     model = Lookup(eqx.nn.MLP(2, "scalar", 4, 1, key=key()), jnp.array([2, 0]))
     grads = eqx.filter_grad(lambda m: m.layer(jnp.asarray(P.X[0])[m.columns]))(model)
-    state, floats = optimizer.init(eqx.filter(model, kept)), eqx.filter(model, eqx.is_inexact_array)
+    state = optimizer.init(eqx.filter(model, getattr(eqx, kept)))
+    floats = eqx.filter(model, eqx.is_inexact_array)
     updates, _ = eqx.filter_jit(optimizer.update)(grads, state, model, value=jnp.ones(()))
     expected, _ = jax.jit(optimizer.update)(grads, optimizer.init(floats), floats, value=1.0)
     assert_close(updates, expected)
@@ -100,6 +101,8 @@ def test_l1_spares_a_factor_whose_gradient_is_zero_only_at_first():
 
 
 def test_a_lasso_from_the_fit_without_a_penalty():
+    from sklearn.linear_model import Lasso
+
     data = P.X, P.X @ [3, -2, 0.1] + 0.1 * P.y
     start, optimizer = np.linalg.lstsq(*data)[0], adaptive_smg(60, prox=prox.l1(0.2))
     result = fit(P.loss, start, data, optimizer, epochs=60, **OPTIONS)
@@ -126,6 +129,7 @@ def test_rate_factor_scales_the_whole_step(options):
     assert_close(first_step(0.25), first_step(1.0) / 4, 1e-3)
 
 
+@on_cpu
 def test_a_donated_update_needs_no_array_beside_its_state(optimised):
     """Each such array would be a further pass over memory, which sets the pace of a large step."""
     optimizer, params = adaptive_smg(10, 1000), jax.ShapeDtypeStruct((2000, 500), jnp.float32)

@@ -8,7 +8,7 @@ import pytest
 
 from smg_jax import adaptive_smg, datasets, fit, sweep
 from tests import reference
-from tests.helpers import assert_close, assert_same_bits, compilations, key
+from tests.helpers import assert_close, assert_same_bits, compilations, key, on_cpu
 
 P = reference.LeastSquares(64, 4)
 DATA = P.X, P.X @ np.float32([1, -1.2, 0.8, 3]) + 0.1 * P.y
@@ -39,6 +39,7 @@ def test_a_run_of_16_to_40_steps_keeps_up_with_tuned_adam(batch_size, epochs):
     assert gap(ours.params) < 3 * min(map(gap, tuned.params[:, 0]))
 
 
+@on_cpu
 def test_the_papers_experiment_on_w8a(real_data):
     X, y = datasets.load_libsvm(real_data("w8a"))
     data = X.toarray().astype("f4"), y.astype("f4")

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from flax import serialization
 
 from smg_jax import adaptive_smg, fit, sweep
 from tests import reference
@@ -33,6 +32,8 @@ def train(optimizer, data, start=ZERO, loss=P.loss, **options):
 @functools.cache
 def stored(scale, epochs):
     """A run of `adaptive_smg(30)` on `scaled(scale)`, stored in format 3 after so many epochs."""
+    from flax import serialization
+
     states = serialization.msgpack_restore((FIXTURES / "scales-v3.msgpack").read_bytes())
     template = jax.eval_shape(lambda: train(adaptive_smg(30), P.data, epochs=1).state)
     return serialization.from_state_dict(template, states[f"{scale}, {epochs}"])
@@ -104,6 +105,8 @@ def test_nor_is_one_whose_damping_was_1(optimizer, signals):
 
 
 def test_runs_of_format_4_go_on_as_well_as_under_their_own_rule():
+    from flax import serialization
+
     small, inject = reference.LeastSquares(), optax.inject_hyperparams(adaptive_smg)
     optimizers = {
         "plain": adaptive_smg(20),

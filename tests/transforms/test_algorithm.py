@@ -11,7 +11,7 @@ from jax.flatten_util import ravel_pytree
 
 from smg_jax import nasg, nasg_eval_params, scale_by_smg, smg
 from tests import reference
-from tests.helpers import assert_close
+from tests.helpers import assert_close, on_cpu
 
 # Algorithm 1 must stay exact at every β, also where it is unstable.
 pytestmark = pytest.mark.filterwarnings("ignore::smg_jax.StabilityWarning")
@@ -133,6 +133,7 @@ def test_large_arrays_are_swapped_to_the_same_iterates(signal):
 
 
 @pytest.mark.parametrize("shape", [(1_000_000,), (1001, 1000), (3, 700, 500)])
+@on_cpu
 def test_a_donated_update_of_a_large_array_needs_no_copy(shape):
     optimizer, params = smg(0.1, 1), jnp.arange(np.prod(shape), dtype=jnp.float32).reshape(shape)
 

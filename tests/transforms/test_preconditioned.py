@@ -1,20 +1,15 @@
 """adaptive_smg(precondition=True): its formula, its gain, and the places where it must go."""
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-import orbax.checkpoint as ocp
 import pytest
-from flax import serialization
-from sklearn.datasets import load_breast_cancer
-from sklearn.linear_model import LogisticRegression
 
 from smg_jax import adaptive_smg, fit, prox, sweep
 from smg_jax.transforms.adaptive import bases
 from tests import reference
-from tests.helpers import FIXTURES, ROOT, assert_close, assert_same_bits, import_nnx, key
+from tests.helpers import FIXTURES, ROOT, assert_close, assert_same_bits, import_nnx, key, on_cpu
 
 P = reference.LeastSquares(60)
 TRUTH = np.float32([1, -2, 3])
@@ -85,6 +80,9 @@ def test_weights_and_bias_on_raw_columns():
 
 @pytest.mark.usefixtures("optimised")
 def test_correlated_raw_columns_reach_the_optimum():
+    from sklearn.datasets import load_breast_cancer
+    from sklearn.linear_model import LogisticRegression
+
     X, y = load_breast_cancer(return_X_y=True)
 
     def loss(params, batch):
@@ -98,6 +96,7 @@ def test_correlated_raw_columns_reach_the_optimum():
 
 
 @pytest.mark.usefixtures("optimised")
+@on_cpu
 def test_rare_rows_of_an_embedding_do_not_run_away():
     rng, vocabulary = np.random.default_rng(0), 5000
     tokens = (vocabulary ** rng.random((40_000, 2))).astype(int) - 1
@@ -236,6 +235,7 @@ def test_a_sweep_equals_its_single_runs():
     assert_close(runs.params, np.broadcast_to(OPTIMUM, (2, 2, 3)), 0.01)
 
 
+@on_cpu
 def test_under_vmap_a_renewal_stays_rare_and_goes_one_block_at_a_time():
     optimizer, params = in_bases(3, 5), jnp.ones((4, 200, 3))
     state = jax.vmap(optimizer.init)(params)
@@ -290,6 +290,8 @@ def test_the_documented_bytes_for_each_row_of_an_embedding(rows, width):
 
 
 def test_equinox_and_nnx():
+    import equinox as eqx
+
     nnx = import_nnx()
     optimizer = in_bases(3, 2, weight_decay=0.1)
     model = eqx.nn.MLP(3, "scalar", 4, 1, key=key())
@@ -311,6 +313,8 @@ def test_equinox_and_nnx():
 
 
 def test_checkpoints(tmp_path):
+    import orbax.checkpoint as ocp
+
     first, whole = (train(in_bases(30), epochs=epochs).state for epochs in (4, 30))
     with ocp.StandardCheckpointer() as checkpointer:
         checkpointer.save(tmp_path / "state", first)
@@ -321,12 +325,16 @@ def test_checkpoints(tmp_path):
 
 def stored(version):
     """A run of `in_bases(30)` after 4 epochs."""
+    from flax import serialization
+
     template = jax.eval_shape(lambda: train(in_bases(30)).state)
     return serialization.from_bytes(template, (FIXTURES / f"state-v{version}.msgpack").read_bytes())
 
 
 @pytest.mark.parametrize("version", [5, 6])
 def test_stored_states_go_on_in_fit_and_through_orbax(version, tmp_path):
+    import orbax.checkpoint as ocp
+
     whole, state = train(in_bases(30)).state, stored(version)
     with ocp.StandardCheckpointer() as checkpointer:
         checkpointer.save(tmp_path / "state", state)
