@@ -12,7 +12,7 @@ from collections.abc import Hashable
 
 import jax
 import numpy as np
-from jax.extend import core
+from jax.extend import core, random
 from jax.extend.backend import backends
 
 from smg_jax._xla.fallback import workaround
@@ -102,6 +102,8 @@ class _Reader:
             return _array_digest(node.val), self._value(node.aval)
         if isinstance(node, _PLAIN_VALUES) or type(node).__name__ == "UnspecifiedValue":
             return self._value(node)
+        if node is random.threefry_prng_impl:  # Every evaluation makes a key.
+            return "threefry"
         if isinstance(node, tuple | list):
             return list(map(self._any, node))
         if is_trace(node):
