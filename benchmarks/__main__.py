@@ -46,6 +46,7 @@ _GROUPS = {
     "sweeps": [
         Part("halving", "halving beside the whole sweep and Optuna", 12, _LIBSVM),
         Part("cross_validation", "cv=5 beside a loop over fit and GridSearchCV", 8, _LIBSVM),
+        Part("large_grids", "the host's time as a grid grows, fresh and resumed", 1),
     ],
     "devices": [
         Part("accelerator", "times on a GPU or TPU, or else counts for an H100", 8, "a card"),

@@ -128,8 +128,9 @@ def races(quick: bool) -> Iterator[Race]:
         yield Race(f"logistic regression, batch {batch_size}", job.steps, both)
 
     job = classifier(mlp(20, 32, 10), 20, 32, *sized(125, 27))
-    both = {"`cv=5`": job.sweep(16, cv=5), "`seeds=5`": job.sweep(16, seeds=5)}
-    yield Race("16 configs of an MLP 20-32-10", job.steps, both)
+    folded = {f"`cv={folds}`": job.sweep(16, cv=folds) for folds in (4, 5)[: 1 if quick else None]}
+    plain = {"`seeds=5`": job.sweep(16, seeds=5), "neither": job.sweep(16)}
+    yield Race("16 configs of an MLP 20-32-10", job.steps, folded | plain)
     both = {"`halving=3`": job.sweep(81, halving=3), "the whole sweep": job.sweep(81)}
     yield Race("81 configs of it", job.steps, both)
     job = regression(1, *sized(1000, 3))

@@ -32,7 +32,7 @@ class Ending(NamedTuple, Generic[AnyResult]):
 
     finish: Finish[AnyResult]
     diagnose: Callable[[AnyResult], None] | None = None
-    salvage: Finish[AnyResult] | None = None
+    salvage: Finish[object] | None = None
 
 
 def drive(

@@ -23,11 +23,16 @@ OnEpoch: TypeAlias = Callable[[Any], object]
 
 
 class ProgressBar:
-    """It shows the jobs' mean epoch. One that has ended counts as far as the foremost."""
+    """It shows the jobs' mean epoch. One that has ended counts as far as the foremost.
+
+    Attributes:
+        offset: The epochs that earlier jobs of the same call have run.
+    """
 
     def __init__(self, is_shown: bool, epochs: int) -> None:
         self._is_shown = is_shown
         self._epochs = epochs
+        self.offset = 0
         self._bar: tqdm | None = None
         self.expect([0], [True])
 
@@ -45,7 +50,7 @@ class ProgressBar:
         except BaseException:
             self._close()
             raise
-        if end == self._epochs:
+        if self.offset + end >= self._epochs:
             self._close()
 
     def note(self, job: int, done: int, losses: ArrayLike, goes_on: bool) -> None:
@@ -54,7 +59,8 @@ class ProgressBar:
         bar = self._opened()
         self._done[job], self._goes_on[job] = done, goes_on
         bar.set_postfix_str(f"loss {np.fmin.reduce(losses, axis=None):.6g}", refresh=False)
-        bar.update(np.where(self._goes_on, self._done, self._done.max()).mean() - bar.n)
+        reached = np.where(self._goes_on, self._done, self._done.max()).mean()
+        bar.update(self.offset + reached - bar.n)
 
     def close_if_ended(self) -> None:
         """Under jit no Python follows the last epoch, and the program may run again."""

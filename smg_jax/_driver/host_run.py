@@ -68,8 +68,8 @@ class HostRun:
     """A job that Python takes forward, a stretch of epochs at a time.
 
     Attributes:
-        epochs: The epoch of the call at which it ends.
-        done: The epochs of the call that it has been through.
+        epochs: Those of the job.
+        done: The epochs that it has been through.
     """
 
     def __init__(self, job: EpochJob, reporter: Reporter | None = None) -> None:
@@ -81,8 +81,6 @@ class HostRun:
         self._status = jax.device_get(job.members.status)
         self._epoch_axis = self._status.diverged.ndim
         self._records = blank_record(job.rule.blank, (1,))  # It grows with the epochs that run.
-        if job.history is not None:
-            self._note(jax.tree.map(lambda x: np.moveaxis(x, self._epoch_axis, 0), job.history))
 
         self._has_begun = False
         needs_every_epoch = reporter is not None and reporter.needs_every_epoch

@@ -1,6 +1,7 @@
 """What the driver asks of a method, and what an epoch does to its members.
 
-A *member* is one run. `fit` has one, and the members of a sweep have the axes (config, seed).
+A *member* is one run. `fit` has one, and a sweep's have the axes (config, seed), and with `cv`
+also fold.
 """
 
 from typing import NamedTuple, Protocol
@@ -106,9 +107,8 @@ class EpochJob(NamedTuple):
         rule: What an epoch does.
         members: Where they start. The driver consumes their state.
         inputs: What differs from epoch to epoch, along a leading axis.
-        epochs: The epoch of the call at which the job ends.
-        first_epoch: The number of epochs that earlier calls ran.
-        history: If the job goes on within one call, as after a cut, its epochs so far.
+        epochs: How many to run.
+        first_epoch: The number of epochs that came before.
     """
 
     rule: EpochRule
@@ -116,7 +116,6 @@ class EpochJob(NamedTuple):
     inputs: PyTree
     epochs: int
     first_epoch: Array
-    history: Metrics | None = None
 
 
 class Outcome(NamedTuple):

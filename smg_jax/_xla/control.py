@@ -52,12 +52,13 @@ def map_in_turn(function: Callable[..., Tree], *items: PyTree) -> Tree:
     return jax.tree.map(lambda x: x[None], function(*jax.tree.map(lambda x: x[0], items)))
 
 
-def map_with_keys(function: Callable[..., Tree], key: jax.Array, *items: PyTree) -> Tree:
+def map_with_keys(function: Callable[..., Tree], key: jax.Array | None, *items: PyTree) -> Tree:
     """Maps a function that draws from keys of the same kind as `key`.
 
     With the rbg kinds, vmap draws every item's bits from the first key, so the items take turns.
     And a mapped axis of length 1 would still turn every slice into a gather.
     """
-    if len(jax.tree.leaves(items)[0]) > 1 and "threefry" in str(jax.random.key_impl(key)):
+    can_map = key is None or "threefry" in str(jax.random.key_impl(key))
+    if len(jax.tree.leaves(items)[0]) > 1 and can_map:
         return jax.vmap(function)(*items)
     return map_in_turn(function, *items)

@@ -5,7 +5,6 @@ step costs what its kernels take to launch. There a block's steps are also writt
 share the loop's own kernels, and XLA joins the end of one step with the start of the next.
 """
 
-import itertools
 import operator
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
@@ -20,7 +19,7 @@ from smg_jax._xla.accesses import read, write
 from smg_jax._xla.control import choose
 from smg_jax._xla.fallback import workaround
 from smg_jax._xla.forms import known_form
-from smg_jax._xla.jaxprs import Trace, equations, opened
+from smg_jax._xla.jaxprs import Trace, count_numbers, equations
 from smg_jax._xla.one_kernel import one_kernel
 from smg_jax._xla.variance import settled
 
@@ -45,11 +44,25 @@ class Batches(NamedTuple):
         return self.gather(self.data, indices)
 
 
+class _Sums(NamedTuple):
+    """Kahan's summation keeps a long epoch's mean accurate."""
+
+    values: PyTree
+    lost: PyTree
+
+    def plus(self, outputs: PyTree) -> "_Sums":
+        added = _added(outputs, self.lost)
+        after = _added(self.values, added)
+        return _Sums(after, jax.tree.map(_lost_to_rounding, self.values, added, after))
+
+
 _Item: TypeAlias = tuple[jax.Array, jax.Array]
 """The indices of a batch or of a block of them, and its position in the epoch."""
 
 _Stepped: TypeAlias = tuple[PyTree, PyTree, PyTree]
 """The next carry, outputs to sum, and outputs to stack."""
+
+_Scanned: TypeAlias = tuple[PyTree, _Sums, PyTree]
 
 _Step: TypeAlias = Callable[[PyTree, Batch, jax.Array | int], _Stepped]
 """It takes a carry, a batch and its position."""
@@ -80,7 +93,8 @@ def scan_batches(
         blocks = blocks._replace(step=jax.jit(step))  # So it is traced and lowered once.
         trace = jax.make_jaxpr(blocks.step)(carry, batches.rows(first[0]), first[1])
         length, scan = min(_steps_to_write_out(trace), steps), blocks.written_out
-    return _scan_and_sum(one_step, carry, sums, items) if length == 1 else scan(carry, length)
+    end = _scan_and_sum(one_step, carry, sums, items) if length == 1 else scan(carry, length)
+    return end[0], end[1].values, end[2]
 
 
 class _Blocks(NamedTuple):
@@ -94,7 +108,7 @@ class _Blocks(NamedTuple):
     zeros: PyTree
     blank: PyTree
 
-    def looped(self, carry: PyTree, length: int) -> _Stepped:
+    def looped(self, carry: PyTree, length: int) -> _Scanned:
         """It takes fewer turns."""
         steps = len(self.batches.indices)
 
@@ -103,7 +117,7 @@ class _Blocks(NamedTuple):
 
         return self._scan(block, carry, length, steps)
 
-    def looped_for_reverse_mode(self, carry: PyTree, length: int) -> _Stepped:
+    def looped_for_reverse_mode(self, carry: PyTree, length: int) -> _Scanned:
         """It compiles the step again, so that every loop has a known length."""
         indices = self.batches.indices
         whole = len(indices) - len(indices) % length
@@ -113,9 +127,9 @@ class _Blocks(NamedTuple):
         barrier, rest = jax.lax.optimization_barrier, (indices[whole:], jnp.int32(whole))
         carry, more, last = barrier(self._loop(barrier(carry), rest))
         stacked = jax.tree.map(lambda *parts: jnp.concatenate(parts), stacked, last)
-        return carry, _added(sums, more), stacked
+        return carry, sums.plus(more), stacked
 
-    def written_out(self, carry: PyTree, length: int) -> _Stepped:
+    def written_out(self, carry: PyTree, length: int) -> _Scanned:
         """Its spare steps run and are dropped. The host would wait for a shorter loop."""
         steps = len(self.batches.indices)
 
@@ -131,7 +145,7 @@ class _Blocks(NamedTuple):
 
         return self._scan(block, carry, length, steps)
 
-    def _scan(self, block: _Turn, carry: PyTree, length: int, steps: int) -> _Stepped:
+    def _scan(self, block: _Turn, carry: PyTree, length: int, steps: int) -> _Scanned:
         """Over the first so many steps."""
         indices = jnp.pad(self.batches.indices[:steps], ((0, -steps % length), (0, 0)))
         firsts = jnp.arange(0, steps, length, dtype=jnp.int32)
@@ -156,17 +170,12 @@ class _Blocks(NamedTuple):
         return one_kernel(loop, carry, self.batches.rows(indices))
 
 
-def _scan_and_sum(turn: _Turn, carry: PyTree, zeros: PyTree, items: _Item) -> _Stepped:
-    """Kahan's summation keeps a long epoch's mean accurate."""
+def _scan_and_sum(turn: _Turn, carry: PyTree, zeros: PyTree, items: _Item) -> _Scanned:
+    def body(before: tuple[PyTree, _Sums], item: _Item) -> tuple[tuple[PyTree, _Sums], PyTree]:
+        carry, outputs, own = turn(before[0], item)
+        return (carry, before[1].plus(outputs)), own
 
-    def body(before: tuple[PyTree, PyTree, PyTree], item: _Item) -> tuple[PyTree, PyTree]:
-        carry, sums, lost = before
-        carry, outputs, own = turn(carry, item)
-        added = _added(outputs, lost)
-        after = _added(sums, added)
-        return (carry, after, jax.tree.map(_lost_to_rounding, sums, added, after)), own
-
-    (carry, sums, _), stacked = jax.lax.scan(body, (carry, zeros, zeros), items)
+    (carry, sums), stacked = jax.lax.scan(body, (carry, _Sums(zeros, zeros)), items)
     return carry, sums, stacked
 
 
@@ -194,9 +203,7 @@ def _steps_per_block(data: Dataset, batch_size: int) -> int:
 def _steps_to_write_out(step: Trace) -> int:
     """A step with a loop or a branch gains next to nothing, and a spare one must have no effect."""
     operations = list(equations(step))
-    arrays = itertools.chain(opened(step).invars, *(x.outvars for x in operations))
-    numbers = sum(getattr(array.aval, "size", 0) for array in arrays)
     has_control = any(x.primitive.name in ("scan", "while", "cond") for x in operations)
-    if step.effects or has_control or numbers > _LARGE_STEP:
+    if step.effects or has_control or count_numbers(step) > _LARGE_STEP:
         return 1
     return 2 + _SPARE_OPERATIONS // len(operations)

@@ -1,5 +1,6 @@
 """Reading and rewriting the traces of `jax.make_jaxpr`."""
 
+import itertools
 import math
 import operator
 from collections.abc import Callable, Iterator, Sequence
@@ -37,6 +38,12 @@ def equations(trace: AnyTrace) -> Iterator[core.JaxprEqn]:
         yield equation
         for inner in core.jaxprs_in_params(equation.params):
             yield from equations(inner)
+
+
+def count_numbers(trace: AnyTrace) -> int:
+    """Those that it takes and computes. A loop's count once."""
+    arrays = itertools.chain(opened(trace).invars, *(x.outvars for x in equations(trace)))
+    return sum(getattr(array.aval, "size", 0) for array in arrays)
 
 
 def rewritten(

@@ -23,7 +23,15 @@ from smg_jax._xla.digits import with_exact_vector_products
 from smg_jax._xla.fallback import is_on
 from smg_jax._xla.forms import Form, known_form
 from smg_jax._xla.identity import lowered_text, whole_record
-from smg_jax._xla.jaxprs import Trace, evaluate, holds_arrays, inputs_behind, opened
+from smg_jax._xla.jaxprs import (
+    Trace,
+    count_numbers,
+    equations,
+    evaluate,
+    holds_arrays,
+    inputs_behind,
+    opened,
+)
 from smg_jax._xla.snapshots import snapshot
 
 Results = TypeVar("Results")
@@ -82,6 +90,16 @@ class Staged(NamedTuple, Generic[Results]):
     def has_effects(self) -> bool:
         """Whether a call does more than return, as with `jax.debug.print`."""
         return bool(self.operations.trace.effects)
+
+    @property
+    def numbers(self) -> int:
+        """A bound on those that a call holds."""
+        return count_numbers(self.operations.trace)
+
+    @property
+    def wraps_keys(self) -> bool:
+        """Whether it takes plain words for a key, as from `jax.random.PRNGKey`."""
+        return any(x.primitive.name == "random_wrap" for x in equations(self.operations.trace))
 
     @property
     def resolution(self) -> float:

@@ -8,7 +8,7 @@ from typing import Unpack
 
 from jax.typing import ArrayLike
 
-from smg_jax._base.checks import is_traced, positive_integer
+from smg_jax._base.checks import is_transformed, positive_integer
 from smg_jax._base.choices import LossName
 from smg_jax._base.types import PRNGKey
 from smg_jax._base.warnings import each_topic_once
@@ -17,7 +17,7 @@ from smg_jax._driver.hooks import Callback, Hooks
 from smg_jax._driver.interrupts import Rescue
 from smg_jax._driver.jobs import Outcome
 from smg_jax.linear.device import on_the_cpu
-from smg_jax.linear.groups import LinearGroups
+from smg_jax.linear.groups import LinearTrainer
 from smg_jax.linear.inputs import Labels, MatrixLike, as_matrix, column_names
 from smg_jax.linear.job import LinearConfig, LinearRun
 from smg_jax.linear.rates import Rate
@@ -31,12 +31,17 @@ from smg_jax.sweeps.grid import (
     given_options,
     groups_of,
     names_in,
+    varies,
     with_defaults,
 )
+from smg_jax.sweeps.joining import Search
 from smg_jax.sweeps.members import seed_keys
+from smg_jax.sweeps.parts import Place
 from smg_jax.sweeps.results import SweepResult
 from smg_jax.sweeps.resuming import Earlier
+from smg_jax.sweeps.rounds import Rounds
 from smg_jax.training.diagnosis import diagnose
+from smg_jax.training.objective import Caveats, Objective
 from smg_jax.training.options import LoopOptions, OrderOption
 from smg_jax.training.results import Result, RunState, as_result
 from smg_jax.training.resuming import checked_state
@@ -131,8 +136,8 @@ def fit(
 
 
 def _finish_one(run: LinearRun, outcomes: list[Outcome]) -> Result:
-    outcome, model = run.finish(outcomes[0])
-    return as_result(outcome, model)
+    state = run.state_after(outcomes[0])
+    return as_result(outcomes[0]._replace(state=state), run.model_of(state))
 
 
 def sweep(
@@ -168,21 +173,34 @@ def sweep(
     seeds = positive_integer("seeds", seeds)
     _check_names(configs, static)
     check_given_once(configs, given_options(fit_options, epochs))
+    only_catches_up = isinstance(options["state"], SweepResult) and epochs == 0
     members = [options | config for config in configs]
     groups = groups_of(members, {*_STATIC, *static})
     linear_configs = list(map(_as_config, members))
     hooks = Hooks.of(options)
     with Rescue() as rescue, each_topic_once(), on_the_cpu():
-        key = on_default_device(as_key(key))
-        matrix, names = as_matrix(X), column_names(X)
-        runs = [LinearRun(matrix, names, y, [linear_configs[i] for i in rows]) for rows in groups]
-        keys = seed_keys(key, seeds)
-        earlier = Earlier.of(options["state"], configs, keys)
-        grouped = LinearGroups(runs, groups, configs, keys, earlier)
-        jobs = grouped.jobs(options["state"] if earlier is None else earlier.state())
-        salvage = functools.partial(grouped.finish, may_stay_apart=True)
-        result = drive(jobs, hooks, Ending(grouped.finish, salvage=salvage), rescue)
-        return result if is_traced(result) else grouped.diagnosed(result)
+        keys = seed_keys(on_default_device(as_key(key)), seeds)
+        table = as_matrix(X), column_names(X), y
+        trainers = [
+            LinearTrainer(
+                table, Place(rows), [linear_configs[i] for i in rows], keys, only_catches_up
+            )
+            for rows in groups
+        ]
+        earlier = Earlier.of(options["state"], configs, keys, None)
+        swept = (("loss", "l2"),) if varies("l2", configs) else ()
+        search = Search(
+            configs=configs,
+            keys=keys,
+            folds=None,
+            mesh=None,
+            objective=Objective("loss", None, Caveats(swept_options=swept)),
+            state=options["state"] if earlier is None else earlier.state(),
+            earlier=earlier,
+            given_data=None,
+        )
+        is_traced = is_transformed((linear_configs, keys))
+        return Rounds(trainers, search, hooks, rescue, is_traced).train()
 
 
 def _check_names(configs: list[Config], static: Collection[str]) -> None:

@@ -1,60 +1,73 @@
-"""The groups of a linear sweep: their jobs, and the one result that those give."""
+"""How `linear.sweep` trains and scores one group."""
 
-import dataclasses
-from typing import NamedTuple
+from collections.abc import Callable
 
+import jax
 import numpy as np
+import scipy.sparse
 
-from smg_jax._base.types import PRNGKey, PyTree
+from smg_jax._base.checks import is_traced, positive_integer
+from smg_jax._base.types import Array, Metrics, PRNGKey, Shapes
 from smg_jax._driver.jobs import EpochJob, Outcome
-from smg_jax.linear.job import LinearRun
-from smg_jax.sweeps.diagnosis import check_outcome, with_blow_ups
-from smg_jax.sweeps.grid import Config, varies
-from smg_jax.sweeps.joining import Piece, join, saved_rows
-from smg_jax.sweeps.results import SweepResult
-from smg_jax.sweeps.resuming import Earlier
+from smg_jax.linear.inputs import ColumnNames, Labels
+from smg_jax.linear.job import LinearConfig, LinearRun
+from smg_jax.sweeps.parts import Place
+from smg_jax.sweeps.progress import Span
 from smg_jax.training.loss import Variables
-from smg_jax.training.objective import Caveats
+from smg_jax.training.results import State
 
 
-class LinearGroups(NamedTuple):
-    """`rows` has the numbers of each run's configs, and `keys` one key for each seed."""
+class LinearTrainer:
+    """The `Trainer` of `linear.sweep`. `members` has the options of each config of its place."""
 
-    runs: list[LinearRun]
-    rows: list[list[int]]
-    configs: list[Config]
-    keys: PRNGKey
-    earlier: Earlier | None
+    def __init__(
+        self,
+        table: tuple[scipy.sparse.csr_matrix, ColumnNames | None, Labels],
+        place: Place,
+        members: list[LinearConfig],
+        keys: PRNGKey,
+        only_catches_up: bool,
+    ) -> None:
+        self.place = place
+        self.epochs = 0 if only_catches_up else positive_integer("epochs", members[0].epochs)
+        has_rates = any(not callable(m.learning_rate) and np.ndim(m.learning_rate) for m in members)
+        self.has_epoch_inputs = has_rates or np.ndim(members[0].order) == 2
+        self._run = LinearRun(*table, [member._replace(epochs=1) for member in members])
+        self._members = members
+        self._keys = keys
 
-    def jobs(self, state: PyTree) -> list[EpochJob]:
-        return [self._job(run, rows, state) for run, rows in zip(self.runs, self.rows, strict=True)]
+    def shapes(self) -> tuple[State, Shapes]:
+        return self._run.state_shapes(), self._run.record_shapes()
 
-    def finish(self, outcomes: list[Outcome], may_stay_apart: bool = False) -> SweepResult:
-        pieces = []
-        for run, rows, outcome in zip(self.runs, self.rows, outcomes, strict=True):
-            outcome, model = run.finish(outcome)
-            pieces.append(Piece(rows, outcome, Variables(model, None)))
-        result = join(pieces, self.keys, self.configs, None, may_stay_apart)
-        if self.earlier is not None:
-            records = [run.record_shapes() for run in self.runs]
-            result = self.earlier.noted_in(result, zip(self.rows, records, strict=True))
-        swept = (("loss", "l2"),) if varies("l2", self.configs) else ()
-        return dataclasses.replace(result, caveats=Caveats(swept_options=swept))
+    def resumed(self, state: State, last: Metrics | None, stopped: Array) -> tuple[State, Array]:
+        return state, np.zeros_like(stopped)
 
-    def diagnosed(self, result: SweepResult) -> SweepResult:
-        starts = np.empty(result.diverged.shape)
-        for run, rows in zip(self.runs, self.rows, strict=True):
-            starts[rows] = run.loss_at_zero()
-        result = with_blow_ups(result, starts)
-        check_outcome(result, starts)
-        return result
+    def chunk_size(self, configs: int) -> int:
+        return configs
 
-    def _job(self, run: LinearRun, rows: list[int], state: PyTree) -> EpochJob:
-        seeds = len(self.keys)
-        if state is not None:
-            state = saved_rows(state, rows, run.state_shapes(), (len(self.configs), seeds))
-        job = run.job(self.keys, (len(rows), seeds), state)
-        if self.earlier is None:
-            return job
-        status = job.members.status._replace(diverged=self.earlier.status(rows).diverged)
-        return job._replace(members=job.members._replace(status=status))
+    def job(
+        self, positions: list[int], state: State | None, epochs_done: Array, span: Span
+    ) -> tuple[EpochJob, Callable[[Outcome], State]]:
+        run = self._run.with_members([self._members[at] for at in positions], span.epochs)
+        job = run.job(self._keys, (len(positions), len(self._keys)), state, epochs_done)
+        return job, run.state_after
+
+    def output(self, positions: list[int], state: State, diverged: Array) -> Variables:
+        return Variables(self._run.model_of(state), None)
+
+    def scores(self, positions: list[int], recorded: Metrics | None, output: Variables) -> Metrics:
+        strengths = [self._members[at].l2 for at in positions]
+        arguments = output.params.weights, output.params.intercept, strengths
+        if not is_traced(arguments):
+            return {"loss": self._run.objectives(*arguments)}
+        like = jax.ShapeDtypeStruct((len(positions), len(self._keys)), arguments[0].dtype)
+        arguments = jax.lax.stop_gradient(arguments)
+        losses = jax.pure_callback(self._run.objectives, like, *arguments, vmap_method="sequential")
+        return {"loss": losses}
+
+    def start_losses(self) -> np.ndarray:
+        return np.full(self.place.axes(len(self._keys)), self._run.loss_at_zero())
+
+    def end_losses(self, state: State) -> np.ndarray:
+        strengths = [member.l2 for member in self._members]
+        return self._run.objectives(state.params.weights, state.params.intercept, strengths)

@@ -1,6 +1,9 @@
 """From the arguments of `linear.fit` or `linear.sweep` to a job for the driver, and back."""
 
+import copy
+import os
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import jax
@@ -17,8 +20,8 @@ from smg_jax._base.checks import (
     is_zero,
     positive_integer,
 )
-from smg_jax._base.choices import LossName, is_balanced
-from smg_jax._base.types import PRNGKey, PyTree, Shapes
+from smg_jax._base.choices import INT32_MAX, LossName, is_balanced
+from smg_jax._base.types import Array, PRNGKey, PyTree, Shapes
 from smg_jax._driver.devices import DataLayout
 from smg_jax._driver.jobs import EpochJob, EpochRule, Members, Outcome, Status, blank_record
 from smg_jax._xla.forms import known_form
@@ -83,8 +86,23 @@ class LinearRun:
     def record_shapes(self) -> Shapes:
         return {"loss": jax.ShapeDtypeStruct((), self._dtype)}
 
-    def job(self, keys: PRNGKey, axes: tuple[int, ...], state: State | None) -> EpochJob:
-        """`axes` are the leading axes of the result and of `state`: none for `fit`."""
+    def with_members(self, members: list[LinearConfig], epochs: int) -> "LinearRun":
+        """For a job of so many `epochs`, on the same rows and labels."""
+        run = copy.copy(self)
+        run._members, run._epochs = members, epochs
+        return run
+
+    def job(
+        self,
+        keys: PRNGKey,
+        axes: tuple[int, ...],
+        state: State | None,
+        epochs_done: Array | None = None,
+    ) -> EpochJob:
+        """`axes` are the leading axes of the result and of `state`: none for `fit`.
+
+        Orders and rates go on from `epochs_done`, which by default are those of the state.
+        """
         size, width = self._matrix.shape
         order = checked_order(self._shared.order, self._epochs, size)
         if is_balanced(order):
@@ -94,7 +112,10 @@ class LinearRun:
             )
         start, self._earlier_epochs = _on_the_host(state, axes)
         # A member that diverged lags behind. It follows the orders and rates of the others.
-        first_epoch = self._earlier_epochs.reshape(-1, len(keys)).max(axis=0)
+        done = self._earlier_epochs if epochs_done is None else epochs_done
+        first_epoch = np.minimum(done.reshape(-1, len(keys)).max(axis=0), INT32_MAX).astype(
+            np.int32
+        )
         hyper = self._hyperparameters(int(first_epoch.max()))
 
         moved = None if start is None else _moved_columns(start, len(axes))
@@ -118,15 +139,34 @@ class LinearRun:
         )
         return EpochJob(rule, members, (rates, order_table), self._epochs, first_epoch)
 
-    def finish(self, outcome: Outcome) -> tuple[Outcome, Model]:
-        """The outcome with a state like that of `smg_jax.fit`, and the model."""
+    def state_after(self, outcome: Outcome) -> RunState:
+        """It is like that of `smg_jax.fit`."""
         epochs = self._earlier_epochs, outcome.status.epochs_run
         iterate, epoch = call_compiled(
             _finish, self._shape, outcome.state, epochs, like=(_ITERATE, 0)
         )
-        loss, classes = self._shared.loss, self._targets.classes
-        model = Model(iterate.weights, iterate.intercept, loss, classes, self._names)
-        return outcome._replace(state=_to_state(iterate, epoch)), model
+        return _to_state(iterate, epoch)
+
+    def model_of(self, state: State) -> Model:
+        weights, intercept = state.params
+        return Model(weights, intercept, self._shared.loss, self._targets.classes, self._names)
+
+    def objectives(self, weights: Array, intercepts: Array, l2: Sequence[ArrayLike]) -> np.ndarray:
+        """The mean loss plus the penalty, for models with the axes (config, seed)."""
+        weights, intercepts, strengths = map(np.asarray, (weights, intercepts, l2))
+        targets = self._targets.values.astype(weights.dtype)
+
+        @np.errstate(all="ignore")  # A diverged member may overflow.
+        def of(member: tuple[int, ...]) -> float:
+            point, strength = weights[member].reshape(weights.shape[2], -1), strengths[member[0]]
+            margins = (self._matrix @ point).astype(weights.dtype) + intercepts[member]
+            losses, _ = LOSSES[self._shared.loss].evaluate(np, margins.T, targets)
+            penalty = strength / 2 * np.square(point).sum(dtype=float) if strength else 0
+            return losses.mean(dtype=float) + penalty
+
+        with ThreadPoolExecutor(os.cpu_count()) as pool, np.errstate(over="ignore"):
+            values = list(pool.map(of, np.ndindex(weights.shape[:2])))
+            return np.array(values, weights.dtype).reshape(weights.shape[:2])
 
     def facts(self) -> RunFacts:
         return RunFacts(self.loss_at_zero(), first_epoch=int(self._earlier_epochs.max()))

@@ -10,9 +10,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from smg_jax._base.checks import INT32_MAX, check_choice, is_traced, positive_integer
+from smg_jax._base.checks import (
+    INT32_MAX,
+    check_choice,
+    is_traced,
+    is_transformed,
+    positive_integer,
+)
 from smg_jax._base.choices import BALANCED, ORDERS, OrderName, is_balanced
-from smg_jax._base.meshes import ambient_mesh, mesh_shardings, with_automatic_axes
+from smg_jax._base.meshes import (
+    ambient_mesh,
+    in_place_of_ambient,
+    mesh_shardings,
+    with_automatic_axes,
+)
 from smg_jax._base.types import Array, PRNGKey, PyTree
 from smg_jax._xla.accesses import read, write
 from smg_jax._xla.control import map_in_turn
@@ -20,7 +31,7 @@ from smg_jax._xla.forms import by_form
 from smg_jax._xla.one_kernel import scan
 from smg_jax._xla.radix_sort import plain_permutation, sort_by_random_bits
 from smg_jax._xla.random_bits import scale_fraction, threefry
-from smg_jax.shuffling.keys import as_key
+from smg_jax.shuffling.keys import as_key, on_default_device
 
 Order = str | jax.Array | np.ndarray
 
@@ -138,9 +149,29 @@ def _random_permutation(key: jax.Array, size: int) -> jax.Array:
 
 def _fisher_yates(key: jax.Array, size: int) -> jax.Array:
     """A uniform permutation by the inside-out Fisher–Yates shuffle."""
+    return jax.custom_batching.sequential_vmap(_insert_each)(_swap_targets(key, size))
+
+
+def fisher_yates_on_host(key: PRNGKey, size: int) -> Array:
+    """The `"fisher_yates"` order of the first epoch. On an accelerator each swap is a kernel."""
+    if is_transformed(key):
+        return epoch_order(key, 0, size, "fisher_yates")
+    with in_place_of_ambient(None):
+        targets = _first_swap_targets(on_default_device(key), size)
+    order = [0] * size
+    for position, target in enumerate(np.asarray(targets).tolist()):
+        order[position], order[target] = order[target], position
+    return np.array(order, np.int32)
+
+
+def _swap_targets(key: jax.Array, size: int) -> jax.Array:
     words, positions = jax.random.bits(key, (2,), jnp.uint32), jnp.arange(size, dtype=jnp.uint32)
-    targets = scale_fraction(*threefry(words, positions), positions + 1).astype(jnp.int32)
-    return jax.custom_batching.sequential_vmap(_insert_each)(targets)
+    return scale_fraction(*threefry(words, positions), positions + 1).astype(jnp.int32)
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _first_swap_targets(key: jax.Array, size: int) -> jax.Array:
+    return _swap_targets(jax.random.fold_in(key, 0), size)
 
 
 def _insert_each(targets: jax.Array) -> jax.Array:

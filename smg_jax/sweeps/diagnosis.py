@@ -1,15 +1,16 @@
 """The warnings about a finished sweep."""
 
 import dataclasses
-from collections.abc import Sequence
 
 import jax
 import numpy as np
 
 from smg_jax._base.types import Dataset, PyTree
 from smg_jax._base.warnings import ConvergenceWarning, warn
-from smg_jax.sweeps.jobs import GroupJobs, SweepSetup
-from smg_jax.sweeps.reading import by_config, epochs_so_far, last_values, state_parts
+from smg_jax.sweeps.joining import Search
+from smg_jax.sweeps.parts import saved_part
+from smg_jax.sweeps.progress import GroupProgress
+from smg_jax.sweeps.reading import Readings, by_config, epochs_so_far, state_parts
 from smg_jax.sweeps.results import SweepResult
 from smg_jax.training.diagnosis import (
     LOWER_THE_RATE,
@@ -23,39 +24,36 @@ from smg_jax.training.diagnosis import (
 )
 
 
-def with_blow_ups(
-    result: SweepResult, starts: np.ndarray, makers: Sequence[GroupJobs] = ()
-) -> SweepResult:
-    """Marks the members that stayed finite, but whose loss ended far above where it began."""
-    blew_up = ~np.asarray(result.diverged) & is_far_above(last_values(result, "loss"), starts)
-    for maker in makers:  # The starts are from a sample of rows, so the same rows must agree.
-        rows = maker.group.rows
-        if blew_up[rows].any() and jax.process_count() == 1:
-            blew_up[rows] &= is_far_above(maker.end_losses(result), starts[rows])
-    return dataclasses.replace(result, blew_up=jax.device_put(blew_up))
-
-
-def diagnosed(result: SweepResult, makers: list[GroupJobs], setup: SweepSetup) -> SweepResult:
-    """From the flat form of the result to the caller's."""
-    starts = np.empty(result.diverged.shape)
-    for maker in makers:
-        starts[maker.group.rows] = maker.start_losses()
-    result = with_blow_ups(result, starts, makers)
-    folded = setup.folding.folded(result)
-    check_outcome(folded, np.asarray(setup.folding.fold(starts)), setup.given_data)
-    if setup.earlier is None:
-        _check_untrained(makers)
+def diagnosed(result: SweepResult, groups: list[GroupProgress], search: Search) -> SweepResult:
+    """Warns, and marks the members that stayed finite but ended far above where they began."""
+    readings = Readings.of(result, result.configs, result.dropped, result.earlier, result.scores)
+    ends, starts = readings.last("loss"), np.empty(search.axes)
+    blew_up = ~np.asarray(result.diverged)
+    for trainer in (group.trainer for group in groups):
+        own = trainer.place.in_arrays(len(search.keys))
+        starts[own] = trainer.start_losses()
+        blew_up[own] &= is_far_above(ends[own], starts[own])
+        # The starts may be from a sample of rows, so the same rows must agree.
+        if blew_up[own].any() and jax.process_count() == 1:
+            state = saved_part(result.state, trainer.place, trainer.shapes()[0], search.axes)
+            blew_up[own] &= is_far_above(trainer.end_losses(state), starts[own])
+    result = dataclasses.replace(result, blew_up=jax.device_put(blew_up))
+    _check_outcome(result, starts, ends, search.given_data)
+    if search.earlier is None:
+        _check_untrained(groups)
     if jax.process_count() == 1:  # Other hosts of a cluster hold members that we cannot read.
         check_outputs(result)
         _check_warm_up(result)
-        _check_counted_epochs(result, setup.problem.state)
-    return folded
+        _check_counted_epochs(result, search.state)
+    return result
 
 
-def check_outcome(result: SweepResult, starts: np.ndarray, data: Dataset = None) -> None:
+def _check_outcome(
+    result: SweepResult, starts: np.ndarray, ends: np.ndarray, data: Dataset
+) -> None:
     """Some divergence is expected in a sweep, so this warns only if no config trained well."""
     diverged, blew_up = by_config(result.diverged), by_config(np.asarray(result.blew_up))
-    kept = [config for config in range(len(diverged)) if config not in result.dropped]
+    kept = ~np.isin(np.arange(len(diverged)), result.dropped)
     if diverged.any(axis=1).all():
         last = by_config(epochs_so_far(result))[diverged].max() + 1
         warn(
@@ -69,7 +67,7 @@ def check_outcome(result: SweepResult, starts: np.ndarray, data: Dataset = None)
             ConvergenceWarning,
         )
     elif (diverged | blew_up)[kept].any(axis=1).all():
-        ends = np.where(blew_up, by_config(last_values(result, "loss")), np.inf)
+        ends = np.where(blew_up, by_config(ends), np.inf)
         warn(
             f"No config trained well; at best, the loss ended at {ends.min():.4g}, far above the "
             f"{starts.flat[ends.argmin()]:.4g} at which it began. {LOWER_THE_RATE}",
@@ -90,12 +88,12 @@ def _check_warm_up(result: SweepResult) -> None:
     for configs, state in state_parts(result.state):
         ended[configs] = ended_in_warm_up(state, stopped[configs])
     ended = np.delete(ended, list(result.dropped), axis=0)
-    if ended.any(axis=1).all():
+    if by_config(ended).any(axis=1).all():
         warn_of_warm_up()
 
 
-def _check_untrained(makers: list[GroupJobs]) -> None:
-    stopped = np.concatenate([maker.first_status.stopped for maker in makers])
+def _check_untrained(groups: list[GroupProgress]) -> None:
+    stopped = np.concatenate([np.ravel(group.start.status.stopped) for group in groups])
     if stopped.any():
         warn(
             f"{stopped.sum()} of {stopped.size} members had run out of patience in this state, so "
@@ -106,21 +104,21 @@ def _check_untrained(makers: list[GroupJobs]) -> None:
 
 
 def _check_counted_epochs(result: SweepResult, given: PyTree) -> None:
-    before = None if given is None else _counts_by_config(given)
-    after = _counts_by_config(result.state)
-    states = dict(state_parts(result.state))
-    passes = np.asarray(result.epochs_run)
-    for config, seed in np.argwhere(~np.asarray(result.diverged)):
-        last = after[config][:, seed]
-        first = np.zeros_like(last) if before is None else before[config][:, seed]
-        state = states.get(config, result.state)
-        check_counted_epochs(state, first.tolist(), last.tolist(), passes[config, seed])
+    before = {} if given is None else _counts(given, result.diverged.shape)
+    passes, diverged = np.asarray(result.epochs_run), np.asarray(result.diverged)
+    for index, state in state_parts(result.state):
+        counts = [own.ravel() for own in counted_epochs(state)]
+        firsts = [before[n][index].ravel() if before else 0 * own for n, own in enumerate(counts)]
+        members = np.stack([passes[index].ravel(), *firsts, *counts], axis=1)
+        # Most members count alike.
+        for ran, *own in np.unique(members[~diverged[index].ravel()], axis=0).tolist():
+            check_counted_epochs(state, own[: len(counts)], own[len(counts) :], ran)
 
 
-def _counts_by_config(state: PyTree) -> list[np.ndarray]:
-    """For each config, the epochs counted, with the axes (optimizer, seed)."""
-    counts = []
+def _counts(state: PyTree, axes: tuple[int, ...]) -> dict[int, np.ndarray]:
+    """The epochs that each member's first, second and further optimizers have counted."""
+    counts: dict[int, np.ndarray] = {}
     for index, part in state_parts(state):
-        found = np.reshape(counted_epochs(part), (-1, *np.shape(part.epoch)))
-        counts += list(found.swapaxes(0, 1)) if index is ... else [found]
+        for number, own in enumerate(counted_epochs(part)):
+            counts.setdefault(number, np.zeros(axes, np.int64))[index] = own
     return counts

@@ -1,32 +1,19 @@
-"""A cross-validation's folds, and the flat form of its result, in which each fold is a config.
+"""A cross-validation's folds."""
 
-The flat form has the axes (config and fold, seed), so that jobs, joining and resuming need not know
-of folds. The result has the axes (config, seed, fold).
-"""
-
-import dataclasses
 from collections.abc import Iterable
-from typing import NamedTuple, TypeAlias
+from typing import TypeAlias
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from smg_jax._base.checks import array_library, is_traced, is_transformed
-from smg_jax._base.types import Array, PRNGKey, PyTree
-from smg_jax._xla.rearranging import rearranged
-from smg_jax._xla.staging import have_one_form
+from smg_jax._base.checks import array_library, is_traced
+from smg_jax._base.types import PRNGKey
 from smg_jax.shuffling.keys import Stream, as_key, stream_key
-from smg_jax.shuffling.orders import epoch_order
-from smg_jax.sweeps.grid import Config
-from smg_jax.sweeps.results import ByConfig, Configs, SweepResult
+from smg_jax.shuffling.orders import fisher_yates_on_host
 from smg_jax.training.data import Fold
-from smg_jax.training.results import Result, is_state
 
 Rows: TypeAlias = ArrayLike | Iterable[int]
 Splits: TypeAlias = int | Iterable[tuple[Rows, Rows]]
-_BY_MEMBER = [field.name for field in dataclasses.fields(Result)] + ["earlier", "blew_up"]
 
 
 def folds_of(cv: Splits, size: int, key: PRNGKey) -> tuple[Fold, ...]:
@@ -44,13 +31,18 @@ def folds_of(cv: Splits, size: int, key: PRNGKey) -> tuple[Fold, ...]:
     return folds
 
 
+def stacked_folds(folds: Iterable[Fold]) -> Fold:
+    """Folds of one size, along a leading axis."""
+    return Fold(*(array_library(rows).stack(rows) for rows in zip(*folds, strict=True)))
+
+
 def _shuffled_folds(count: int, size: int, key: PRNGKey) -> tuple[Fold, ...]:
     """The first ones hold out a row more, if they must. Rows keep the data's order."""
     if not 2 <= count <= size:
         raise ValueError(
             f"cv must be from 2 to the data's {size} rows, so that no fold is empty, got {count}."
         )
-    order = epoch_order(stream_key(key, Stream.FOLDS), 0, size, "fisher_yates")
+    order = fisher_yates_on_host(stream_key(key, Stream.FOLDS), size)
     library = array_library(order)
     parts = library.array_split(library.asarray(order), count)
     return tuple(
@@ -66,10 +58,16 @@ def _checked_fold(pair: Iterable[Rows], number: int, size: int) -> Fold:
             f"Fold {number} of cv must be a pair of training and held-out rows, got {pair!r:.60}."
         )
     training, held_out = parts
-    return Fold(
+    fold = Fold(
         _checked_rows(training, f"The training rows of fold {number} of cv", size),
         _checked_rows(held_out, f"The held-out rows of fold {number} of cv", size),
     )
+    if len(both := np.intersect1d(*fold)):
+        raise ValueError(
+            f"Fold {number} of cv trains on {len(both)} of its held-out rows, such as {both[0]}, "
+            "so its score would flatter. Hold out only rows that the fold does not train on."
+        )
+    return fold
 
 
 def _checked_rows(given: Rows, name: str, size: int) -> np.ndarray:
@@ -90,108 +88,3 @@ def _checked_rows(given: Rows, name: str, size: int) -> np.ndarray:
             f"{size - 1}. Give positions, and not the labels of a frame's index."
         )
     return rows.astype(np.int32)
-
-
-class Folding(NamedTuple):
-    """Without `folds`, both forms are the same."""
-
-    folds: tuple[Fold, ...] | None
-
-    @property
-    def each(self) -> int:
-        """The flat rows of a config."""
-        return 1 if self.folds is None else len(self.folds)
-
-    def flat_configs(self, configs: list[Config]) -> list[Config]:
-        return [config for config in configs for _ in range(self.each)]
-
-    def flat_rows(self, configs: Iterable[int]) -> tuple[int, ...]:
-        return tuple(config * self.each + fold for config in configs for fold in range(self.each))
-
-    def folded(self, flat: SweepResult) -> SweepResult:
-        if self.folds is None:
-            return flat
-        return dataclasses.replace(
-            flat,
-            **self.fold({name: getattr(flat, name) for name in _BY_MEMBER}),
-            configs=Configs(flat.configs[:: self.each]),
-            dropped=tuple(row // self.each for row in flat.dropped[:: self.each]),
-            folds=self.folds,
-        )
-
-    def flat(self, given: PyTree) -> PyTree:
-        """Of a `state` option: an earlier result, its bare state, or None."""
-        if isinstance(given, SweepResult):
-            self._check_same_folds(given)
-        if self.folds is None or given is None:
-            return given
-        if not isinstance(given, SweepResult):
-            is_apart = isinstance(given, tuple | list) and not is_state(given)
-            return self._unfold(ByConfig(given) if is_apart else given)
-        return dataclasses.replace(
-            given,
-            **self._unfold({name: getattr(given, name) for name in _BY_MEMBER}),
-            configs=Configs(self.flat_configs(given.configs)),
-            dropped=self.flat_rows(given.dropped),
-            folds=None,
-        )
-
-    @jax.debug_nans(False)  # A history holds NaN for epochs that did not run.
-    def fold(self, tree: PyTree) -> PyTree:
-        def fold(part: ByConfig | Array) -> PyTree:
-            if not isinstance(part, ByConfig):
-                return rearranged(_with_fold_axis, part, self.each, like=0)
-            firsts = range(0, len(part), self.each)
-            return ByConfig(_stacked(part[first : first + self.each]) for first in firsts)
-
-        return tree if self.folds is None else jax.tree.map(fold, tree, is_leaf=_is_apart)
-
-    @jax.debug_nans(False)
-    def _unfold(self, tree: PyTree) -> PyTree:
-        def unfold(part: ByConfig | Array) -> PyTree:
-            if isinstance(part, ByConfig):
-                return ByConfig(own for entry in part for own in self._unstacked(entry))
-            self._check_axis(part, 2)
-            return part.swapaxes(1, 2).reshape(
-                len(part) * self.each, part.shape[1], *part.shape[3:]
-            )
-
-        return jax.tree.map(unfold, tree, is_leaf=_is_apart)
-
-    def _unstacked(self, entry: PyTree) -> Iterable[PyTree]:
-        if isinstance(entry, ByConfig):
-            return entry
-        self._check_axis(jax.tree.leaves(entry)[0], 1)
-        return [jax.tree.map(lambda x, at=fold: x[:, at], entry) for fold in range(self.each)]
-
-    def _check_axis(self, array: Array, axis: int) -> None:
-        if np.shape(array)[axis : axis + 1] != (self.each,):
-            raise ValueError(
-                f"state is not from a sweep with {self.each} folds. Resume with the cv that made "
-                "it, or omit state."
-            )
-
-    def _check_same_folds(self, earlier: SweepResult) -> None:
-        then, now = jax.tree.leaves(earlier.folds), jax.tree.leaves(self.folds)
-        if is_transformed(earlier):  # That is refused later.
-            return
-        if len(then) != len(now) or not all(map(np.array_equal, then, now)):
-            raise ValueError(
-                "state is from a sweep with other folds, so its members may have trained on rows "
-                "that are now held out. Pass cv=result.folds, and the same key."
-            )
-
-
-def _with_fold_axis(flat: Array, folds: int) -> Array:
-    return flat.reshape(len(flat) // folds, folds, *flat.shape[1:]).swapaxes(1, 2)
-
-
-def _is_apart(node: object) -> bool:
-    return isinstance(node, ByConfig)
-
-
-def _stacked(folds: tuple[PyTree, ...]) -> PyTree:
-    """One config's entries get a fold axis, unless they differ in form, as balanced orders can."""
-    if not have_one_form(folds):
-        return ByConfig(folds)
-    return jax.tree.map(lambda *arrays: jnp.stack(arrays, axis=1), *folds)

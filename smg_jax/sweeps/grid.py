@@ -69,6 +69,24 @@ def varies(name: str, configs: list[Config]) -> bool:
     return len({by_value(config.get(name)) for config in configs}) > 1
 
 
+def ends_of_ranges(configs: list[Config], number: int) -> dict[str, str]:
+    """The keys in which that config is "lowest" or "highest", among those of its own kind."""
+    own = configs[number]
+    numeric = [name for name, value in own.items() if _is_number(value)]
+    kind = {name: by_value(value) for name, value in own.items() if name not in numeric}
+    alike = [c for c in configs if all(by_value(c.get(name)) == kind[name] for name in kind)]
+    ends = {}
+    for name in numeric:
+        values = [config[name] for config in alike if _is_number(config.get(name))]
+        if min(values) < max(values) and own[name] in (min(values), max(values)):
+            ends[name] = "lowest" if own[name] == min(values) else "highest"
+    return ends
+
+
+def _is_number(value: object) -> bool:
+    return isinstance(value, int | float) and not isinstance(value, bool)
+
+
 def places_by_value(configs: list[Config]) -> np.ndarray:
     """Each config's place in an order that depends on their values alone."""
 

@@ -1,7 +1,7 @@
 """Traces the groups of configs that share a program, and finds keys that are misplaced."""
 
 import contextlib
-from collections.abc import Collection, Hashable
+from collections.abc import Collection
 from typing import NamedTuple
 
 import jax
@@ -18,10 +18,11 @@ from smg_jax._driver.axis_types import stage_on
 from smg_jax._driver.devices import DataLayout
 from smg_jax._xla.programs import are_equal
 from smg_jax._xla.staging import Staged
-from smg_jax.sweeps.folds import Folding
+from smg_jax.sweeps.folds import stacked_folds
 from smg_jax.sweeps.grid import groups_of, names_in
 from smg_jax.sweeps.integers import may_wrap_around
 from smg_jax.sweeps.mesh import member_tracing
+from smg_jax.sweeps.parts import Place
 from smg_jax.sweeps.routing import RoutedConfig, Router, other_places
 from smg_jax.training.data import Fold
 from smg_jax.training.options import RunSettings
@@ -36,17 +37,17 @@ _NEEDS_A_VALUE = (
 
 
 class Group(NamedTuple):
-    """Configs that share a program.
+    """Members that share a program.
 
     Attributes:
-        rows: Their numbers in the grid.
-        columns: Their traced values, with an entry for each.
+        place: Their configs and folds.
+        columns: The traced values, with an entry for each config.
         run: What they share.
         settings: The sweep's own, with any that their static values replace.
         init_params: Draws a seed's parameters, if the sweep does that.
     """
 
-    rows: list[int]
+    place: Place
     columns: dict[str, np.ndarray]
     run: TracedRun
     settings: RunSettings
@@ -67,20 +68,28 @@ class GroupTracer(NamedTuple):
     layout: DataLayout
     fold: Fold | None = None
 
-    def all_groups(self, folding: Folding) -> list[Group]:
-        """Each fold has groups of its own, whose rows are those of the flat form."""
-        traced: dict[Hashable, list[Group]] = {}
+    def all_groups(self, folds: tuple[Fold, ...] | None, stacks_folds: bool) -> list[Group]:
+        """Folds of one size share their traces, and if it `stacks_folds` their groups too."""
+        by_size: dict[tuple[int, ...], list[int]] = {}
+        for number, fold in enumerate(folds or []):
+            by_size.setdefault(tuple(map(len, fold)), []).append(number)
+        first = self._replace(fold=folds[0] if folds else None)._groups_of_one_fold()
+        _warn_of_unused(self.router, first)
+        if folds is None:
+            return first
         groups = []
-        for number, fold in enumerate(folding.folds or [None]):
-            sizes = fold and tuple(map(len, fold))
-            if sizes not in traced:
-                traced[sizes] = self._replace(fold=fold)._groups_of_one_fold()
-                if not number:
-                    _warn_of_unused(self.router, traced[sizes])
-            for group in traced[sizes]:
-                rows = list(folding.flat_rows(group.rows)[number :: folding.each])
-                groups.append(group._replace(rows=rows, run=group.run.on(fold)))
-        return groups
+        for numbers in by_size.values():
+            traced = (
+                self._replace(fold=folds[numbers[0]])._groups_of_one_fold() if numbers[0] else first
+            )
+            for own in [numbers] if stacks_folds else [[number] for number in numbers]:
+                stack = stacked_folds(folds[number] for number in own)
+                for group in traced:
+                    run = group.run._replace(epoch=group.run.epoch.on(stack))
+                    groups.append(
+                        group._replace(place=group.place._replace(folds=tuple(own)), run=run)
+                    )
+        return sorted(groups, key=lambda group: group.place.folds or ())
 
     def _groups_of_one_fold(self) -> list[Group]:
         alike = groups_of(self.router.configs, self.router.static)
@@ -140,7 +149,7 @@ class GroupTracer(NamedTuple):
             problem = problem._replace(variables=problem.variables._replace(params=draw.shapes))
         with member_tracing(self.mesh):
             run = trace_run(problem, config, settings, self.layout, self.fold)
-        return Group(rows, columns, run, settings, draw)
+        return Group(Place(rows), columns, run, settings, draw)
 
     def _stage_init_params(self, config: RoutedConfig) -> Staged[optax.Params] | None:
         if (init_params := self.router.init_params) is None:
@@ -188,7 +197,7 @@ def _warn_of_unused(router: Router, groups: list[Group]) -> None:
 
 def _changes_nothing(name: str, router: Router, groups: list[Group]) -> bool:
     """Whether configs that differ in this static value alone exist, and all trace alike."""
-    group_of = {row: group for group in groups for row in group.rows}
+    group_of = {row: group for group in groups for row in group.place.configs}
     others = [{n: v for n, v in config.items() if n != name} for config in router.configs]
     pairs = [
         (group_of[rows[0]], group_of[row])

@@ -1,7 +1,8 @@
-"""From a sweep's groups to the driver's jobs."""
+"""How `sweep` trains and scores one group."""
 
 import dataclasses
 import functools
+import operator
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -11,240 +12,216 @@ import numpy as np
 from jax.sharding import Mesh
 
 from smg_jax._base.checks import is_traced
-from smg_jax._base.types import Array, Dataset, Metrics, Numbers, PRNGKey, PyTree, Shapes
+from smg_jax._base.choices import INT32_MAX
+from smg_jax._base.types import Array, Metrics, Numbers, PyTree, Shapes
 from smg_jax._driver.devices import DataLayout
-from smg_jax._driver.jobs import EpochJob, EpochRule, Members, Status, blank_record
+from smg_jax._driver.jobs import EpochJob, EpochRule, Members, Outcome, Status, blank_record
 from smg_jax._xla.staging import Staged
 from smg_jax._xla.threads import usable_threads
 from smg_jax.shuffling.orders import Shuffle
-from smg_jax.sweeps.chunks import Chunking, chunks_of, largest_chunk, whole_size
-from smg_jax.sweeps.folds import Folding
-from smg_jax.sweeps.grid import Config
+from smg_jax.sweeps.chunks import Chunking, largest_chunk, whole_size
 from smg_jax.sweeps.groups import Group
-from smg_jax.sweeps.histories import history_of
-from smg_jax.sweeps.joining import saved_rows, take_rows
+from smg_jax.sweeps.joining import Search
 from smg_jax.sweeps.members import Origin, SideBySide, each_member
 from smg_jax.sweeps.mesh import replicate
-from smg_jax.sweeps.results import SweepResult
-from smg_jax.sweeps.resuming import Earlier
+from smg_jax.sweeps.parts import Place
+from smg_jax.sweeps.progress import Span
+from smg_jax.training.epoch import TracedEpoch
 from smg_jax.training.loss import Variables
-from smg_jax.training.measures import ForEachMember, Results, rescored, sampled_loss
-from smg_jax.training.objective import Objective
-from smg_jax.training.problem import TrainingProblem
+from smg_jax.training.measures import ForEachMember, Results, output_of, rescored, sampled_loss
 from smg_jax.training.results import MonitoredState, State
+from smg_jax.training.scoring import Scoring
 
 
-class SweepSetup(NamedTuple):
-    """What all groups of a sweep share.
+class Machine(NamedTuple):
+    """Where a sweep runs, and how much of it at once."""
 
-    `keys` has one for each seed. `given_data` is the caller's own, before any rounding to float32.
-    `mesh` is set if the members are spread over one, and `earlier` if the sweep goes on from a
-    result. That result and `configs` are in the flat form of `folding`.
-    """
-
-    problem: TrainingProblem
-    configs: list[Config]
-    keys: PRNGKey
-    mesh: Mesh | None
     layout: DataLayout
     chunking: Chunking
-    given_data: Dataset
-    objective: Objective
-    earlier: Earlier | None
-    folding: Folding
 
     @property
-    def threads(self) -> int:
-        """Folds run at the same time, unless the caller saves memory or has a mesh for them."""
+    def is_wide(self) -> bool:
+        """Whether further members are nearly free. A CPU pays for each."""
+        return self.layout.form != "cpu"
+
+    @property
+    def stacks_folds(self) -> bool:
+        """Whether folds of one size run under one `vmap`. Not if the caller saves memory."""
+        return self.is_wide and self.chunking == Chunking(None, None)
+
+    def threads(self, folds: int) -> int:
+        """On a CPU, folds run at the same time, unless the caller saves memory or has a mesh."""
         is_free = self.chunking == Chunking(None, None) and self.layout.mesh is None
-        return min(self.folding.each, usable_threads(self.layout.form)) if is_free else 1
+        return min(folds, usable_threads(self.layout.form)) if is_free else 1
 
 
-class Chunk(NamedTuple):
-    """A job, and the numbers of the configs in its rows. Any further rows are padding."""
+@dataclasses.dataclass(frozen=True, eq=False)
+class GroupTrainer:
+    """The `Trainer` of `sweep`.
 
-    configs: list[int]
-    job: EpochJob
-    for_each: ForEachMember
-
-
-@dataclasses.dataclass(frozen=True)
-class GroupJobs:
-    """Makes one group's jobs. A *position* counts the configs within the group.
-
-    Unless the caller sets a chunk size, a chunk holds one in `narrowing` of the configs in every
-    round of halving, so that the rounds share a program.
+    On a CPU a chunk holds one in `narrowing` of the configs in every round of halving, so that the
+    rounds share a program. On an accelerator a round is one chunk. The caller's size comes first.
     """
 
     group: Group
-    setup: SweepSetup
+    variables: Variables
+    search: Search
+    machine: Machine
     narrowing: int
 
-    def chunks(self, end: int | None, so_far: SweepResult | None) -> list[Chunk]:
-        """They run the configs that are left up to epoch `end`, or else to their last."""
-        rows, epochs = self.group.rows, self.group.run.epochs
-        dropped = () if so_far is None else so_far.dropped
-        going = [position for position, row in enumerate(rows) if row not in dropped]
-        if not going:
-            return []
-        reached = None if so_far is None else self._own_part(so_far.state)
-        chunks = []
-        size = self._chunk_size
-        if self.setup.chunking.size is not None:
-            size = whole_size(len(going), size, self.setup.mesh)
-        for places in chunks_of(len(going), size):
-            positions = [going[place] for place in places]
-            configs = [rows[position] for position in positions]
-            job = self._job(positions, reached)
-            job = job._replace(epochs=epochs if end is None else min(end, epochs))
-            if so_far is not None:
-                job = self._going_on(job, so_far, configs)
-            for_each = self.for_each(self.group.numbers(positions))
-            chunks.append(Chunk(list(dict.fromkeys(configs)), job, for_each))
-        return chunks
+    @property
+    def place(self) -> Place:
+        return self.group.place
+
+    @property
+    def epochs(self) -> int:
+        return self.group.run.epochs
+
+    @property
+    def has_epoch_inputs(self) -> bool:
+        return bool(jax.tree.leaves(self.group.run.inputs))
+
+    def shapes(self) -> tuple[State, Shapes]:
+        return self.group.run.state_shapes, self.group.run.record_shapes
 
     def check_rows(self) -> None:
         """With each option at its largest, since a weight of 0 would hide its term."""
-        numbers = {name: np.abs(column).max(axis=0) for name, column in self.group.columns.items()}
-        variables = self.setup.problem.variables
-        if self.group.init_params is not None:
-            variables = variables._replace(params=self.group.init_params.shapes)
+        group, search, run = self.group, self.search, self.group.run
+        numbers = {name: np.abs(column).max(axis=0) for name, column in group.columns.items()}
+        variables = self.variables
+        if group.init_params is not None:
+            variables = variables._replace(params=group.init_params.shapes)
         # A memory limit finds its own chunk size.
-        configs = self._wanted_size if self.setup.chunking.memory_limit is None else 1
-        members = configs * len(self.setup.keys) * self.setup.threads
-        devices = 1 if self.setup.mesh is None else self.setup.mesh.size
-        self.group.run.check_rows(numbers, variables, -(-members // devices))
+        configs = self._wanted_size if self.machine.chunking.memory_limit is None else 1
+        members = self._members(configs) * self.machine.threads(len(search.folds or [None]))
+        if search.folds is not None and self.place.folds is not None:
+            run = run._replace(epoch=run.epoch.on(search.folds[self.place.folds[0]]))
+        run.check_rows(numbers, variables, members)
 
-    def for_each(self, numbers: Numbers) -> ForEachMember:
+    def resumed(self, state: State, last: Metrics | None, stopped: Array) -> tuple[State, Array]:
+        epoch = self.group.run.epoch
+        state = rescored(state, last, self._for_each(self.group.columns))
+        meets_rule = np.array(False)
+        if epoch.stop is not None and last is not None:
+            arguments = epoch.stop, last, state, self.search.mesh
+            meets_rule = np.asarray(self.machine.layout.call(_verdicts, *arguments, like=0))
+        stopped = stopped & meets_rule
+        if epoch.monitor is not None and isinstance(state, MonitoredState):
+            stopped = stopped | epoch.monitor.is_out_of_patience(state)
+        return state, stopped if is_traced(stopped) else np.asarray(stopped)
+
+    def chunk_size(self, configs: int) -> int:
+        if self.machine.chunking.size is None and not self.machine.is_wide:
+            return self._largest_size
+        return whole_size(configs, self._largest_size, self.search.mesh)
+
+    def job(
+        self, positions: list[int], state: State | None, epochs_done: Array, span: Span
+    ) -> tuple[EpochJob, Callable[[Outcome], State]]:
+        run, keys, mesh = self.group.run, self.search.keys, self.search.mesh
+        layout, numbers = self.machine.layout, self.group.numbers(positions)
+        axes = self.place.at(positions).axes(len(keys))
+        if state is None:
+            arguments = self._origin, numbers, axes, keys, mesh
+            state = layout.call(Origin.states, *arguments, like=run.state_shapes)
+        first_epoch, own_epochs = np.zeros(len(keys), np.int32), epochs_done
+        if not is_traced(epochs_done):
+            own_epochs = np.minimum(epochs_done, INT32_MAX).astype(np.int32)
+            first_epoch += own_epochs.max()
+        shuffle = Shuffle.of(run.order, keys, first_epoch, run.epoch.data.size)
+        are_level = not is_traced(own_epochs) and own_epochs.min() == own_epochs.max()
+        epoch = run.epoch._replace(epochs=np.asarray(run.epochs - span.first, np.int32))
+        method = SideBySide(epoch, numbers, shuffle, None if are_level else own_epochs, mesh)
+        rule = EpochRule(method, blank_record(run.record_shapes, axes), layout)
+        inputs = jax.tree.map(lambda x: x[span.first : span.first + span.epochs], run.inputs)
+        job = EpochJob(rule, Members(state, Status.fresh(axes)), inputs, span.epochs, own_epochs)
+        return job, operator.attrgetter("state")
+
+    def output(self, positions: list[int], state: State, diverged: Array) -> Variables:
+        return output_of(state, diverged, self._for_each(self.group.numbers(positions)))
+
+    def scores(self, positions: list[int], recorded: Metrics | None, output: Variables) -> Metrics:
+        run, layout, numbers = self.group.run, self.machine.layout, self.group.numbers(positions)
+        limit = self.machine.chunking.memory_limit
+        scoring = Scoring.of(run.epoch, run.order, self._members(len(positions)), limit)
+        like = {name: x for name, x in run.record_shapes.items() if getattr(x, "shape", None) == ()}
+        epoch, known = run.epoch, {}
+        if recorded is not None:
+            epoch = epoch._replace(evaluate=None, eval_arrays=None)
+            known = {name: recorded[name] for name in like}
+        arguments = scoring, epoch, numbers, known, output, self.search.mesh
+        scores = layout.call(_scores, *arguments, like=like)
+        return scores if is_traced(scores) else jax.device_get(scores)
+
+    def start_losses(self) -> np.ndarray:
+        run, keys = self.group.run, self.search.keys
+        axes = self.place.axes(len(keys))
+        if not run.has_a_start:
+            return np.full(axes, np.nan)
+        arguments = self._origin, run.epoch, self.group.columns, axes[0], keys, self.search.mesh
+        return np.asarray(self.machine.layout.call(Origin.losses, *arguments, like=0))
+
+    def end_losses(self, state: State) -> np.ndarray:
+        model = Variables(state.params, state.model_state)
+        return np.asarray(self._for_each(self.group.columns)(sampled_loss, model, like=0))
+
+    def _for_each(self, numbers: Numbers) -> ForEachMember:
         """For trees with a row for each entry of `numbers`."""
 
         def call(function: Callable[..., Results], *trees: PyTree, like: Shapes) -> Results:
             arguments = function, self.group.run.epoch, numbers, *trees
-            return self.setup.layout.call(each_member, *arguments, like=like)
+            return self.machine.layout.call(each_member, *arguments, like=like)
 
         return call
 
-    def start_losses(self) -> np.ndarray:
-        """NaN where a rise of the loss says nothing."""
-        run, keys, rows = self.group.run, self.setup.keys, len(self.group.rows)
-        if not run.has_a_start:
-            return np.full((rows, len(keys)), np.nan)
-        arguments = self._origin, run.epoch, self.group.columns, rows, keys, self.setup.mesh
-        return np.asarray(self.setup.layout.call(Origin.losses, *arguments, like=0))
-
-    def end_losses(self, result: SweepResult) -> np.ndarray:
-        """On the rows of `start_losses`."""
-        state = self._own_part(result.state)
-        model = Variables(state.params, state.model_state)
-        return np.asarray(self.for_each(self.group.columns)(sampled_loss, model, like=0))
+    def _members(self, configs: int) -> int:
+        """Those of so many configs that one device holds."""
+        _, *others = self.place.axes(len(self.search.keys))
+        devices = 1 if self.search.mesh is None else self.search.mesh.size
+        return -(-configs * int(np.prod(others)) // devices)
 
     @property
     def _origin(self) -> Origin:
-        variables = self.setup.problem.variables
+        variables = self.variables
         if self.group.init_params is not None:
             variables = variables._replace(params=None)
-        return Origin(self.group.run.first_state, variables, self.group.init_params)
-
-    @functools.cached_property
-    def saved(self) -> State | None:
-        """The group's part of the state from an earlier call."""
-        state = self.setup.problem.state
-        if state is None:
-            return None
-        return rescored(self._own_part(state), self._last_record, self.for_each(self.group.columns))
-
-    @functools.cached_property
-    def _last_record(self) -> Metrics | None:
-        """That of each member's last epoch, if the sweep goes on from a result."""
-        if self.setup.earlier is None:
-            return None
-        last = self.setup.earlier.last_entries(self.group.rows, self.group.run.record_shapes)
-        return jax.tree.map(lambda x: x[:, :, 0], last)
-
-    @functools.cached_property
-    def first_status(self) -> Status:
-        """What ended a member in an earlier call still holds, if this call's options agree."""
-        rows, earlier = self.group.rows, self.setup.earlier
-        status = Status.fresh((len(rows), len(self.setup.keys)))
-        monitor = self.group.run.epoch.monitor
-        stopped = status.stopped
-        if monitor is not None and isinstance(self.saved, MonitoredState):
-            stopped = stopped | monitor.is_out_of_patience(self.saved)
-        if earlier is None:
-            return status._replace(stopped=stopped)
-        before = earlier.status(rows)
-        is_dropped = np.isin(rows, earlier.dropped)[:, None]
-        stopped = np.asarray(stopped) | is_dropped | (before.stopped & self._meets_rule())
-        return status._replace(diverged=before.diverged, stopped=stopped & ~before.diverged)
-
-    def _meets_rule(self) -> np.ndarray | bool:
-        """What this call's `stop` says of each member's last epoch."""
-        run = self.group.run
-        if run.epoch.stop is None:
-            return False
-        arguments = run.epoch.stop, self._last_record, self.saved, self.setup.mesh
-        return np.asarray(self.setup.layout.call(_verdicts, *arguments, like=0))
+        step = self.group.run.epoch.step
+        return Origin(
+            self.group.run.first_state, variables, self.group.init_params, step.gradient.wraps_keys
+        )
 
     @property
     def _wanted_size(self) -> int:
-        dropped = () if self.setup.earlier is None else self.setup.earlier.dropped
-        going = max(len(set(self.group.rows).difference(dropped)), 1)
-        return min(self.setup.chunking.size or -(-going // self.narrowing), going)
+        dropped = () if self.search.earlier is None else self.search.earlier.dropped
+        going = max(len(set(self.place.configs).difference(dropped)), 1)
+        narrowing = 1 if self.machine.is_wide else self.narrowing
+        return min(self.machine.chunking.size or -(-going // narrowing), going)
 
     @functools.cached_property
-    def _chunk_size(self) -> int:
-        limit, mesh = self.setup.chunking.memory_limit, self.setup.mesh
-        return largest_chunk(len(self.group.rows), self._wanted_size, limit, mesh, self._job)
+    def _largest_size(self) -> int:
+        def trial(positions: list[int]) -> EpochJob:
+            axes = self.place.at(positions).axes(len(self.search.keys))
+            return self.job(positions, None, np.zeros(axes, int), Span(0, self.epochs or 1))[0]
 
-    def _own_part(self, state: State) -> State:
-        axes = len(self.setup.configs), len(self.setup.keys)
-        return saved_rows(state, self.group.rows, self.group.run.state_shapes, axes)
+        count, limit = len(self.place.configs), self.machine.chunking.memory_limit
+        return largest_chunk(count, self._wanted_size, limit, self.search.mesh, trial)
 
-    def _job(self, positions: list[int], reached: State | None = None) -> EpochJob:
-        run, keys, mesh = self.group.run, self.setup.keys, self.setup.mesh
-        axes = len(positions), len(keys)
-        numbers = self.group.numbers(positions)
-        source = self.saved if reached is None else reached
-        if source is None:
-            state = self.setup.layout.call(
-                Origin.states,
-                self._origin,
-                numbers,
-                len(positions),
-                keys,
-                mesh,
-                like=run.state_shapes,
-            )
-        else:
-            state = take_rows(source, positions, mesh)
-        first_epoch = self._first_epochs(positions)
-        shuffle = Shuffle.of(run.order, keys, first_epoch, run.epoch.data.size)
-        method = SideBySide(run.epoch, numbers, shuffle, mesh)
-        rule = EpochRule(method, blank_record(run.record_shapes, axes), self.setup.layout)
-        status = jax.tree.map(lambda x: x[np.asarray(positions)], self.first_status)
-        return EpochJob(rule, Members(state, status), run.inputs, run.epochs, first_epoch)
 
-    def _first_epochs(self, positions: list[int]) -> Array:
-        """By seed, and by config too if those ended in different epochs and so differ in order."""
-        if self.saved is None:
-            return np.zeros(len(self.setup.keys), np.int32)
-        if is_traced((self.saved.epoch, self.first_status)):
-            return jnp.asarray(self.saved.epoch)[np.asarray(positions)].T
-        counts = np.asarray(self.saved.epoch)
-        # A member that has ended needs no order of its own.
-        counts = np.where(self.first_status.active, counts, counts.max(axis=0))
-        return counts[0] if (counts == counts[0]).all() else counts[positions].T
-
-    def _going_on(self, job: EpochJob, so_far: SweepResult, configs: list[int]) -> EpochJob:
-        """Takes up where the last round of halving left these configs."""
-        status = Status(so_far.diverged, so_far.stopped, so_far.epochs_run)
-        status = jax.tree.map(lambda flags: np.asarray(flags)[configs], status)
-        run = self.group.run
-        history = history_of(so_far.history, configs, run.record_shapes, status.epochs_run.max())
-        return job._replace(members=job.members._replace(status=status), history=history)
+def _scores(
+    scoring: Scoring,
+    traced: TracedEpoch,
+    numbers: Numbers,
+    known: Metrics,
+    output: Variables,
+    mesh: Mesh | None,
+) -> Metrics:
+    return replicate(known | each_member(scoring.scores, traced, numbers, output), mesh)
 
 
 def _verdicts(
     stop: Staged[jax.Array], record: Metrics, state: State, mesh: Mesh | None
 ) -> jax.Array:
-    return replicate(jax.vmap(jax.vmap(stop.__call__))(record, state), mesh)
+    mapped = stop.__call__
+    for _ in range(jnp.ndim(state.epoch)):
+        mapped = jax.vmap(mapped)
+    return replicate(mapped(record, state), mesh)

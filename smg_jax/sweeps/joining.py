@@ -1,137 +1,174 @@
-"""Takes a sweep's state apart for its jobs, and joins their results in the order of the configs."""
+"""Joins what a sweep's jobs have reached into one result."""
 
-from collections.abc import Sequence
+import contextlib
+import dataclasses
+import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
-from smg_jax._base.checks import array_library
-from smg_jax._base.types import PRNGKey, PyTree, Shapes, Tree
-from smg_jax._driver.jobs import Outcome
-from smg_jax._xla.rearranging import rearranged
-from smg_jax._xla.staging import have_one_form
+from smg_jax._base.types import Array, Dataset, Metrics, PRNGKey, PyTree
+from smg_jax._driver.jobs import Status, padded_on_device
 from smg_jax.sweeps.grid import Config
-from smg_jax.sweeps.histories import joined_histories, padded, rows_apart
-from smg_jax.sweeps.mesh import replicate, spread
-from smg_jax.sweeps.results import Configs, SweepResult
+from smg_jax.sweeps.parts import Assembly, Place, padded
+from smg_jax.sweeps.reading import Readings, returns_best
+from smg_jax.sweeps.results import ByConfig, Configs, SweepResult
+from smg_jax.sweeps.resuming import Earlier
+from smg_jax.training.data import Fold
 from smg_jax.training.loss import Variables
-from smg_jax.training.results import MonitoredState, RunState, State, as_result
-from smg_jax.training.resuming import checked_state
+from smg_jax.training.objective import Objective
+from smg_jax.training.results import State
 
 
-class Piece(NamedTuple):
-    """A job's results. Its rows belong to these configs, and any further rows are padding."""
+class Search(NamedTuple):
+    """What all members of a sweep share.
 
-    configs: list[int]
-    outcome: Outcome
-    output: Variables
+    Attributes:
+        configs: The grid.
+        keys: One for each seed.
+        folds: Those of `cv`.
+        mesh: The one over which members are spread.
+        objective: By what they are compared.
+        state: That from which they go on, in the order of `configs`.
+        earlier: The result that it came from, unless it was given bare.
+        given_data: The caller's own, before any rounding to float32.
+    """
+
+    configs: list[Config]
+    keys: PRNGKey
+    folds: tuple[Fold, ...] | None
+    mesh: Mesh | None
+    objective: Objective
+    state: PyTree
+    earlier: Earlier | None
+    given_data: Dataset
+
+    @property
+    def axes(self) -> tuple[int, ...]:
+        return len(self.configs), len(self.keys), *([] if self.folds is None else [len(self.folds)])
 
 
-def saved_rows(state: PyTree, rows: list[int], shapes: State, axes: tuple[int, int]) -> State:
-    """Some configs' part of a whole sweep's `state`. `shapes` are those of one member."""
-    configs, seeds = axes
-    if isinstance(state, RunState | MonitoredState) or not isinstance(state, tuple | list):
-        state = checked_state(state, _with_axes(shapes, axes))
-        return state if rows == list(range(configs)) else take_rows(state, rows, None)
-    if len(state) != configs:
-        raise ValueError(f"state holds {len(state)} configs, but the grid has {configs}.")
-    parts = [checked_state(state[row], _with_axes(shapes, (seeds,))) for row in rows]
-    with jax.debug_nans(False):  # A state holds NaN until it has a best epoch.
-        return jax.tree.map(lambda *leaves: jnp.stack(leaves), *parts)
+class Progress(NamedTuple):
+    """How far some members have come, on the host. The history and the status are this call's."""
+
+    history: Metrics
+    status: Status
+    epochs_before: Array
+
+    @property
+    def epochs(self) -> Array:
+        """Over all calls."""
+        return self.epochs_before + self.status.epochs_run
 
 
-def take_rows(tree: Tree, rows: Sequence[int], mesh: Mesh | None) -> Tree:
-    return rearranged(_take, tree, np.asarray(rows), mesh, like=tree)
+@dataclasses.dataclass(frozen=True)
+class Piece:
+    """Some members after a job. Rows beyond those of its place are padding.
+
+    What they return, and its scores, are computed only if they are asked for.
+    """
+
+    place: Place
+    state: State
+    progress: Progress
+    find_output: Callable[[], Variables]
+    find_scores: Callable[[Variables], Metrics]
+
+    @functools.cached_property
+    def output(self) -> Variables:
+        return self.find_output()
+
+    @functools.cached_property
+    def scores(self) -> Metrics:
+        return self.find_scores(self.output)
+
+
+def assembly_of(pieces: list[Piece], wanted: list[int], mesh: Mesh | None) -> Assembly:
+    rows = [len(piece.progress.epochs_before) for piece in pieces]
+    return Assembly([piece.place for piece in pieces], rows, wanted, mesh)
+
+
+def joined_progress(pieces: list[Piece], assembly: Assembly) -> Progress:
+    histories = [piece.progress.history for piece in pieces]
+    epochs = max(history["loss"].shape[-1] for history in histories)
+    history = assembly.records([_lengthened(own, epochs, assembly.rank) for own in histories])
+    others = assembly.on_host([piece.progress._replace(history={}) for piece in pieces])
+    return others._replace(history=history)
+
+
+def readings_at_a_cut(
+    pieces: list[Piece], search: Search, earlier: Metrics | None, dropped: tuple[int, ...]
+) -> Readings:
+    """No state is joined for these."""
+    assembly = assembly_of(pieces, list(range(len(search.configs))), None)
+    progress = joined_progress(pieces, assembly)
+    flags = [np.full(p.progress.epochs_before.shape, returns_best(p.state)) for p in pieces]
+    return Readings(
+        configs=search.configs,
+        dropped=dropped,
+        status=progress.status,
+        history=progress.history,
+        earlier=earlier,
+        epochs=np.asarray(progress.epochs),
+        returned=assembly.records([piece.scores for piece in pieces]),
+        returned_epochs=np.asarray(progress.epochs),
+        returns_best=assembly.on_host(flags),
+        is_measured=True,
+    )
 
 
 @jax.debug_nans(False)  # A history holds NaN for epochs that did not run.
-def join(
-    pieces: list[Piece],
-    keys: PRNGKey,
-    configs: list[Config],
-    mesh: Mesh | None,
-    may_stay_apart: bool = False,
-) -> SweepResult:
-    """Of several pieces that hold a config, the last counts.
+def join(pieces: list[Piece], search: Search, epochs: int, is_salvage: bool = False) -> SweepResult:
+    """A result with a history of so many `epochs`.
 
-    With `may_stay_apart`, members that fail to stack, as for lack of memory, get an entry each.
+    A salvage must not fail, as for lack of memory. There members that fail to stack get an entry
+    each, and scores that cannot be measured are NaN.
     """
-    rows = _Rows.of(pieces, len(configs), mesh)
-    outcomes = [piece.outcome for piece in pieces]
-    history, status = outcomes[0].history, outcomes[0].status
-    if not rows.is_one_piece:
-        history = joined_histories([outcome.history for outcome in outcomes], rows.positions)
-        status = jax.tree.map(
-            lambda *flags: array_library(flags).concatenate(flags)[rows.positions],
-            *(outcome.status for outcome in outcomes),
-        )
-    history = padded(history, max(outcome.length or 0 for outcome in outcomes))
-    joined = rows.stacked_or_apart if may_stay_apart else rows.stacked
-    state = joined([outcome.state for outcome in outcomes])
-    params = joined([piece.output.params for piece in pieces])
-    model_states = [piece.output.model_state for piece in pieces]
-    model_state = joined(model_states) if jax.tree.leaves(model_states) else model_states[0]
-    whole = as_result(Outcome(state, history, status), params, model_state)
-    return SweepResult(**vars(whole), keys=keys, configs=Configs(configs))
+    assembly = assembly_of(pieces, list(range(len(search.configs))), search.mesh)
+
+    def stacked(parts: list[PyTree]) -> PyTree:
+        with contextlib.suppress(*[Exception] * is_salvage):
+            return assembly.stacked(parts)
+        return assembly.apart(parts)
+
+    def scores(piece: Piece) -> Metrics:
+        with contextlib.suppress(*[Exception] * is_salvage):
+            return piece.scores
+        return {"loss": np.full(piece.progress.epochs_before.shape, np.nan, np.float32)}
+
+    history, status, _ = joined_progress(pieces, assembly)
+    params, model_states = zip(*(piece.output for piece in pieces), strict=True)
+    has_model_state = bool(jax.tree.leaves(model_states))
+    objective = search.objective
+    return SweepResult(
+        params=stacked(list(params)),
+        model_state=stacked(list(model_states)) if has_model_state else model_states[0],
+        state=stacked([piece.state for piece in pieces]),
+        history=on_device(history, epochs, assembly.rank),
+        **jax.device_put(status)._asdict(),
+        scores=jax.device_put(assembly.records(list(map(scores, pieces)))),
+        keys=search.keys,
+        configs=Configs(search.configs),
+        folds=search.folds,
+        monitor=None if objective.caveats.has_several_objectives else objective.name,
+        maximize=objective.maximize,
+        caveats=objective.caveats,
+    )
 
 
-class _Rows(NamedTuple):
-    """Each piece's number of rows, and where among all of those each config's row lies."""
+def on_device(history: Metrics, epochs: int | None, rank: int) -> Metrics:
+    """With so many `epochs`, for members with `rank` axes."""
 
-    sizes: list[int]
-    positions: np.ndarray
-    mesh: Mesh | None
+    def of(metric: PyTree, axis: int) -> PyTree:
+        if isinstance(metric, ByConfig):
+            return ByConfig(of(entry, axis - 1) for entry in metric)
+        return padded_on_device(metric, epochs, axis)
 
-    @classmethod
-    def of(cls, pieces: list[Piece], configs: int, mesh: Mesh | None) -> "_Rows":
-        sizes = [len(piece.outcome.status.diverged) for piece in pieces]
-        positions = np.empty(configs, np.int32)
-        for piece, first in zip(pieces, np.cumsum([0, *sizes]), strict=False):
-            positions[piece.configs] = first + np.arange(len(piece.configs))
-        return cls(sizes, positions, mesh)
-
-    @property
-    def is_one_piece(self) -> bool:
-        """Whether one job held all configs, without padding."""
-        return self.sizes == [len(self.positions)]
-
-    def stacked(self, parts: list[PyTree]) -> PyTree:
-        """With a config axis, if the parts have one form."""
-        if self.is_one_piece and self.mesh is None:
-            return parts[0]
-        if not have_one_form(parts, without_axes=1):
-            return self.apart(parts)
-        return rearranged(_concatenate, parts, self.positions, self.mesh, like=parts[0])
-
-    def stacked_or_apart(self, parts: list[PyTree]) -> PyTree:
-        try:
-            return self.stacked(parts)
-        except Exception:
-            return self.apart(parts)
-
-    def apart(self, parts: list[PyTree]) -> PyTree:
-        return rows_apart(parts, self.sizes, self.positions)
+    return {name: of(metric, rank) for name, metric in history.items()}
 
 
-def _take(tree: Tree, rows: jax.Array, mesh: Mesh | None) -> Tree:
-    return spread(jax.tree.map(lambda x: x[rows], tree), mesh)
-
-
-def _concatenate(parts: list[PyTree], positions: jax.Array, mesh: Mesh | None) -> PyTree:
-    # XLA's partitioner fails to cut a concatenation along a sharded axis.
-    parts = spread(parts, mesh, over_configs=False)
-    whole = jax.tree.map(lambda *own: array_library(own).concatenate(own)[positions], *parts)
-    whole = spread(spread(whole, mesh, over_configs=False), mesh)
-    if isinstance(whole, RunState | MonitoredState):  # Every host of a cluster reads these.
-        whole = whole._replace(epoch=replicate(whole.epoch, mesh))
-    if isinstance(whole, MonitoredState):
-        epoch, metrics = replicate((whole.best.epoch, whole.best.metrics), mesh)
-        whole = whole._replace(best=whole.best._replace(epoch=epoch, metrics=metrics))
-    return whole
-
-
-def _with_axes(shapes: Shapes, axes: tuple[int, ...]) -> Shapes:
-    return jax.tree.map(lambda x: jax.ShapeDtypeStruct((*axes, *x.shape), x.dtype), shapes)
+def _lengthened(history: Metrics, epochs: int, rank: int) -> Metrics:
+    return jax.tree.map(lambda x: padded(x, (epochs, *x.shape[rank + 1 :])), history)

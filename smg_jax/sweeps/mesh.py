@@ -47,7 +47,7 @@ def explaining_other_meshes(mesh: Mesh | None) -> Iterator[None]:
 
 
 def spread(tree: Tree, mesh: Mesh | None, *, over_configs: bool = True) -> Tree:
-    """Under jit, shards arrays with axes (config, seed), over configs only if they divide."""
+    """Under jit, shards arrays with the members' axes, over configs only if they divide."""
     if mesh is None:
         return tree
     divides = len(jax.tree.leaves(tree)[0]) % mesh.shape["config"] == 0

@@ -1,77 +1,94 @@
-"""Compares a sweep's configs, in the mean over their seeds and folds."""
+"""Compares a sweep's configs by their scores."""
 
-from __future__ import annotations
-
-from collections.abc import Hashable
-from typing import TYPE_CHECKING
+from collections.abc import Hashable, Sequence
 
 import numpy as np
 
 from smg_jax._base.warnings import warn
 from smg_jax.sweeps.grid import by_value, checked_names, places_by_value
-from smg_jax.sweeps.reading import by_config, last_values, returned_values
+from smg_jax.sweeps.reading import Readings, by_config
+from smg_jax.sweeps.scores import Scores
 from smg_jax.training.objective import Objective
-from smg_jax.training.results import scalar_names
-
-if TYPE_CHECKING:
-    from smg_jax.sweeps.results import SweepResult
 
 
-def ranking(result: SweepResult, objective: Objective) -> list[int]:
+def check_metric(readings: Readings, objective: Objective) -> None:
+    metric, history = objective.name, readings.history
+    if metric not in history:
+        raise ValueError(f"history has no metric {metric!r}; it has {sorted(history)}.")
+    if metric not in readings.names:
+        raise ValueError(f"best needs a scalar metric, and {metric!r} is not one.")
+    objective.check_comparable(history)
+
+
+def ranking(scores: Scores, objective: Objective) -> list[int]:
     """The configs that have not been dropped, the best first.
 
     Those with a diverged member come last, after those with a NaN. Ties go to the lower training
     loss, and then to the lower values, so that the grid's order does not matter.
     """
-    scores = objective.sign * by_config(returned_values(result, objective.name)).mean(axis=1)
-    losses = by_config(last_values(result, "loss")).mean(axis=1)
-    diverged = by_config(result.diverged).any(axis=1)
-    order = np.lexsort((places_by_value(result.configs), losses, scores, diverged))
-    return [config for config in order.tolist() if config not in result.dropped]
+    readings, means = scores.readings, objective.sign * scores.mean(objective.name)
+    is_left = ~np.isin(np.arange(len(means)), readings.dropped)
+    diverged = has_diverged(readings)
+    if (healthy := is_left & ~diverged).any() and not np.isfinite(means[healthy]).any():
+        raise ValueError(_why_none_has_a_score(scores, objective.name, healthy))
+    order = np.lexsort((places_by_value(readings.configs), scores.mean("loss"), means, diverged))
+    return order[is_left[order]].tolist()
 
 
-def eligible(result: SweepResult, objective: Objective) -> list[int]:
+def has_diverged(readings: Readings) -> np.ndarray:
+    """For each config, whether any of its members has."""
+    return np.asarray(by_config(readings.status.diverged).any(axis=1))
+
+
+def eligible(scores: Scores, objective: Objective) -> list[int]:
     """The configs that may win, the best first. There is at least one."""
-    metric = objective.name
-    if metric not in result.history:
-        raise ValueError(f"history has no metric {metric!r}; it has {sorted(result.history)}.")
-    if metric not in scalar_names(result):
-        raise ValueError(f"best needs a scalar metric, and {metric!r} is not one.")
-    objective.check_comparable(result.history)
-    diverged = by_config(result.diverged)
-    healthy = [config for config in ranking(result, objective) if not diverged[config].any()]
-    if not healthy:
+    ranked = np.array(ranking(scores, objective))
+    has_score = objective.sign * scores.mean(objective.name) < np.inf
+    chosen = ranked[(has_score & ~has_diverged(scores.readings))[ranked]].tolist()
+    if not chosen:
         raise ValueError(
-            f"All {len(result.configs) - len(result.dropped)} configs diverged in at least one "
-            "seed, so none is best. Try smaller learning rates."
+            f"All {len(ranked)} configs diverged in at least one seed, so none is best. Try "
+            "smaller learning rates."
         )
-    is_nan = np.isnan(by_config(returned_values(result, metric))[healthy])
-    if is_nan[0].any():
-        raise ValueError(_why_none_has_a_mean(metric, is_nan, len(result.configs)))
-    return [config for config, own in zip(healthy, is_nan, strict=True) if not own.any()]
+    return chosen
 
 
-def winners_by(result: SweepResult, objective: Objective, name: str) -> dict[Hashable, int]:
-    """The best config for each value of a key of the grid, in the grid's order."""
-    checked_names("by", [name], result.configs)
-    # Configs compete only where that key agrees, so it may well enter the objective.
-    swept = tuple(pair for pair in objective.caveats.swept_options if pair[1] != name)
-    objective = objective._replace(caveats=objective.caveats._replace(swept_options=swept))
-    values = {row: by_value(own[name]) for row, own in enumerate(result.configs) if name in own}
-    winners = {values[row]: row for row in eligible(result, objective)[::-1] if row in values}
+def winners_by(
+    scores: Scores, objective: Objective, by: str | Sequence[str]
+) -> dict[Hashable, int]:
+    """The best config for each value of one key, or tuple of several, in the grid's order."""
+    configs, names = scores.readings.configs, [by] if isinstance(by, str) else list(by)
+    checked_names("by", names, configs)
+    values = {
+        row: by_value(own[by] if isinstance(by, str) else [own[name] for name in names])
+        for row, own in enumerate(configs)
+        if own.keys() >= set(names)
+    }
+    winners = {values[row]: row for row in eligible(scores, objective)[::-1] if row in values}
     if missing := [value for value in dict.fromkeys(values.values()) if value not in winners]:
         warn(
-            f"There is no winner for {name} in {missing}: each such config diverged, was dropped "
-            f"or has a NaN in {objective.name!r}. Try lower rates, or leave halving out."
+            f"There is no winner for {by} in {missing}: each such config diverged, was dropped "
+            f"or has no finite {objective.name!r}. Try lower rates, or leave halving out."
         )
     return {value: winners[value] for value in values.values() if value in winners}
 
 
-def _why_none_has_a_mean(metric: str, is_nan: np.ndarray, configs: int) -> str:
-    which = "config" if len(is_nan) == configs else "config that neither diverged nor was dropped"
-    if is_nan.all():
-        return f"{metric!r} ends as NaN in every {which}; choose another metric."
+def _why_none_has_a_score(scores: Scores, metric: str, healthy: np.ndarray) -> str:
+    values = scores.values[metric][healthy]
+    is_bad, which = ~np.isfinite(values), "config"
+    if not healthy.all():
+        which = "config that neither diverged nor was dropped"
+    kind = " or ".join(
+        name for name, test in [("NaN", np.isnan), ("infinite", np.isinf)] if test(values).any()
+    )
+    if is_bad.all():
+        return f"{metric!r} ends as {kind} in every {which}; choose another metric."
+    where, remedy = "some seeds", "See table()"
+    if is_bad.ndim == 3:
+        folds = np.flatnonzero(is_bad.any(axis=(0, 1))).tolist()
+        where = f"fold {' or '.join(map(str, folds))}"
+        remedy = "Look at the held-out rows there, which may lack a class or hold a NaN"
     return (
-        f"{metric!r} ends as NaN in some seeds of each {which}, {is_nan.sum()} of {is_nan.size} "
-        "members in all, so none has a mean over its seeds. See table(), or choose another metric."
+        f"{metric!r} ends as {kind} in {where} of each {which}, {is_bad.sum()} of {is_bad.size} "
+        f"members in all, so none has a mean to compare. {remedy}, or choose another metric."
     )

@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import dataclasses
 import operator
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any, overload
 
 import jax
@@ -14,10 +14,11 @@ import numpy as np
 from smg_jax._base.meshes import ambient_mesh, in_place_of_ambient
 from smg_jax._base.types import Metrics, PyTree
 from smg_jax._driver.devices import DataLayout
-from smg_jax.sweeps.grid import Config
-from smg_jax.sweeps.ranking import eligible, winners_by
-from smg_jax.sweeps.reading import returned_values
-from smg_jax.sweeps.tables import epoch_rows, member_rows
+from smg_jax.sweeps.grid import Config, ends_of_ranges
+from smg_jax.sweeps.ranking import check_metric, eligible, winners_by
+from smg_jax.sweeps.reading import Readings
+from smg_jax.sweeps.scores import Scores
+from smg_jax.sweeps.tables import config_rows, epoch_rows, member_rows
 from smg_jax.training.data import Fold
 from smg_jax.training.objective import LOSSES, Caveats, Objective, default_key
 from smg_jax.training.results import Result, is_concrete, listed
@@ -70,8 +71,11 @@ class SweepResult(Result):
         blew_up: Whether a member stayed finite, but its loss ended far above where it began. It
             is None under `jit` or `vmap`, and before the sweep's end.
         last_cut: The epoch after which `halving` last cut, or 0.
-        earlier: If the sweep went on from an earlier result, each member's last entry in the
-            history before this call. A member that did not train again counts with that.
+        earlier: If the sweep went on from an earlier result, the end of each member's history
+            before this call: its last epoch, or with `cv` all of them.
+        scores: Each scalar metric of the parameters that a member returns. The training loss is
+            measured there on all rows. A result that an older release stored has None, and
+            answers from its history.
     """
 
     keys: jax.Array
@@ -84,6 +88,7 @@ class SweepResult(Result):
     earlier: Metrics | None = None
     blew_up: jax.Array | None = None
     folds: tuple[Fold, ...] | None = None
+    scores: Metrics | None = None
 
     @overload
     def best(
@@ -92,36 +97,68 @@ class SweepResult(Result):
 
     @overload
     def best(
-        self, metric: str | None = None, by: str = ..., *, maximize: bool | None = None
+        self,
+        metric: str | None = None,
+        by: str | Sequence[str] = ...,
+        *,
+        maximize: bool | None = None,
     ) -> dict[Any, int]: ...
 
     def best(
-        self, metric: str | None = None, by: str | None = None, *, maximize: bool | None = None
+        self,
+        metric: str | None = None,
+        by: str | Sequence[str] | None = None,
+        *,
+        maximize: bool | None = None,
     ) -> int | dict[Any, int]:
-        """The index of the config whose final `metric`, averaged over seeds and folds, is best.
+        """The index of the config whose `metric` in `summary` is best.
 
-        A member that stopped early counts with its last epoch, and with `output="best"` each
-        counts with the epoch that it returned. Of equals, the one with the lowest loss wins. A
-        config that was dropped, or has a diverged member, is never chosen.
+        Of equals, the one with the lowest loss wins. A config that was dropped, or has a diverged
+        member, is never chosen.
 
         Args:
             metric: A key of `history`. By default it is the sweep's `monitor`, and so
                 `"eval_loss"` if the sweep recorded that, and otherwise `"loss"`.
-            by: A key of the grid. The result is then a dict, from each value of that key to the
-                index of its best config. A value without one is left out, with a warning.
+            by: A key of the grid, or a list of keys. The result is then a dict, from each value, or
+                tuple of values, to the index of its best config. One that has none is left out,
+                with a warning.
             maximize: Whether higher is better, as for an accuracy. By default it is the sweep's
                 own option for the monitored metric. It is needed unless the name says loss or
                 error.
 
         Raises:
-            ValueError: If every config diverged, or has a seed in which `metric` is NaN. Also if
+            ValueError: If every config diverged, or none has a finite `metric`. Also if
                 no key was named, and the default would mislead: it is the training loss although
                 there is `eval_data`, or a swept loss option enters it.
         """
         objective = self._objective if metric is None else self._objective.chosen(metric)
         if maximize is not None:
             objective = objective._replace(maximize=bool(maximize))
-        return eligible(self, objective)[0] if by is None else winners_by(self, objective, by)
+        if by is not None:
+            # Configs compete only where those keys agree, so they may well enter the objective.
+            objective = objective.within([by] if isinstance(by, str) else by)
+        readings = self._readings
+        check_metric(readings, objective)
+        scores = Scores.of(readings, objective if self.monitor is None else self._objective)
+        return eligible(scores, objective)[0] if by is None else winners_by(scores, objective, by)
+
+    def summary(self) -> list[dict[str, Any]]:
+        """A row for each config, ready for `pandas.DataFrame`.
+
+        It has the config's values, `diverged`, `dropped` if any config was, and for each scalar
+        metric its mean over seeds and folds and, as `<metric>_se`, that mean's standard error.
+        Folds count equally, and each is one observation. `epoch` is the one to which these belong,
+        or the mean if members differ in that.
+
+        The metrics are those of the returned parameters. With `cv` and `output="best"`, each fold
+        has chosen those on the rows that score them. So there they are the history's entries at
+        one epoch for all folds, the best of their mean curve. That is the epoch to refit with.
+        """
+        return config_rows(Scores.of(self._readings, self._objective))
+
+    @property
+    def _readings(self) -> Readings:
+        return Readings.of(self, self.configs, self.dropped, self.earlier, self.scores)
 
     @property
     def _objective(self) -> Objective:
@@ -155,12 +192,12 @@ class SweepResult(Result):
         """A row for each member, ready for `pandas.DataFrame`.
 
         It has the config's values, `seed`, with `cv` also `fold`, `diverged`, `epochs_run` and each
-        scalar metric's final value; and `dropped` or `blew_up` if that holds for any member. With
-        `output="best"` it also has `best_epoch`, and each metric's value in that epoch as
+        scalar metric of the returned parameters; and `dropped` or `blew_up` if that holds for any
+        member. With `output="best"` it also has `best_epoch`, and each metric again as
         `best_<metric>`. Where a name is taken, a key of the grid gets the prefix `config_`, and a
         metric `final_` or a further `best_`.
         """
-        return member_rows(self)
+        return member_rows(self._readings, self.blew_up)
 
     def curves(self) -> list[dict[str, Any]]:
         """The histories in long form: a row for each member and epoch that this call ran.
@@ -168,7 +205,7 @@ class SweepResult(Result):
         A row is like one of `table`, but has `epoch`, counted from 1 and over all calls, and each
         scalar metric's value in that epoch. A metric whose name is taken gets the prefix `metric_`.
         """
-        return epoch_rows(self)
+        return epoch_rows(self._readings, self.blew_up)
 
     def __repr__(self) -> str:
         axes = ("configs", "seeds") if self.folds is None else ("configs", "seeds", "folds")
@@ -180,11 +217,20 @@ class SweepResult(Result):
             f"{np.sum(self.diverged)} members diverged, {np.sum(self.stopped)} stopped",
             f"  history: {', '.join(self.history)}",
         ]
-        objective = self._objective
         with contextlib.suppress(ValueError):
-            best = self.best()
-            value = returned_values(self, objective.name)[best].mean()
-            extreme = "highest" if objective.maximize else "lowest"
-            config = listed(self.configs[best])
-            lines.append(f"  {extreme} {objective.name}: {value:.6g}, config {best} ({config})")
+            lines += self._about_the_winner()
         return "\n".join(lines)
+
+    def _about_the_winner(self) -> list[str]:
+        best, objective = self.best(), self._objective
+        scores, name = Scores.of(self._readings, objective), objective.name
+        mean, error = scores.mean(name)[best], scores.error(name)[best]
+        score = f"{mean:.6g}" if np.isnan(error) else f"{mean:.6g} ± {error:.2g}"
+        if self.folds is not None and scores.readings.returns_best[best].all():
+            score += f" in epoch {scores.epochs[best].mean():.0f}"
+        extreme = "highest" if objective.maximize else "lowest"
+        lines = [f"  {extreme} {name}: {score}, config {best} ({listed(self.configs[best])})"]
+        if ends := ends_of_ranges(self.configs, best):
+            found = " and ".join(f"the {end} {key}" for key, end in ends.items())
+            lines.append(f"  it lies at an end of the range, with {found} that was tried")
+        return lines

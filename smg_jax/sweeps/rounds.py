@@ -1,201 +1,205 @@
-"""Trains a sweep's groups in one round, or with successive halving in several."""
+"""Takes a sweep's groups through its rounds: to catch up, to each cut, and to the end."""
 
 import contextlib
 import dataclasses
 import functools
-import math
-from typing import NamedTuple
+import itertools
+from collections.abc import Sequence
 
 import jax
 import numpy as np
 
-from smg_jax._base.checks import is_transformed, positive_integer
+from smg_jax._base.types import Metrics
 from smg_jax._driver.drive import Ending, drive
-from smg_jax._driver.hooks import Hooks, ProgressBar
+from smg_jax._driver.hooks import Callback, Hooks, OnEpoch, ProgressBar
 from smg_jax._driver.interrupts import Rescue
 from smg_jax._driver.jobs import Outcome
 from smg_jax.sweeps.diagnosis import check_outputs, diagnosed
-from smg_jax.sweeps.groups import Group
-from smg_jax.sweeps.jobs import Chunk, GroupJobs, SweepSetup
-from smg_jax.sweeps.joining import Piece, join
-from smg_jax.sweeps.ranking import ranking
-from smg_jax.sweeps.reading import by_config
+from smg_jax.sweeps.halving import Halving
+from smg_jax.sweeps.joining import Piece, Search, join, on_device, readings_at_a_cut
+from smg_jax.sweeps.parts import Assembly
+from smg_jax.sweeps.progress import Chunk, GroupProgress, Span, Trainer
 from smg_jax.sweeps.results import SweepResult
-from smg_jax.training.measures import output_of
-from smg_jax.training.objective import Objective
-
-
-class Halving(NamedTuple):
-    """After each epoch in `cuts`, the best 1/`factor` of the configs go on.
-
-    The cuts count from the start of the search, of which earlier calls ran `epochs_before`.
-    """
-
-    factor: int
-    cuts: list[int]
-    epochs_before: int
-    objective: Objective
-
-    @classmethod
-    def of(
-        cls, factor: int | None, first_cut: int | None, groups: list[Group], setup: SweepSetup
-    ) -> "Halving | None":
-        if factor is None:
-            if first_cut is not None:
-                raise ValueError(
-                    f"first_cut is {first_cut!r}, but nothing is cut. Pass halving=3 too."
-                )
-            return None
-        factor = positive_integer("halving", factor)
-        earlier = setup.earlier
-        before, last_cut = (0, 0) if earlier is None else (earlier.epochs, earlier.last_cut)
-        cuts = _cuts(factor, first_cut, epochs=before + max(group.run.epochs for group in groups))
-        if setup.objective.caveats.has_several_objectives:
-            raise ValueError(
-                "halving needs one monitor and direction for all configs. Take monitor and "
-                "maximize out of the grid."
-            )
-        setup.objective.check_comparable(groups[0].run.record_shapes)
-        return cls(factor, [cut for cut in cuts if cut > last_cut], before, setup.objective)
-
-    def epoch_of_call(self, cut: int) -> int:
-        """A cut that is overdue comes at once."""
-        return max(cut - self.epochs_before, 0)
-
-    @property
-    def narrowing(self) -> int:
-        """By what factor the next two cuts shrink the field, after which most epochs are run."""
-        return self.factor ** min(len(self.cuts), 2)
-
-    def losers(self, result: SweepResult) -> tuple[int, ...]:
-        """With those of earlier cuts."""
-        diverged = by_config(result.diverged)
-        ranked = ranking(result, self.objective)
-        healthy = int(np.count_nonzero(diverged[ranked].sum(axis=1) == 0))
-        places = min(math.ceil(len(ranked) / self.factor), max(healthy, 1))
-        return tuple(sorted([*result.dropped, *ranked[places:]]))
-
-
-def _with_dropped(result: SweepResult, configs: tuple[int, ...]) -> SweepResult:
-    if not configs:
-        return result
-    is_dropped = np.isin(np.arange(len(result.configs)), configs)[:, None]
-    stopped = np.asarray(result.stopped) | (is_dropped & ~np.asarray(result.diverged))
-    return dataclasses.replace(result, stopped=jax.device_put(stopped), dropped=configs)
-
-
-def _cuts(factor: int, first_cut: int | None, epochs: int) -> list[int]:
-    if factor < 2:
-        raise ValueError("halving must be at least 2, got 1. Leave it out to keep every config.")
-    if first_cut is None:
-        cuts = {max(epochs // factor**power, 1) for power in (1, 2)}
-    else:
-        first = positive_integer("first_cut", first_cut)
-        cuts = {first * factor**power for power in range(epochs.bit_length())}
-    if min(cuts) >= epochs:
-        raise ValueError(
-            f"The first cut would come after epoch {min(cuts)}, but the run has only {epochs}. "
-            "Train for longer, lower first_cut, or leave halving out."
-        )
-    return sorted(int(cut) for cut in cuts if cut < epochs)
 
 
 class Rounds:
-    """A round takes the configs that are left on to the next cut, or to their end.
-
-    Results are in the flat form of `Folding` until they reach the caller.
-    """
+    """Up to `threads` jobs of a round run at the same time."""
 
     def __init__(
         self,
-        groups: list[Group],
-        setup: SweepSetup,
-        halving: Halving | None,
+        trainers: Sequence[Trainer],
+        search: Search,
         hooks: Hooks,
         rescue: Rescue,
+        is_transformed: bool,
+        halving: Halving | None = None,
+        threads: int = 1,
     ) -> None:
-        self._groups = groups
-        self._setup = setup
-        self._halving = halving
-        self._hooks = hooks
-        if (on_epoch := hooks.on_epoch) is not None:
-            self._hooks = hooks._replace(on_epoch=lambda flat: on_epoch(setup.folding.folded(flat)))
-        self._bar = ProgressBar(hooks.progress, max(group.run.epochs for group in groups))
-        self._rescue = rescue
-        narrowing = 1 if halving is None else halving.narrowing
-        self._makers = [GroupJobs(group, setup, narrowing) for group in groups]
-        self._is_transformed = is_transformed((groups, setup.keys, setup.problem))
-        # The results of all jobs so far. A config's last one counts.
-        self._pieces: list[Piece] = []
-        self._dropped = () if setup.earlier is None else setup.earlier.dropped
-        self._last_cut = 0 if setup.earlier is None else setup.earlier.last_cut
-
-    def train(self) -> SweepResult:
-        halving, folding = self._halving, self._setup.folding
+        self._is_transformed = is_transformed
         if halving is not None and self._is_transformed:
             raise ValueError(
                 "halving narrows the batch in Python between epochs, which jit, vmap and grad rule "
                 "out. Call sweep directly, as it compiles itself, or leave halving out."
             )
-        for maker in self._makers:
-            maker.check_rows()
-        # A round of no epochs sets aside the configs that an earlier call dropped.
-        so_far = self._round(0, None) if self._dropped else None
-        if halving is not None:
-            for cut in halving.cuts:
-                so_far = self._round(halving.epoch_of_call(cut), so_far)
-                # Then a cut would save nothing, and it is still to come if the sweep is resumed.
-                if (np.asarray(so_far.diverged) | np.asarray(so_far.stopped)).all():
-                    break
-                self._dropped = folding.flat_rows(halving.losers(folding.folded(so_far)))
-                self._last_cut = cut
-                so_far = self._with_cuts(so_far)
-        result = self._round(None, so_far)
+        self._groups = [GroupProgress(trainer, search) for trainer in trainers]
+        self._search = search
+        self._hooks = hooks
+        if hooks.callback is not None and search.folds is not None:
+            self._hooks = hooks._replace(callback=functools.partial(_by_fold, hooks.callback))
+        self._rescue = rescue
+        self._halving = halving
+        self._threads = threads
+        self._dropped = () if search.earlier is None else search.earlier.dropped
+        self._last_cut = 0 if search.earlier is None else search.earlier.last_cut
+        self._stopped_at: list[Outcome] | None = None  # What `on_epoch` saw when it ended the call.
+        self._done = 0  # The epochs of this call so far, with those that caught up.
+
+    def train(self) -> SweepResult:
+        catching_up = self._catching_up()
+        lag = sum(spans[0][0].epochs for spans in catching_up)
+        last = max(group.trainer.epochs for group in self._groups)
+        self._bar = ProgressBar(self._hooks.progress, lag + last)
+        with contextlib.nullcontext() if self._is_transformed else self._bar.showing(lag + last):
+            for spans in catching_up:
+                self._round(spans)
+            first = 0
+            if (halving := self._halving) is not None:
+                for cut in halving.cuts:
+                    first = self._go_on(first, halving.epoch_of_call(cut))
+                    if not self._cut(halving, cut):
+                        break
+            self._go_on(first, last)
+        result = self._result(self._pieces(), lag + last)
         if self._is_transformed:
-            return folding.folded(result)
-        self._rescue.offer(lambda: folding.folded(result))
-        return diagnosed(result, self._makers, self._setup)
+            return result
+        self._rescue.offer(lambda: result)
+        return diagnosed(result, self._groups, self._search)
 
-    def _round(self, end: int | None, so_far: SweepResult | None) -> SweepResult:
-        chunks = [chunk for maker in self._makers for chunk in maker.chunks(end, so_far)]
-        ending = Ending(
-            finish=functools.partial(self._finish, self._pieces, chunks),
-            salvage=functools.partial(self._salvage, self._pieces, chunks),
-        )
-        jobs = [chunk.job for chunk in chunks]
-        return drive(jobs, self._hooks, ending, self._rescue, self._bar, self._setup.threads)
+    def _catching_up(self) -> list[list[tuple[Span, np.ndarray | None]]]:
+        """For each stretch in which the same members are behind, each group's span and members.
 
-    def _salvage(
-        self, before: list[Piece], chunks: list[Chunk], outcomes: list[Outcome]
-    ) -> SweepResult:
-        result = self._finish(before, chunks, outcomes, may_stay_apart=True)
-        with contextlib.suppress(Warning):  # Raised as an error, it would cost the result.
-            check_outputs(result)
-        return self._setup.folding.folded(result)
-
-    def _finish(
-        self,
-        before: list[Piece],
-        chunks: list[Chunk],
-        outcomes: list[Outcome],
-        may_stay_apart: bool = False,
-    ) -> SweepResult:
-        setup, objective = self._setup, self._setup.objective
-        self._pieces = before + [
-            Piece(chunk.configs, outcome, output_of(outcome, chunk.for_each))
-            for chunk, outcome in zip(chunks, outcomes, strict=True)
+        Only a result says which members were cut off. A cut needs all of them level.
+        """
+        search, groups = self._search, self._groups
+        if search.earlier is None and (search.state is None or self._halving is None):
+            return []
+        counts = [np.asarray(group.start.epochs_before) for group in groups]
+        leader = max(map(np.max, counts)) if search.earlier is None else search.earlier.epochs
+        goals = [group.goals(leader, self._dropped, self._halving is not None) for group in groups]
+        pairs = list(zip(counts, goals, strict=True))
+        for group, (count, goal) in zip(groups, pairs, strict=True):
+            if group.trainer.has_epoch_inputs and (count < goal).any():
+                raise ValueError(
+                    f"Some members are up to {(goal - count).max()} epochs behind and must catch "
+                    "up, but an array of orders, rates or output_weights has no entries for those "
+                    "epochs. Leave it out, or pass result.state without halving: each member then "
+                    "goes on from its own epoch."
+                )
+        ends = np.concatenate([own[count < goal] for count, goal in pairs for own in (count, goal)])
+        return [
+            [
+                (Span(begin - int(goal.max()), end - begin), (count <= begin) & (begin < goal))
+                for count, goal in pairs
+            ]
+            for begin, end in itertools.pairwise(np.unique(ends).tolist())
         ]
-        result = join(self._pieces, setup.keys, setup.configs, setup.mesh, may_stay_apart)
-        if setup.earlier is not None:
-            records = [(group.rows, group.run.record_shapes) for group in self._groups]
-            result = setup.earlier.noted_in(result, records)
-        result = dataclasses.replace(
-            result,
-            monitor=None if objective.caveats.has_several_objectives else objective.name,
-            maximize=objective.maximize,
-            caveats=objective.caveats,
-        )
-        return self._with_cuts(result)
 
-    def _with_cuts(self, result: SweepResult) -> SweepResult:
-        return dataclasses.replace(_with_dropped(result, self._dropped), last_cut=self._last_cut)
+    def _go_on(self, first: int, end: int) -> int:
+        """From the call's epoch `first` up to `end`, or to a group's own last. Returns `end`."""
+        lengths = [min(end, group.trainer.epochs) - first for group in self._groups]
+        self._round([(Span(first, epochs), None) for epochs in lengths])
+        return end
+
+    def _cut(self, halving: Halving, cut: int) -> bool:
+        """If no member goes on, a cut would save nothing, and is still to come after resuming."""
+        readings = readings_at_a_cut(self._pieces(), self._search, self._earlier, self._dropped)
+        if self._stopped_at or not np.delete(readings.status.active, self._dropped, 0).any():
+            return False
+        self._dropped, self._last_cut = halving.losers(readings), cut
+        return True
+
+    def _round(self, spans: Sequence[tuple[Span, np.ndarray | None]]) -> None:
+        if self._stopped_at:
+            return
+        dropped, groups = set(self._dropped), self._groups
+        chunks = [
+            g.chunks(span, dropped, runs) for g, (span, runs) in zip(groups, spans, strict=True)
+        ]
+        if jobs := [chunk.job for own in chunks for chunk in own]:
+            reached = functools.partial(_reached, [group.pieces for group in groups], chunks)
+            so_far = functools.partial(self._so_far, reached, self._done)
+            hooks = self._hooks
+            if hooks.on_epoch is not None:
+                hooks = hooks._replace(
+                    on_epoch=functools.partial(self._watch, hooks.on_epoch, so_far)
+                )
+            ending = Ending(list, salvage=functools.partial(so_far, is_salvage=True))
+            self._bar.offset = self._done
+            outcomes = drive(jobs, hooks, ending, self._rescue, self._bar, self._threads)
+            if self._stopped_at and spans[0][1] is not None:
+                outcomes = self._stopped_at  # These members are still behind, and have not ended.
+            for group, pieces in zip(groups, reached(outcomes), strict=True):
+                group.pieces = group.with_the_rest(pieces)
+        self._done += max(0, *(span.epochs for span, _ in spans))
+
+    def _watch(self, on_epoch: OnEpoch, so_far: OnEpoch, outcomes: list[Outcome]) -> None:
+        try:
+            on_epoch(so_far(outcomes))
+        except StopIteration:
+            self._stopped_at = outcomes
+            raise
+
+    def _so_far(
+        self,
+        reached: functools.partial[list[list[Piece]]],
+        done: int,
+        outcomes: list[Outcome],
+        is_salvage: bool = False,
+    ) -> SweepResult:
+        epochs = done + max(outcome.length or 0 for outcome in outcomes)
+        result = self._result(self._pieces(reached(outcomes)), epochs, is_salvage)
+        if is_salvage:
+            with contextlib.suppress(Warning):  # Raised as an error, it would cost the result.
+                check_outputs(result)
+        return result
+
+    def _pieces(self, reached: list[list[Piece]] | None = None) -> list[Piece]:
+        pairs = zip(self._groups, reached or [group.pieces for group in self._groups], strict=True)
+        return [piece for group, own in pairs for piece in group.with_the_rest(own)]
+
+    def _result(self, pieces: list[Piece], epochs: int, is_salvage: bool = False) -> SweepResult:
+        result, rank = join(pieces, self._search, epochs, is_salvage), len(self._search.axes)
+        if self._dropped:
+            ends = np.zeros(self._search.axes, bool)
+            ends[list(self._dropped)] = True
+            stopped = np.asarray(result.stopped) | (ends & ~np.asarray(result.diverged))
+            result = dataclasses.replace(result, stopped=jax.device_put(stopped))
+        earlier = self._earlier and on_device(self._earlier, None, rank)
+        return dataclasses.replace(
+            result, dropped=self._dropped, last_cut=self._last_cut, earlier=earlier
+        )
+
+    @functools.cached_property
+    def _earlier(self) -> Metrics | None:
+        parts = [group.earlier for group in self._groups if group.earlier is not None]
+        if not parts:
+            return None
+        places = [group.trainer.place for group in self._groups]
+        rows = [len(place.configs) for place in places]
+        return Assembly(places, rows, range(len(self._search.configs)), None).records(parts)
+
+
+def _reached(
+    before: list[list[Piece]], chunks: list[list[Chunk]], outcomes: list[Outcome]
+) -> list[list[Piece]]:
+    """Each group's pieces, with those of this round."""
+    remaining = iter(outcomes)
+    return [
+        [*pieces, *(chunk.piece(next(remaining)) for chunk in own)]
+        for pieces, own in zip(before, chunks, strict=True)
+    ]
+
+
+def _by_fold(callback: Callback, epoch: int, record: dict[str, np.ndarray]) -> None:
+    for fold in range(record["loss"].shape[2]):
+        callback(epoch, jax.tree.map(lambda x, at=fold: x[:, :, at], record))

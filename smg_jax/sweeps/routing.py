@@ -40,15 +40,16 @@ class Router:
                 f"itself, got a {type(self.make_optimizer).__name__}."
             )
         self._check_names()
-        for rows in groups_of(self.configs, self.static):
-            self.columns(rows, self.static)
         signature = inspect.signature(self.make_optimizer)
-        for config in self.configs:  # Later the values are traced, and can no longer be checked.
-            try:
-                signature.bind(**self.for_optimizer(config))
-            except TypeError as error:
-                raise ValueError(f"The grid doesn't fit make_optimizer: {error}.") from None
-            recipe_of(self.make_optimizer(**self.for_optimizer(config)))
+        for rows in groups_of(self.configs, self.static):
+            # Later the values are traced, and can no longer be checked.
+            for position in _corners(self.columns(rows, self.static)):
+                keywords = self.for_optimizer(self.configs[rows[position]])
+                try:
+                    signature.bind(**keywords)
+                except TypeError as error:
+                    raise ValueError(f"The grid doesn't fit make_optimizer: {error}.") from None
+                recipe_of(self.make_optimizer(**keywords))
 
     def columns(self, rows: list[int], static: Collection[str]) -> dict[str, np.ndarray]:
         """The values that are traced, as an array for each name with an entry for each row."""
@@ -130,6 +131,20 @@ def other_places(name: str) -> str:
     return (
         f"If it is a keyword of loss_fn, pass loss_options=[{name!r}]; if of init_params, static."
     )
+
+
+def _corners(columns: dict[str, np.ndarray]) -> list[int]:
+    """The positions of the extremes of each column, and among those of each other column.
+
+    A value that is out of range shows in one of them, and so does a pair such as β and its decay.
+    """
+    scalars = [x for column in columns.values() for x in column.reshape(len(column), -1).real.T]
+    keys = [sign * x.astype(float) for x in scalars for sign in (1, -1)]
+    found = {0}
+    for first in keys:
+        ties = np.flatnonzero((first == first.max()) | np.isnan(first))
+        found.update(int(ties[second[ties].argmax()]) for second in keys)
+    return sorted(found)
 
 
 def _column(name: str, values: list[Any]) -> np.ndarray:

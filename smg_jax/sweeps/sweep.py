@@ -7,7 +7,7 @@ from typing import Unpack
 
 import jax
 
-from smg_jax._base.checks import check_function, positive_integer
+from smg_jax._base.checks import check_function, is_transformed, positive_integer
 from smg_jax._base.examples import checked_examples, count_examples
 from smg_jax._base.meshes import in_place_of_ambient
 from smg_jax._base.types import ArrayTree, LossFn, PRNGKey
@@ -18,7 +18,7 @@ from smg_jax._driver.interrupts import Rescue
 from smg_jax._xla.programs import releases_traces
 from smg_jax.shuffling.keys import as_key
 from smg_jax.sweeps.chunks import Chunking
-from smg_jax.sweeps.folds import Folding, Splits, folds_of
+from smg_jax.sweeps.folds import Splits, folds_of
 from smg_jax.sweeps.grid import (
     Grid,
     check_given_once,
@@ -28,13 +28,15 @@ from smg_jax.sweeps.grid import (
     with_defaults,
 )
 from smg_jax.sweeps.groups import Group, GroupTracer
-from smg_jax.sweeps.jobs import SweepSetup
+from smg_jax.sweeps.halving import Halving
+from smg_jax.sweeps.jobs import GroupTrainer, Machine
+from smg_jax.sweeps.joining import Search
 from smg_jax.sweeps.members import seed_keys
 from smg_jax.sweeps.mesh import explaining_other_meshes, member_mesh
 from smg_jax.sweeps.objective import shared_objective
 from smg_jax.sweeps.results import SweepResult
 from smg_jax.sweeps.resuming import Earlier
-from smg_jax.sweeps.rounds import Halving, Rounds
+from smg_jax.sweeps.rounds import Rounds
 from smg_jax.sweeps.routing import InitParams, MakeOptimizer, Router
 from smg_jax.training.fit import fit
 from smg_jax.training.loss import Variables
@@ -76,7 +78,8 @@ def sweep(
         data: As for `fit`.
         make_optimizer: Called as `make_optimizer(**config)`, with traced values.
         grid: A dict of lists, for their product; a list of dicts; or empty, for seeds alone.
-        epochs: As for `fit`. It is needed unless the grid has it.
+        epochs: As for `fit`. It is needed unless the grid has it. After an earlier result it counts
+            from the foremost member, and with 0 the others only catch up.
         key: The first seed's key. The others derive from it.
         seeds: The number of repetitions of each config.
         cv: Cross-validates each config: a number of shuffled folds, drawn from `key`, or pairs of
@@ -89,8 +92,8 @@ def sweep(
         init_params: `init_params(key)` draws each seed's own initial parameters. It gets the
             static names that it takes, as keywords.
         mesh: Spreads the members over its devices, each of which holds all the data.
-        chunk_size: Runs at most this many configs at once, each with all its seeds. With `halving`,
-            the default is the number that two cuts leave, so that all rounds share a program.
+        chunk_size: Runs at most this many configs at once, each with all its seeds. With `halving`
+            on a CPU, the default is what two cuts leave, so that all rounds share a program.
         memory_limit: Chooses a chunk size at which XLA plans at most this many bytes a device,
             apart from the inputs and the results of other chunks.
         halving: With k, only the best 1/k of the configs go on at each cut, by `monitor` and in
@@ -140,11 +143,11 @@ def sweep(
     with Rescue() as rescue, each_topic_once():
         router.check()
         keys = seed_keys(as_key(key), seeds)
-        folding = Folding(None if cv is None else folds_of(cv, count_examples(data), key))
-        with in_place_of_ambient(None):  # The members may have their own mesh.
-            state = folding.flat(options["state"])
-        earlier = Earlier.of(state, folding.flat_configs(configs), keys)
-        state = state if earlier is None else earlier.state()
+        folds = None if cv is None else folds_of(cv, count_examples(data), key)
+        earlier = Earlier.of(options["state"], configs, keys, folds)
+        state = options["state"] if earlier is None else earlier.state()
+        if only_catches_up := earlier is not None and epochs == 0:
+            settings = settings._replace(epochs=1)
         problem = TrainingProblem(loss_fn, variables, data, key, state)
         inputs = problem, settings.eval_data
         layout = find_layout(mesh, data, inputs)
@@ -156,23 +159,34 @@ def sweep(
             placed = problem.placed(layout)._replace(data=layout.put(data))
             # On a mesh of members, each is alone on its device.
             own = layout if mesh is None else DataLayout(form=layout.form)
-            return placed, GroupTracer(router, placed, settings, mesh, own).all_groups(folding)
+            tracer = GroupTracer(router, placed, settings, mesh, own)
+            return placed, tracer.all_groups(folds, Machine(layout, chunking).stacks_folds)
 
         with in_place_of_ambient(layout.mesh), explaining_other_meshes(mesh):
             (placed, groups), layout = traced_in_place(trace, layout, inputs)
             runs = placed_together([group.run for group in groups], layout)
+            runs = [run._replace(epochs=0) if only_catches_up else run for run in runs]
             groups = [group._replace(run=run) for group, run in zip(groups, runs, strict=True)]
-            setup = SweepSetup(
-                problem=placed,
-                configs=folding.flat_configs(configs),
+            search = Search(
+                configs=configs,
                 keys=layout.bring(keys),
+                folds=folds,
                 mesh=mesh,
-                layout=layout,
-                chunking=chunking,
-                given_data=data,
                 objective=shared_objective(groups, router),
+                state=placed.state,
                 earlier=earlier,
-                folding=folding,
+                given_data=data,
             )
-            cuts = Halving.of(halving, first_cut, groups, setup)
-            return Rounds(groups, setup, cuts, hooks, rescue).train()
+            cuts, machine = (
+                Halving.of(halving, first_cut, groups, search),
+                Machine(layout, chunking),
+            )
+            narrowing = 1 if cuts is None else cuts.narrowing
+            trainers = [
+                GroupTrainer(g, placed.variables, search, machine, narrowing) for g in groups
+            ]
+            for trainer in trainers:
+                trainer.check_rows()
+            is_traced = is_transformed((groups, search.keys, placed))
+            threads = machine.threads(len(folds or [None]))
+            return Rounds(trainers, search, hooks, rescue, is_traced, cuts, threads).train()

@@ -1,62 +1,77 @@
 """A sweep's results as rows, for a data frame."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from smg_jax.sweeps.grid import names_in
-from smg_jax.sweeps.reading import best_epochs, epochs_so_far, last_values, returned_values
-from smg_jax.training.results import scalar_names
-
-if TYPE_CHECKING:
-    from smg_jax.sweeps.results import SweepResult
+from smg_jax._base.types import Array
+from smg_jax.sweeps.grid import Config, names_in
+from smg_jax.sweeps.ranking import has_diverged
+from smg_jax.sweeps.reading import Readings, by_config
+from smg_jax.sweeps.scores import Scores
 
 Row = dict[str, Any]
 Columns = dict[str, np.ndarray]
 
 
-def member_rows(result: SweepResult) -> list[Row]:
-    table, metrics = _Table(result, _member_columns(result)), scalar_names(result)
-    table.add({name: last_values(result, name) for name in metrics}, "final_")
-    if (epochs := best_epochs(result)) is not None:
-        table.add({"best_epoch": epochs}, "best_")
-        table.add({f"best_{name}": returned_values(result, name) for name in metrics}, "best_")
-    return table.rows(np.ones(result.diverged.shape, bool))
+def member_rows(readings: Readings, blew_up: Array | None) -> list[Row]:
+    table, names = _Table(readings.configs, _member_columns(readings, blew_up)), readings.names
+    final = readings.of_returned if readings.is_measured else readings.last
+    table.add({name: final(name) for name in names}, "final_")
+    if readings.returns_best.any():
+        table.add({"best_epoch": readings.returned_epochs}, "best_")
+        table.add({f"best_{name}": readings.of_returned(name) for name in names}, "best_")
+    return table.rows(np.ones(readings.epochs.shape, bool))
 
 
-def epoch_rows(result: SweepResult) -> list[Row]:
-    ran = np.asarray(result.epochs_run)[..., None]
+def epoch_rows(readings: Readings, blew_up: Array | None) -> list[Row]:
+    ran = np.asarray(readings.status.epochs_run)[..., None]
     numbers = np.arange(1, ran.max() + 1)
-    columns = {title: values[..., None] for title, values in _member_columns(result).items()}
-    table = _Table(result, columns | {"epoch": epochs_so_far(result)[..., None] - ran + numbers})
-    histories = {name: np.asarray(result.history[name]).real for name in scalar_names(result)}
+    columns = {title: x[..., None] for title, x in _member_columns(readings, blew_up).items()}
+    table = _Table(
+        readings.configs, columns | {"epoch": readings.epochs[..., None] - ran + numbers}
+    )
+    histories = {name: np.asarray(readings.history[name]).real for name in readings.names}
     table.add({name: values[..., : len(numbers)] for name, values in histories.items()}, "metric_")
     return table.rows(numbers <= ran)
 
 
-def _member_columns(result: SweepResult) -> Columns:
-    configs, *others = np.indices(result.diverged.shape)
-    columns = dict(zip(("seed", "fold"), others, strict=False))
-    columns |= {
-        "diverged": np.asarray(result.diverged),
-        "epochs_run": np.asarray(result.epochs_run),
+def config_rows(scores: Scores) -> list[Row]:
+    readings, epochs = scores.readings, by_config(scores.epochs).mean(axis=1)
+    is_whole = (epochs == epochs.round()).all()
+    columns = {
+        "diverged": has_diverged(readings),
+        "epoch": epochs.astype(int) if is_whole else epochs,
     }
-    if result.dropped:
-        columns["dropped"] = np.isin(configs, result.dropped)
-    if result.blew_up is not None and np.any(result.blew_up):
-        columns["blew_up"] = np.asarray(result.blew_up)
+    if readings.dropped:
+        columns["dropped"] = np.isin(np.arange(len(epochs)), readings.dropped)
+    table = _Table(readings.configs, columns)
+    table.add({name: scores.mean(name) for name in readings.names}, "final_")
+    table.add({f"{name}_se": scores.error(name) for name in readings.names}, "final_")
+    return table.rows(np.ones(len(epochs), bool))
+
+
+def _member_columns(readings: Readings, blew_up: Array | None) -> Columns:
+    numbers: list[np.ndarray] = list(np.indices(readings.epochs.shape, sparse=True))
+    columns = dict(zip(("seed", "fold"), numbers[1:], strict=False))
+    columns |= {
+        "diverged": np.asarray(readings.status.diverged),
+        "epochs_run": np.asarray(readings.status.epochs_run),
+    }
+    if readings.dropped:
+        columns["dropped"] = np.isin(numbers[0], readings.dropped)
+    if blew_up is not None and np.any(blew_up):
+        columns["blew_up"] = np.asarray(blew_up)
     return columns
 
 
 class _Table:
     """Columns whose first axis counts the configs. The first to want a title gets it."""
 
-    def __init__(self, result: SweepResult, columns: Columns) -> None:
-        self._configs = result.configs
+    def __init__(self, configs: list[Config], columns: Columns) -> None:
+        self._configs = configs
         self._columns = columns
-        self._grid_titles = _titles(names_in(result.configs), set(columns), "config_")
+        self._grid_titles = _titles(names_in(configs), set(columns), "config_")
 
     def add(self, new: Columns, prefix: str) -> None:
         titles = _titles(list(new), {*self._columns, *self._grid_titles.values()}, prefix)

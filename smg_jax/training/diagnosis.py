@@ -122,7 +122,8 @@ def check_counted_epochs(
 
 
 def _check_outcome(facts: RunFacts, result: Result) -> None:
-    state, start, end = result.state, facts.start_loss, final_values(result, "loss")
+    state, start = result.state, facts.start_loss
+    end = final_values(result.history["loss"], result.epochs_run)
     remedy = _SWITCH if find_states(state.opt_state, AutoState) else LOWER_THE_RATE
     if result.diverged:
         epoch = facts.first_epoch + int(result.epochs_run) + 1

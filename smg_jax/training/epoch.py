@@ -18,7 +18,7 @@ from smg_jax.shuffling.balance import Balance, balanced_order, placed
 from smg_jax.shuffling.keys import Stream, evaluation_key, stream_key
 from smg_jax.shuffling.orders import Shuffle, epoch_number
 from smg_jax.training.balancing import balanced_gradient, single_gradients
-from smg_jax.training.data import TrainingData
+from smg_jax.training.data import Fold, TrainingData
 from smg_jax.training.loss import Gradient, Variables
 from smg_jax.training.outputs import finish_epoch
 from smg_jax.training.results import MonitoredState, State
@@ -110,6 +110,10 @@ class TracedEpoch(NamedTuple):
             should_stop |= self.stop(record, state)
         return EpochEnd(state, record, is_finite, should_stop)
 
+    def on(self, fold: Fold) -> "TracedEpoch":
+        """For another fold of the same sizes, or for a stack of such that a sweep maps over."""
+        return self._replace(data=self.data._replace(fold=fold))
+
     @property
     def fixed_key(self) -> PRNGKey | None:
         """What the loss gets outside training."""
@@ -177,7 +181,7 @@ class TracedEpoch(NamedTuple):
 
         def visit(
             both: PyTree, batch: Batch, position: jax.Array | int, step: Step = self.step
-        ) -> tuple[PyTree, _Tally, jax.Array | None]:
+        ) -> tuple[PyTree, Tally, jax.Array | None]:
             (carry, balance), batch = both, data.layout.split(batch)
             own_key = None if key is None else jax.random.fold_in(key, position)
             if self.single is None:
@@ -186,7 +190,7 @@ class TracedEpoch(NamedTuple):
                 singles = single_gradients(self.single, numbers, carry.variables, batch, own_key)
                 found, balance, keeps = balanced_gradient(singles, balance, position, data)
             carry, counts = step(numbers, carry, found, batch, own_key, epochs_left)
-            return (carry, balance), _Tally.of(found.record, counts), keeps
+            return (carry, balance), Tally.of(found.record, counts), keeps
 
         # The last step stands apart: it may be short, and the optimizer learns while tracing that
         # it ends the epoch, so no other step selects an anchor.
@@ -195,40 +199,43 @@ class TracedEpoch(NamedTuple):
         last_batch = order[steps * data.batch_size :]
         counter = jnp.int32(0) if self.step.may_skip else None
         flags = None if balance is None else np.zeros(data.batch_size, bool)
-        shapes = _Tally(self.step.gradient.shapes.record, counter), flags
+        shapes = Tally(self.step.gradient.shapes.record, counter), flags
         batches = Batches(data.arrays, data.places(whole_batches), data.layout.gather)
         both, earlier, keeps = scan_batches(
             visit, (carry, balance), shapes, batches, self.is_transformed
         )
         (carry, _), last, last_keeps = visit(both, data.rows(last_batch), steps, self.last_step)
         share = len(last_batch) / data.batch_size
-
-        def total(earlier: jax.Array, last: jax.Array) -> jax.Array:
-            return cast(earlier, at_least_float32(last)) + share * cast(
-                last, at_least_float32(last)
-            )
-
-        sums = jax.tree.map(total, earlier, last)
-        count = steps + share if sums.batches is None else sums.batches
-        return (
-            carry,
-            jax.tree.map(lambda x: x / cast_like(count, x), sums.record),
-            jax.tree.map(jnp.append, keeps, last_keeps),
-        )
+        record = earlier.plus(last, share).mean(steps + share)
+        return carry, record, jax.tree.map(jnp.append, keeps, last_keeps)
 
 
-class _Tally(NamedTuple):
+class Tally(NamedTuple):
     """A sum of records, and the number of batches in it, or None if every batch counts."""
 
     record: Metrics
     batches: jax.Array | None
 
     @classmethod
-    def of(cls, record: Metrics, counts: jax.Array | None) -> "_Tally":
+    def of(cls, record: Metrics, counts: jax.Array | None) -> "Tally":
         if counts is None:
             return cls(record, None)
         counted = jax.tree.map(lambda x: jnp.where(counts, x, 0), record)
         return cls(counted, counts.astype(jnp.int32))
+
+    def plus(self, last: "Tally", share: float) -> "Tally":
+        """With a last batch that has this share of a whole one's rows."""
+
+        def total(earlier: jax.Array, last: jax.Array) -> jax.Array:
+            dtype = at_least_float32(last)
+            return cast(earlier, dtype) + share * cast(last, dtype)
+
+        return jax.tree.map(total, self, last)
+
+    def mean(self, batches: float) -> Metrics:
+        """Of so many `batches`, if every one counts."""
+        count = batches if self.batches is None else self.batches
+        return jax.tree.map(lambda x: x / cast_like(count, x), self.record)
 
 
 class OneMember(NamedTuple):

@@ -94,7 +94,7 @@ def _without_model(state: State) -> State:
 
 def _finish(measure: ForEachMember, outcomes: list[Outcome]) -> Result:
     (outcome,) = outcomes
-    return as_result(outcome, *output_of(outcome, measure))
+    return as_result(outcome, *output_of(outcome.state, outcome.status.diverged, measure))
 
 
 def _salvage(measure: ForEachMember, outcomes: list[Outcome]) -> Result:

@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 
 from smg_jax._base.types import Array, Metrics, Numbers, PyTree, Shapes
-from smg_jax._driver.jobs import Outcome
 from smg_jax._xla.control import choose
 from smg_jax.training.epoch import TracedEpoch
 from smg_jax.training.loss import Variables
@@ -27,15 +26,14 @@ class ForEachMember(Protocol):
         """Runs `function(epoch, numbers, *trees)` compiled. Its results are `like` this tree."""
 
 
-def output_of(outcome: Outcome, for_each: ForEachMember) -> Variables:
+def output_of(state: State, diverged: Array, for_each: ForEachMember) -> Variables:
     """The model that a run returns. A program runs only if the state does not hold it."""
-    state = outcome.state
     if isinstance(state, MonitoredState) and state.best.params is not None:
         return Variables(state.best.params, state.best.model_state)
     last = Variables(state.params, state.model_state)
     if state.sampled is None and state.average is None and not evaluates_elsewhere(state.opt_state):
         return last
-    return for_each(_output, state, outcome.status.diverged, like=last)
+    return for_each(_output, state, diverged, like=last)
 
 
 def _output(epoch: TracedEpoch, numbers: Numbers, state: State, diverged: jax.Array) -> Variables:

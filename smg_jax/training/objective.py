@@ -1,6 +1,7 @@
 """The value by which epochs and configs are compared. It is decided once, when a run is traced."""
 
 import re
+from collections.abc import Collection
 from typing import NamedTuple
 
 from smg_jax._base.types import Metrics
@@ -43,6 +44,11 @@ class Objective(NamedTuple):
     def chosen(self, name: str) -> "Objective":
         """The objective of a user who asks for this key by name."""
         return Objective(name, self.maximize if name == self.name else None, Caveats(is_named=True))
+
+    def within(self, fixed: Collection[str]) -> "Objective":
+        """Among configs that agree in these keys of the grid."""
+        swept = tuple(pair for pair in self.caveats.swept_options if pair[1] not in fixed)
+        return self._replace(caveats=self.caveats._replace(swept_options=swept))
 
     def check_comparable(self, record: Metrics) -> None:
         """Whatever compares by it calls this first."""

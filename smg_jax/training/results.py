@@ -12,7 +12,7 @@ import numpy as np
 import optax
 
 from smg_jax._base.checks import is_traced
-from smg_jax._base.types import ModelState, PyTree
+from smg_jax._base.types import Array, ModelState, PyTree
 from smg_jax._driver.jobs import Outcome, padded_on_device
 
 
@@ -107,7 +107,9 @@ class Result:
     def __repr__(self) -> str:
         if not is_concrete(self.epochs_run) or np.ndim(self.epochs_run):
             return f"{type(self).__name__}(epochs_run={self.epochs_run!r}, ...)"
-        final = {name: final_values(self, name) for name in scalar_names(self)}
+        final = {
+            name: final_values(self.history[name], self.epochs_run) for name in scalar_names(self)
+        }
         return (
             f"{type(self).__name__}: {self._ending()} after {self.epochs_run} epochs\n"
             f"  final: {listed(final)}\n  params: {_size(self.params)}"
@@ -141,12 +143,12 @@ def as_result(outcome: Outcome, params: optax.Params, model_state: ModelState = 
     )
 
 
-def final_values(result: Result, metric: str) -> np.ndarray:
-    """Each member's value in its last finished epoch, or NaN if it has none."""
-    epochs_run = np.asarray(result.epochs_run)
+def final_values(history: Array, epochs_run: Array) -> np.ndarray:
+    """Each member's entry for its last finished epoch, or NaN if it has none."""
+    epochs_run = np.asarray(epochs_run)
     if not epochs_run.any():
         return np.full(epochs_run.shape, np.nan)
-    last = np.take_along_axis(np.asarray(result.history[metric]), epochs_run[..., None] - 1, -1)
+    last = np.take_along_axis(np.asarray(history), epochs_run[..., None] - 1, -1)
     return np.where(epochs_run > 0, last[..., 0].real.astype(np.float64), np.nan)
 
 

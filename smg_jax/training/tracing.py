@@ -83,10 +83,6 @@ class TracedRun(NamedTuple):
         """Whether to measure the first loss. With `jax.debug.print`, that would look like steps."""
         return not self.has_prox and not self.epoch.step.gradient.has_effects
 
-    def on(self, fold: Fold | None) -> "TracedRun":
-        """For another fold of the same sizes."""
-        return self._replace(epoch=self.epoch._replace(data=self.epoch.data._replace(fold=fold)))
-
     def check_rows(self, numbers: Numbers, variables: Variables, members: int = 1) -> None:
         """Refuses batches that the loss or the memory rules out. So many `members` run at once."""
         data, single = self.epoch.data, self.epoch.single

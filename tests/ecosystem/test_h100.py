@@ -57,6 +57,15 @@ def test_a_step_gains_no_kernel_and_no_wait_and_loses_no_digits(name, call, most
     assert bool(program.rounded_products()) == (name == "MLP")
 
 
+@pytest.mark.parametrize(
+    ("configs", "options", "most"), [(16, {"cv": 4}, 1.2), (81, {"halving": 3}, 1.1)], ids=str
+)
+def test_folds_and_halving_add_few_kernels(configs, options, most):
+    job = loops.classifier(mlp(20, 32, 10), 20, 32, 64, 9)
+    plain = loops.kernels(job.sweep(configs))
+    assert loops.kernels(job.sweep(configs, **options)) <= most * plain
+
+
 def test_a_callers_jit_gets_the_same_loop():
     job = JOBS["logistic, 1"]()
 

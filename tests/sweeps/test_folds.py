@@ -8,10 +8,11 @@ import jax
 import numpy as np
 import pytest
 
-from smg_jax import fit, smg, sweep
+from smg_jax import epoch_order, fit, smg, sweep
 from smg_jax._driver import host_run
 from smg_jax._driver.host_run import HostRun
 from smg_jax._xla.threads import at_once
+from smg_jax.shuffling.keys import Stream, stream_key
 from tests import reference
 from tests.helpers import FIXTURES, assert_close, assert_same_bits, in_both_forms, key, on_cpu
 
@@ -61,6 +62,32 @@ def test_shuffled_folds_hold_out_each_row_once_and_follow_the_key():
     assert not np.array_equal(run(epochs=1, key=key(1)).folds[0].held_out, folds[0].held_out)
 
 
+def test_the_host_draws_the_folds_that_a_device_would():
+    order = epoch_order(stream_key(key(), Stream.FOLDS), 0, 23, "fisher_yates")
+    expected = [np.sort(part) for part in np.array_split(np.asarray(order), 3)]
+    assert_same_bits([fold.held_out for fold in run(epochs=1).folds], expected)
+
+
+def test_a_bootstrap_may_repeat_its_training_rows():
+    runs = run(cv=[([0, 0, 1, 5, 5], [2, 3])])
+    assert_close(runs.member(2).params, alone(runs, 2, 0, 0).params)
+
+
+@pytest.mark.usefixtures("accelerator")
+def test_an_accelerator_runs_folds_of_one_size_at_once_and_each_round_as_one_chunk(monkeypatch):
+    widths, compile = [], HostRun.compile
+
+    def noting(run):
+        widths.append(run._status.diverged.shape)
+        return compile(run)
+
+    monkeypatch.setattr(HostRun, "compile", noting)
+    heard = []
+    run(halving=2, first_cut=2, callback=lambda epoch, record: heard.append(record["loss"].shape))
+    assert widths == [(4, 1, 2), (4, 1, 1), (2, 1, 2), (2, 1, 1), (1, 1, 2), (1, 1, 1)]
+    assert heard == [(4, 1)] * 6 + [(2, 1)] * 6 + [(1, 1)] * 6
+
+
 def test_the_pairs_of_a_splitter_or_masks():
     from sklearn.model_selection import TimeSeriesSplit
 
@@ -86,6 +113,7 @@ def test_choices_use_the_mean_over_folds_and_seeds():
 
 
 @pytest.mark.parametrize("order", ["reshuffle", "balanced"])
+@in_both_forms
 def test_a_split_search_equals_a_whole_one(order):
     search = functools.partial(run, order=order, halving=2, first_cut=2, output="best")
     first, whole = pickle.loads(pickle.dumps(search(epochs=3))), search()
@@ -102,6 +130,20 @@ def test_a_cross_validation_of_format_7_goes_on():
     assert_close(run(epochs=3, state=old).state, run().state)
 
 
+def test_stored_sweeps_answer_as_they_did_and_go_on():
+    old = pickle.loads((FIXTURES / "results-v7.pickle").read_bytes())["folded"]
+    means = np.mean(old.history["loss"][..., -1], axis=(1, 2))
+    assert old.scores is None
+    assert [row["loss"] for row in old.summary()] == pytest.approx(means)
+    assert old.best("loss") == means.argmin()
+
+    scored = pickle.loads((FIXTURES / "results-v8.pickle").read_bytes())["scored"]
+    assert_close(scored.scores, run(epochs=4, output="best").scores)
+    more, whole = run(epochs=2, output="best", state=scored), run(output="best")
+    assert_close(more.summary(), whole.summary())
+
+
+@in_both_forms
 def test_static_values_whose_states_differ():
     grid = {"learning_rate": RATES[1:3], "output": ["last", "average"]}
     runs = run(grid, epochs=4, static=["output"])
@@ -127,6 +169,7 @@ def test_under_jit():
     assert_close(traced.history, run(cv=2).history)
 
 
+@on_cpu
 def test_folds_of_one_size_share_a_program_and_all_share_the_data(monkeypatch):
     programs, buffers, compile = {}, set(), HostRun.compile
 
@@ -170,6 +213,7 @@ def test_folds_take_turns_to_save_memory_or_keep_a_callbacks_order(options, widt
     assert max(widths) == 1
 
 
+@on_cpu
 def test_folds_take_turns_if_the_loss_calls_lapack(widths):
     def loss(w, batch):
         return P.loss(w, batch) + jax.numpy.linalg.cholesky(jax.numpy.diag(1 + w**2)).sum()
@@ -217,6 +261,7 @@ def test_ctrl_c_keeps_the_work_of_all_folds_that_were_running(widths, monkeypatc
         ({"cv": [([0, 1], [])]}, "held-out rows of fold 0 of cv are empty"),
         ({"cv": [([0, 23], [1])]}, "training rows of fold 0 .* include 23"),
         ({"cv": [([0], [-1])]}, "out of range"),
+        ({"cv": [([0], [1]), ([0, 1, 2], [2, 3])]}, "Fold 1 .* 1 of its held-out rows, such as 2"),
         ({"cv": [([0.5], [1])]}, "list of row numbers"),
     ],
 )

@@ -12,7 +12,7 @@ import pytest
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
-from smg_jax import datasets, linear, smg, sweep
+from smg_jax import adaptive_smg, datasets, linear, smg, sweep
 from tests import reference
 from tests.helpers import assert_close, key
 
@@ -111,7 +111,7 @@ def test_a_stopped_member_counts_with_its_last_epoch():
     first = search(epochs=3)
     assert search(epochs=6).best() == search(epochs=3, state=first).best() == 0
     with pytest.warns(UserWarning, match="not trained"):
-        assert search(epochs=3, state=first.state).best() == 1
+        assert search(epochs=3, state=first.state).best() == 0
 
 
 def test_a_part_of_the_grid_with_static_values():
@@ -176,16 +176,92 @@ def test_refusals():
         jax.jit(lambda state: run(state=state).params)(first)
 
 
-def test_a_sweep_that_was_cut_off_between_its_chunks():
-    def interrupt(epoch, _):
-        if epoch == 3:
+def cut_off(call, after, **options):
+    """What Ctrl-C in that call of the callback leaves, or the result if it never comes."""
+    calls = itertools.count(1)
+
+    def interrupt(*_):
+        if next(calls) == after:
             raise KeyboardInterrupt
 
-    with pytest.raises(KeyboardInterrupt) as caught:
-        run(chunk_size=3, callback=interrupt)
-    with pytest.warns(UserWarning, match="cut off with its members after 0 to 3 epochs"):
-        more = run(state=caught.value.result, epochs=2)
-    assert more.state.epoch[:, 0].tolist() == [5, 5, 5, 2, 2, 2]
+    try:
+        return call(callback=interrupt, **options)
+    except KeyboardInterrupt as error:
+        return error.result
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"halving": 2, "first_cut": 2, "chunk_size": 2},
+        {"cv": 2, "eval_data": None, "output": "best", "halving": 2, "first_cut": 3},
+        {"patience": 2, "min_delta": 0.02, "seeds": 2, "chunk_size": 4},
+    ],
+    ids=lambda options: " ".join(options),
+)
+@settings(max_examples=5, phases=[Phase.generate])
+@given(interruptions=st.lists(st.integers(1, 14), min_size=1, max_size=2))
+def test_after_interruptions_a_search_ends_as_an_unbroken_one(options, interruptions):
+    part, left = None, EPOCHS
+    for after in interruptions:
+        part = cut_off(run, after, epochs=left, state=part, **options)
+        left = EPOCHS - int(part.state.epoch.max())
+    more, whole = run(epochs=left, state=part, **options), run(**options)
+    assert (more.best(), more.dropped) == (whole.best(), whole.dropped)
+    for field in "params", "state", "scores", "stopped":
+        assert_close(getattr(more, field), getattr(whole, field), 1e-4)
+    assert more.summary() == [pytest.approx(row, rel=1e-3, nan_ok=True) for row in whole.summary()]
+
+
+def test_members_that_catch_up_record_those_epochs_and_keep_their_schedule():
+    def search(**options):
+        grid = {"weight_decay": [0.0, 0.1, 1.0]}
+        options |= {"key": key(), "batch_size": 2, "chunk_size": 1}
+        return sweep(P.loss, P.start, P.data, adaptive_smg, grid, **options)
+
+    part, whole = cut_off(search, 3, epochs=30), search(epochs=30)
+    more = search(epochs=27, state=part)
+    assert more.epochs_run[:, 0].tolist() == [27, 30, 30]
+    assert_close(more.history["loss"][1:], whole.history["loss"][1:], 1e-4)
+    assert_close(more.params, whole.params, 1e-4)
+    assert [row["epoch"] for row in more.curves()] == [*range(4, 31), *range(1, 31), *range(1, 31)]
+
+
+def test_members_that_on_epoch_stops_while_they_catch_up_are_still_behind():
+    part = run(state=cut_off(run, 3, chunk_size=3), epochs=5, on_epoch=stop_after(1))
+    assert part.state.epoch[:, 0].tolist() == [3, 3, 3, 1, 1, 1]
+    assert_close(run(state=part, epochs=5).state, run().state)
+
+
+def test_configs_with_their_own_epochs_catch_up_no_further_than_those():
+    def search(**options):
+        grid = {"epochs": [6, 2], "learning_rate": [0.1]}
+        return sweep(P.loss, P.start, P.data, smg, grid, key=key(), static=["epochs"], **options)
+
+    assert search(state=cut_off(search, 4)).state.epoch[:, 0].tolist() == [4 + 6, 2 + 2]
+
+
+def test_epochs_that_have_no_entry_cannot_be_caught_up():
+    options = {"output": "average", "chunk_size": 3}
+    part = cut_off(run, 3, output_weights=np.ones(EPOCHS), **options)
+    with pytest.raises(ValueError, match=r"3 epochs behind .* no entries"):
+        run(state=part, epochs=5, output_weights=np.ones(5), **options)
+
+
+def test_a_linear_sweep_catches_up_and_keeps_what_was_dropped():
+    def search(**options):
+        grid = {"learning_rate": [0.1, 0.01], "fit_intercept": [False, True]}
+        options |= {"loss": "squared", "key": key(), "static": ["fit_intercept"]}
+        return linear.sweep(*P.data, grid, **options)
+
+    whole = search(epochs=5)
+    assert_close(search(epochs=2, state=cut_off(search, 3, epochs=5)).state, whole.state)
+    more = search(epochs=1, state=dataclasses.replace(whole, dropped=(0,)))
+    assert (more.dropped, more.monitor, more.epochs_run[:, 0].tolist()) == (
+        (0,),
+        "loss",
+        [0, 1, 1, 1],
+    )
 
 
 def test_a_result_from_other_data():

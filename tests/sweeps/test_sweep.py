@@ -31,8 +31,8 @@ def test_each_member_equals_its_own_fit(seeds, options):
         alone = fit(P.loss, P.start, P.data, optimizer, epochs=4, key=own_key, **options)
         assert_close(result.params[config, seed], alone.params)
         assert_close(result.history["loss"][config, seed], alone.history["loss"])
-    assert result.best() == np.argmin(result.history["loss"][..., -1].mean(axis=1))
-    assert result.best(maximize=True) == np.argmax(result.history["loss"][..., -1].mean(axis=1))
+    losses = [np.mean([P.loss(w, P.data) for w in own]) for own in np.asarray(result.params)]
+    assert (result.best(), result.best(maximize=True)) == (np.argmin(losses), np.argmax(losses))
 
 
 def test_a_diverged_member_is_flagged_never_best_and_harmless():

@@ -9,7 +9,7 @@ import optax
 import pytest
 
 from smg_jax import linear, smg, sweep
-from smg_jax.sweeps import joining
+from smg_jax.sweeps import parts
 from tests.helpers import assert_close, key
 
 RATES = [0.01, 0.1, 0.3]
@@ -42,8 +42,8 @@ def test_the_table_has_the_returned_epoch():
     columns = {name: [row[name] for row in runs.table()] for name in runs.table()[0]}
     assert columns["best_epoch"] == (scores.argmax(axis=1) + 1).tolist() == [9, 9, 3]
     assert columns["best_dice"] == pytest.approx(scores.max(axis=1), abs=1e-6)
-    assert columns["dice"] == pytest.approx(scores[:, -1], abs=1e-6)
-    assert columns["best_loss"][2] == pytest.approx(0.7**4 / 2)
+    assert columns["dice"] == columns["best_dice"]
+    assert columns["best_loss"][2] == pytest.approx(0.7**6 / 2)
     assert "best_epoch" not in run(patience=3).table()[0]
 
 
@@ -155,10 +155,10 @@ def test_a_metric_for_each_layer(options):
 
 
 def test_a_failure_to_stack_the_members_carries_them(monkeypatch):
-    def out_of_memory(*_):
+    def out_of_memory(*_, **__):
         raise MemoryError
 
-    monkeypatch.setattr(joining, "_concatenate", out_of_memory)
+    monkeypatch.setattr(parts, "rearranged", out_of_memory)
     with pytest.raises(MemoryError) as caught:
         run(chunk_size=2)
     runs = caught.value.result
