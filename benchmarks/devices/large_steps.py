@@ -31,7 +31,8 @@ class Step(NamedTuple):
 
     def _arguments(self) -> tuple[PyTree, PyTree]:
         params, inputs = self.draw()
-        return (params, self.optimizer.init(params)), inputs
+        # Prodigy's state holds the parameters themselves, and a buffer is donated only once.
+        return (params, jax.tree.map(jnp.copy, self.optimizer.init(params))), inputs
 
 
 def steps(quick: bool) -> Iterator[tuple[str, dict[str, Step]]]:
