@@ -223,21 +223,25 @@ def _piece(trainer: Trainer, positions: list[int], state: State, progress: Progr
 def _scores(
     trainer: Trainer, positions: list[int], state: State, progress: Progress, output: Variables
 ) -> Metrics:
-    """What an epoch has evaluated is not evaluated again."""
+    """What an epoch has evaluated is not evaluated again.
+
+    A member that diverged in its very first epoch has no scores.
+    """
     status = progress.status
+    has_none = status.diverged & (progress.epochs == 0)
     recorded: Metrics | None = None
     returns_last = state.sampled is None and state.average is None
     if isinstance(state, MonitoredState) and returns_best(state):
         recorded = state.best.metrics
-    elif (
-        returns_last and not is_traced(status) and np.all((status.epochs_run > 0) | status.diverged)
-    ):
+    elif returns_last and not is_traced(status) and np.all((status.epochs_run > 0) | has_none):
         recorded = {
             name: final_values(values, status.epochs_run).astype(values.dtype)
             for name, values in progress.history.items()
             if getattr(values, "ndim", 0) == status.diverged.ndim + 1
         }
-    return trainer.scores(positions, recorded, output)
+    scores = trainer.scores(positions, recorded, output)
+    where = array_library((scores, has_none)).where
+    return {name: where(has_none, np.nan, values) for name, values in scores.items()}
 
 
 def _appended(ran: np.ndarray, old: np.ndarray, new: np.ndarray) -> np.ndarray:

@@ -64,7 +64,8 @@ def test_balancing_has_no_conditional(platform, rows):
     text = lowered(
         optimizer.update, jnp.ones((rows, 9)), optimizer.init(jnp.ones(9)), platform=platform
     )
-    assert not re.search(r"stablehlo\.(case|if)", text)
+    assert not conditionals(text)
+    assert "stablehlo.while" not in text
 
 
 @PLATFORMS

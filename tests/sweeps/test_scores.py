@@ -55,6 +55,15 @@ def test_the_winner_and_the_cuts_do_not_follow_the_running_loss():
     assert search(epochs=31, seeds=5, halving=5, first_cut=30).dropped == tuple(sorted(ranked[1:]))
 
 
+def test_a_member_that_diverged_has_the_same_scores_after_resuming():
+    options = {"eval_data": P.data, "batch_size": 20}
+    whole = run({"learning_rate": [0.03, 1e30, 20.0]}, epochs=9, **options)
+    assert whole.diverged[:, 0].tolist() == [False, True, True]
+    assert np.isnan(whole.scores["eval_loss"][:, 0]).tolist() == [False, True, False]
+    more = run(whole.configs, epochs=1, state=whole, **options)
+    np.testing.assert_allclose(more.scores["eval_loss"][1:], whole.scores["eval_loss"][1:], 1e-4)
+
+
 def test_so_it_is_under_jit_and_in_on_epoch():
     seen = []
     runs = run(on_epoch=seen.append, output="average")
