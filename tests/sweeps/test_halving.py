@@ -8,7 +8,7 @@ import pytest
 
 from smg_jax import ConvergenceWarning, smg, sweep
 from tests import reference
-from tests.helpers import assert_close, key
+from tests.helpers import assert_close, key, on_cpu
 
 P, HELD = reference.LeastSquares(24), reference.LeastSquares(24, seed=1)
 RATES = np.geomspace(1e-4, 0.3, 9).tolist()
@@ -59,6 +59,7 @@ def test_the_best_go_on_as_if_unbroken(options, first_cut, cuts):
     assert_close(halved.member(best, 1).state, whole.member(best, 1).state, 1e-4)
 
 
+@on_cpu
 @pytest.mark.parametrize(
     ("chunk_size", "widths"), [(None, [[2] * 9, [2] * 3, [2]]), (18, [[18], [6], [2]])]
 )
