@@ -30,6 +30,7 @@ from smg_jax.training.epoch import TracedEpoch
 from smg_jax.training.loss import Variables
 from smg_jax.training.measures import ForEachMember, Results, output_of, rescored, sampled_loss
 from smg_jax.training.results import MonitoredState, State
+from smg_jax.training.resuming import check_enough_to_go_on
 from smg_jax.training.scoring import Scoring
 
 
@@ -100,6 +101,8 @@ class GroupTrainer:
 
     def resumed(self, state: State, last: Metrics | None, stopped: Array) -> tuple[State, Array]:
         epoch = self.group.run.epoch
+        if self.group.run.ends_with_the_call:
+            check_enough_to_go_on(state, self.epochs)
         state = rescored(state, last, self._for_each(self.group.columns))
         meets_rule = np.array(False)
         if epoch.stop is not None and last is not None:

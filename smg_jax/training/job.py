@@ -19,7 +19,7 @@ from smg_jax.training.loss import Variables
 from smg_jax.training.measures import ForEachMember, Results, output_of, rescored, sampled_loss
 from smg_jax.training.problem import TrainingProblem
 from smg_jax.training.results import Result, State, as_result
-from smg_jax.training.resuming import checked_state, own_copy
+from smg_jax.training.resuming import check_enough_to_go_on, checked_state, own_copy
 from smg_jax.training.tracing import FirstState, TracedRun
 
 
@@ -64,7 +64,10 @@ def _job(
         first_epoch: Array = np.zeros((), np.int32)
         state = _fresh_state(run, numbers, problem, donate)
     else:
-        saved = rescored(checked_state(problem.state, run.state_shapes), None, measure)
+        saved = checked_state(problem.state, run.state_shapes)
+        if run.ends_with_the_call:
+            check_enough_to_go_on(saved, run.epochs)
+        saved = rescored(saved, None, measure)
         first_epoch = own_copy(saved.epoch)
         state = own_copy(saved, donate, read=run)
     data = run.epoch.data

@@ -1,21 +1,30 @@
 """Going on from a saved state."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 
 from smg_jax._base.checks import is_traced
 from smg_jax._base.dtypes import strongly_typed
 from smg_jax._base.trees import find_states
-from smg_jax._base.types import PyTree, Shapes, Tree
+from smg_jax._base.types import Array, PyTree, Shapes, Tree
 from smg_jax._driver.devices import copied
 from smg_jax._driver.jobs import blank_record
+from smg_jax._xla.forms import cpu_devices
 from smg_jax._xla.staging import shapes_of
 from smg_jax.shuffling.balance import BalanceState
 from smg_jax.training.outputs import with_best, without_best
 from smg_jax.training.results import MonitoredState, RunState, State
+from smg_jax.transforms.adaptive import AdaptiveState
 from smg_jax.transforms.adaptive.basis_state import with_notes
 from smg_jax.transforms.auto import AutoState
+
+# A schedule that has ended can be taken up again, if no more than this many times the call is done.
+_MOST_DONE = 5
+_GIVE_EPOCHS = "Pass optimizer=smg_jax.adaptive_smg(epochs), with the epochs of all calls together."
 
 
 def own_copy(state: Tree, donated: bool = False, read: PyTree = None) -> Tree:
@@ -52,9 +61,8 @@ def checked_state(state: object, expected: State) -> State:
         state = with_best(state, blank, keep_params=expected.best.params is not None)
     if find_states(state.opt_state, AutoState) and not find_states(expected.opt_state, AutoState):
         raise ValueError(
-            "state.opt_state does not match this run: it is that of auto_smg, which was once fit's "
-            "default. To go on, pass optimizer=smg_jax.auto_smg(epochs), with the epochs of all "
-            "calls together."
+            "state.opt_state does not match this run: it is that of auto_smg. To go on, pass "
+            "optimizer=smg_jax.auto_smg(epochs), with the epochs of all calls together."
         )
     was_balanced = bool(find_states(state.opt_state, BalanceState))
     if was_balanced != bool(find_states(expected.opt_state, BalanceState)):
@@ -66,6 +74,35 @@ def checked_state(state: object, expected: State) -> State:
     for field, given, wanted in zip(expected._fields, state, expected, strict=True):
         _check_field(field, given, wanted)
     return strongly_typed(state)
+
+
+def check_enough_to_go_on(state: State, epochs: int) -> None:
+    """For a schedule that ends with each call. A short call would lie wholly in its tail.
+
+    A traced state is checked when the caller's program runs.
+    """
+    for own in find_states(state.opt_state, AdaptiveState) if epochs else ():
+        counts = own.total_steps, own.epoch_length, own.damping
+        if not is_traced(counts):
+            _refuse_tail(epochs, *counts)
+        elif cpu_devices():
+            jax.debug.callback(functools.partial(_refuse_tail, epochs), *counts)
+        else:
+            raise ValueError(f"A traced state cannot be checked without a CPU. {_GIVE_EPOCHS}")
+
+
+def _refuse_tail(epochs: int, *counts: Array) -> None:
+    steps, length, damping = (np.asarray(x, float) for x in counts)
+    # The cosine's last value is (π / 2·steps)². An epoch earlier it is (length + 1)² times that.
+    has_ended = damping * steps**2 < (np.pi / 2) ** 2 * (length + 1)
+    is_tail = has_ended & (steps > _MOST_DONE * epochs * length) & (length > 0)
+    if is_tail.any():
+        done = int((steps[is_tail] / length[is_tail]).max())
+        raise ValueError(
+            f"The schedule of adaptive_smg() ended with the last call, at epoch {done}, and "
+            f"epochs={epochs} would hardly train. {_GIVE_EPOCHS} Or go on for at least "
+            f"{-(-done // _MOST_DONE)} epochs."
+        )
 
 
 def check_same_model(state: object, params: optax.Params) -> None:

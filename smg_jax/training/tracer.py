@@ -21,6 +21,7 @@ from smg_jax.training.loss import Gradient, UserLoss, Variables
 from smg_jax.training.options import RunSettings
 from smg_jax.training.problem import Hyperparameters, TrainingProblem
 from smg_jax.training.step import Carry, OwnUpdate, Position, Step, StepInputs, apply_optimizer
+from smg_jax.transforms.adaptive import adaptive_smg
 from smg_jax.transforms.recipe import recipe_of
 from smg_jax.transforms.wrappers import explaining_lookahead, refuse_plateaus, with_extras
 
@@ -108,6 +109,11 @@ class Tracer:
         self.carry = shapes_of(Carry(params, self.init.shapes, model_state))
         self._kind = _OptimizerKind.of(hyper, self._layout)
         refuse_plateaus(self.init.shapes, data.batches)
+
+    @property
+    def is_without_epochs(self) -> bool:
+        """Whether the optimizer is a plain `adaptive_smg()`, whose update `steps` never traces."""
+        return self._kind.factory is adaptive_smg and "epochs" not in self._kind.arguments.shapes
 
     def steps(self) -> tuple[Step, Step]:
         """An ordinary step, and an epoch's last."""

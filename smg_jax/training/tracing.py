@@ -35,6 +35,7 @@ from smg_jax.training.results import State
 from smg_jax.training.step import Carry
 from smg_jax.training.stopping import monitor_of, verdict
 from smg_jax.training.tracer import Tracer
+from smg_jax.transforms.adaptive.clock import open_ends
 
 
 class FirstState(NamedTuple):
@@ -64,7 +65,8 @@ class FirstState(NamedTuple):
 class TracedRun(NamedTuple):
     """All that members with the same program need in order to run. The shapes are one member's.
 
-    `row_loss` is the loss on a few rows, if the run relies on its being a mean over rows.
+    `ends_with_the_call` is set if an `adaptive_smg` takes its length from there. `row_loss` is the
+    loss on a few rows, if the run relies on its being a mean over rows.
     """
 
     epoch: TracedEpoch
@@ -76,6 +78,7 @@ class TracedRun(NamedTuple):
     inputs: EpochInputs
     epochs: int
     has_prox: bool
+    ends_with_the_call: bool
     row_loss: Staged[jax.Array] | None
 
     @property
@@ -139,7 +142,7 @@ def trace_run(
         refuse_model_state(problem.variables.model_state)
 
     tracer = Tracer(problem, hyper, settings, data)
-    with applied_proxes() as proxes:
+    with applied_proxes() as proxes, open_ends() as ends:
         step, last_step = tracer.steps()
     row_loss = None
     if (settings.batch_size is None or balances) and size > 1:
@@ -175,7 +178,17 @@ def trace_run(
     )
     inputs = EpochInputs(weights, order_table)
     return TracedRun(
-        epoch, first_state, state, record, objective, order, inputs, epochs, bool(proxes), row_loss
+        epoch=epoch,
+        first_state=first_state,
+        state_shapes=state,
+        record_shapes=record,
+        objective=objective,
+        order=order,
+        inputs=inputs,
+        epochs=epochs,
+        has_prox=bool(proxes),
+        ends_with_the_call=any(ends) or tracer.is_without_epochs,
+        row_loss=row_loss,
     )
 
 

@@ -144,6 +144,56 @@ def test_to_train_longer_one_resumes(more):
     assert gap(longer.params) < min(gap(first.params), 2 * gap(train(adaptive_smg(), more).params))
 
 
+WITHOUT_EPOCHS = [
+    adaptive_smg(),
+    adaptive_smg(precondition=True, rate_factor=3.0),
+    optax.chain(optax.clip(1.0), adaptive_smg()),
+    optax.MultiSteps(adaptive_smg(steps_per_epoch=4), 2),
+]
+TAIL = r"ended with the last call, at epoch 20.*adaptive_smg\(epochs\).*at least 4 epochs"
+
+
+@pytest.mark.parametrize("optimizer", WITHOUT_EPOCHS)
+def test_a_short_call_after_the_schedules_end_is_refused(optimizer):
+    state = train(optimizer, 20).state
+    with pytest.raises(ValueError, match=TAIL):
+        train(optimizer, 3, state=state, donate=True)
+    assert train(optimizer, 4, state=state).state.epoch == 24
+
+
+def test_so_it_is_in_a_sweep_and_under_jit():
+    def search(epochs, **options):
+        grid = {"rate_factor": [0.5, 1.0]}
+        return sweep(P.loss, ZERO, DATA, adaptive_smg, grid, epochs=epochs, **OPTIONS | options)
+
+    runs = search(20)
+    with pytest.raises(ValueError, match=TAIL):
+        search(1, state=runs)
+    assert_same_bits(search(0, state=runs).params, runs.params)
+
+    go_on = jax.jit(lambda state, n: train(None, n, state=state).state.epoch, static_argnums=1)
+    with pytest.raises(Exception, match=TAIL):
+        jax.block_until_ready(go_on(runs.member(1).state, 1))
+    assert go_on(runs.member(1).state, 4) == 24
+
+
+def test_the_remedy_and_a_run_past_given_epochs_go_on():
+    assert train(adaptive_smg(50), 1, state=train(None, 20).state).state.epoch == 21
+    planned = optax.chain(optax.clip(1.0), adaptive_smg(20))
+    assert train(planned, 1, state=train(planned, 20).state).state.epoch == 21
+
+
+@pytest.mark.parametrize("batch_size", [8, 64])
+def test_a_run_that_was_cut_off_goes_on_for_its_last_epoch(batch_size):
+    def cut_off(result):
+        if result.epochs_run == 29:
+            raise StopIteration
+
+    first = train(None, 30, batch_size=batch_size, on_epoch=cut_off)
+    last = train(None, 1, batch_size=batch_size, state=first.state)
+    assert_same_bits(last.state, train(None, 30, batch_size=batch_size).state)
+
+
 def test_a_new_length_compiles_nothing():
     for optimizer in adaptive_smg(), optax.chain(optax.clip(1.0), adaptive_smg()):
         state = train(optimizer, 5).state

@@ -1,5 +1,8 @@
 """Where in its run an update is."""
 
+import contextlib
+import contextvars
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -17,6 +20,18 @@ from smg_jax.transforms.smg import SMGState
 _AFTERWARDS = 0.01
 # The length to assume for a first epoch whose end is yet to be signalled.
 _LONG_EPOCH = 1000
+
+_open_ends: contextvars.ContextVar[list[bool]] = contextvars.ContextVar("open_ends")
+
+
+@contextlib.contextmanager
+def open_ends() -> Iterator[list[bool]]:
+    """Whether each update is without `epochs`. Inside a chain, nothing else shows that."""
+    token = _open_ends.set([])
+    try:
+        yield _open_ends.get()
+    finally:
+        _open_ends.reset(token)
 
 
 class Clock(NamedTuple):
@@ -52,6 +67,7 @@ class Clock(NamedTuple):
         def real(number: ArrayLike) -> jax.Array:
             return cast_like(number, own.distance)
 
+        _open_ends.get([]).append(epochs is None)
         if epochs is None:
             _check_length_is_known(steps_per_epoch, epoch_batches, epochs_left)
         planned = real(0 if epochs is None else epochs)
