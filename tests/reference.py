@@ -130,6 +130,20 @@ def _rates(distance, way, total):
     return np.maximum(distance, 3 * np.abs(way) / np.sqrt(total) - 3 * distance)
 
 
+def _highest(distance, g, square, total):
+    tried = min(4 * np.sum(g**2) / square.sum(), 1) if square.any() else 1
+    return distance * np.exp(tried * max(40 / total, 0.03))
+
+
+def _direction(t, g, momentum, anchor, beta, is_last):
+    """The new momentum, SMG's direction, and that with Nesterov's momentum in place of g."""
+    span = np.clip(t / 50, 4, 10)
+    momentum = momentum + (g - momentum) / min(t, span)
+    used = anchor * (is_last | (np.sign(anchor) * momentum > np.abs(anchor) / 2))
+    ahead = momentum + (g - momentum) / span
+    return momentum, beta * used + (1 - beta) * g, beta * used + (1 - beta) * ahead
+
+
 def adaptive(gradient, start, batches, factor=1.0):
     """The rule of docs/adaptive.md, and its last rate. `batches` has axes (epoch, step, row)."""
     (epochs, length), w = batches.shape[:2], np.float64(start)
@@ -141,21 +155,20 @@ def adaptive(gradient, start, batches, factor=1.0):
         for step, rows in enumerate(batches[epoch]):
             t, g = epoch * length + step + 1, gradient(w, rows)
             grads.append(g)
-            if step == length - 1:
+            if is_last := step == length - 1:
                 anchor = beta * anchor + (1 - beta) * np.mean(grads, axis=0)
-            direction = beta * anchor + (1 - beta) * g
-            momentum += (direction - momentum) / min(t, 4)
+            highest = _highest(distance, g, square, total)
+            epsilon = 1e-5 * np.sqrt(np.mean(square + g**2))
+            momentum, direction, ahead = _direction(t, g, momentum, anchor, beta, is_last)
             square += (direction**2 - square) / min(t, max(length, 10))
             square = np.maximum(square, min(reach**2, 0.1) * direction**2)
             schedule = factor * (1 + np.cos(np.pi * (t - 1) / total)) / 2
             weight = schedule * distance**2 * np.exp(10 * t / total)
             pull += weight * g
             descent += weight * g @ (start - w)
-            highest = distance * np.exp(max(40 / total, 0.03))
             distance = min(max(distance, reach * descent / np.abs(pull).sum()), highest)
-            scale = np.sqrt(square) + 1e-5 * np.sqrt(square.mean())
             rate = schedule * _rates(distance, w - start, total)
-            w = w - rate * (0.75 * momentum + 0.25 * direction) / scale
+            w = w - rate * ahead / (np.sqrt(square) + epsilon)
     return w, schedule * distance
 
 
@@ -172,20 +185,19 @@ def preconditioned(gradient, start, batches):
         g, way = left.T @ real_gradient @ right, left.T @ (w - start) @ right
         beta = 0.3 * (epoch >= 2)
         average = average + (g - average) / (step + 1)
-        if step == length - 1:
+        if is_last := step == length - 1:
             anchor = beta * anchor + (1 - beta) * average
-        direction = beta * anchor + (1 - beta) * g
-        momentum = momentum + (direction - momentum) / min(t, 4)
+        highest = _highest(distance, g, square, total)
+        epsilon = 1e-5 * np.sqrt(np.mean(square + g**2))
+        momentum, direction, ahead = _direction(t, g, momentum, anchor, beta, is_last)
         square = square + (direction**2 - square) / min(t, max(length if epoch else t / 10, 10))
         square = np.maximum(square, min(reach**2, 0.1) * direction**2)
         schedule = (1 + np.cos(np.pi * (t - 1) / total)) / 2
         weight = schedule * distance**2 * np.exp(10 * t / total)
         pull = pull + weight * g
         descent += weight * np.sum(real_gradient * (start - w))
-        highest = distance * np.exp(max(40 / total, 0.03))
         distance = min(max(distance, reach * descent / np.abs(pull).sum()), highest)
-        scale = np.sqrt(square) + 1e-5 * np.sqrt(square.mean())
-        u = (0.75 * momentum + 0.25 * direction) / scale
+        u = ahead / (np.sqrt(square) + epsilon)
         w = w - left @ (schedule * _rates(distance, way, total) * u) @ right.T
         off = g - momentum
         of_rows += (off @ off.T - of_rows) / min(t, max(t / 10, 30))
@@ -197,6 +209,6 @@ def preconditioned(gradient, start, batches):
             anchor, average, momentum, pull = (
                 U.T @ x @ V for x in (anchor, average, momentum, pull)
             )
-            square = (U**2).T @ square @ V**2
+            square = np.maximum((U**2).T @ square @ V**2, momentum**2)
             renewal += max(t // 10, 10)
     return w

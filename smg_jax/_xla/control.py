@@ -1,6 +1,7 @@
 """Selects, conditions and maps that cost no more than they must. All releases need them."""
 
 from collections.abc import Callable
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +12,7 @@ from smg_jax._xla.variance import settled
 
 Flag = bool | jax.Array
 """A Python bool where the answer is known while tracing, so that no select is emitted."""
+Scalar = TypeVar("Scalar", Flag, jax.Array)
 
 
 def choose(flag: Flag, if_true: Tree, if_false: Tree) -> Tree:
@@ -18,6 +20,19 @@ def choose(flag: Flag, if_true: Tree, if_false: Tree) -> Tree:
     if isinstance(flag, bool):
         return if_true if flag else if_false
     return jax.tree.map(lambda a, b: jnp.where(flag, a, b), if_true, if_false)
+
+
+def computed_once(scalar: Scalar) -> Scalar:
+    """The same scalar, for many kernels to read.
+
+    XLA copies all the cheap operations that led to a scalar into each of them, and a model of many
+    leaves then compiles slowly. It stops at a division, here by a 1 that it cannot foresee.
+    """
+    if isinstance(scalar, bool):
+        return scalar
+    if scalar.dtype == bool:
+        return computed_once(scalar.astype(jnp.float32)) > 0
+    return scalar / jnp.minimum(jnp.abs(jax.lax.stop_gradient(scalar)) + 1, 1)
 
 
 @jax.custom_batching.custom_vmap

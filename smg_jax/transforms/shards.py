@@ -11,6 +11,7 @@ from jax.typing import ArrayLike, DTypeLike
 
 from smg_jax._base.dtypes import at_least_float32, cast
 from smg_jax._base.types import PyTree
+from smg_jax._xla.control import computed_once
 from smg_jax._xla.variance import varying_axes
 
 
@@ -30,6 +31,10 @@ class ModelSums(NamedTuple):
         """The sum of `term` over all entries. It takes a leaf of each tree."""
         terms = jax.tree.leaves(jax.tree.map(term, *trees))
         return sum(map(self._sum_of_leaf, terms), jnp.zeros((), self.dtype))
+
+    def by_leaf(self, tree: PyTree) -> jax.Array:
+        """A vector with the sum of each leaf's entries."""
+        return jnp.array(list(map(self._sum_of_leaf, jax.tree.leaves(tree))), self.dtype)
 
     def dot(self, first: PyTree, second: PyTree) -> jax.Array:
         """The real inner product."""
@@ -56,8 +61,7 @@ class ModelSums(NamedTuple):
 
     def any(self, tree: PyTree) -> jax.Array:
         """Whether any entry is not 0."""
-        # Without the root, XLA copies the whole sum into the kernel of every leaf that reads this.
-        return jnp.sqrt(jax.lax.stop_gradient(self.total(jnp.abs, tree))) > 0
+        return computed_once(self.total(jnp.abs, tree) > 0)
 
     def size(self, tree: PyTree) -> float:
         """The number of entries. JAX would take a Python integer for an int32, which overflows."""

@@ -6,7 +6,7 @@ import numpy as np
 import optax
 import pytest
 
-from benchmarks.devices import h100, loops
+from benchmarks.devices import h100, large_steps, loops
 from benchmarks.problems.models import mlp
 from smg_jax import adaptive_smg, balance_examples, fit, smg
 from tests.helpers import key, on_cpu, run_page
@@ -46,6 +46,7 @@ CALLS = {
         ("logistic, 32", "balanced", 8.6),
         ("logistic, 512", "balanced", 44.5),
         ("MLP", "smg", 18.8),
+        ("MLP", "adaptive", 37),
         ("embeddings", "smg", 6.5),
     ],
 )
@@ -64,6 +65,11 @@ def test_folds_and_halving_add_few_kernels(configs, options, most):
     job = loops.classifier(mlp(20, 32, 10), 20, 32, 64, 9)
     plain = loops.kernels(job.sweep(configs))
     assert loops.kernels(job.sweep(configs, **options)) <= most * plain
+
+
+def test_an_adaptive_update_moves_three_times_adams_bytes():
+    _, steps = next(large_steps.steps(quick=False))
+    assert steps["`adaptive_smg`"].traffic() < 3.1 * steps["Adam"].traffic()
 
 
 def test_a_callers_jit_gets_the_same_loop():

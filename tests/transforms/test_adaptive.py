@@ -15,6 +15,7 @@ from tests.helpers import (
     ends_early,
     import_nnx,
     key,
+    logistic_regression,
     orders_of,
 )
 
@@ -150,6 +151,33 @@ def test_rare_and_unused_embeddings():
     result = train(adaptive_smg(20), loss, np.array([0, 0, 7], "f4"), rows, epochs=20)
     assert_close(result.params[:2], np.array([3, -3]), 0.03)
     assert result.params[2] == 7
+
+
+@pytest.mark.parametrize("precondition", [False, True])
+@pytest.mark.parametrize(
+    ("kind", "level", "batch_size", "epochs"), [("labels", -5.5, 256, 8), ("counts", -6, 1024, 30)]
+)
+def test_rare_labels_and_counts_reach_the_optimum(kind, level, batch_size, epochs, precondition):
+    from sklearn.linear_model import PoissonRegressor
+
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(18_000, 4)).astype("f4")
+    counts = rng.poisson(np.exp(level + X[:, 0]))
+    if kind == "labels":
+        y, link = np.float32(counts > 0), jax.nn.softplus
+        model = logistic_regression(1e-9).fit(X, y)
+    else:
+        y, link = np.float32(counts), jnp.exp
+        model = PoissonRegressor(alpha=0, tol=1e-7).fit(X, y)
+
+    def loss(params, batch):
+        scores = batch[0] @ params[0] + params[1]
+        return jnp.mean(link(scores) - batch[1] * scores)
+
+    optimizer, start = adaptive_smg(precondition=precondition), (np.zeros(4, "f4"), 0.0)
+    result = train(optimizer, loss, start, (X, y), epochs=epochs, batch_size=batch_size)
+    lowest = loss((model.coef_.ravel(), model.intercept_), (X, y))
+    assert loss(result.params, (X, y)) < 1.02 * lowest
 
 
 def test_zero_gradients_move_nothing():

@@ -83,7 +83,6 @@ def test_a_present_state_is_not_taken_for_an_old_one_when_options_change(changed
     ("optimizer", "signals"),
     [
         (adaptive_smg(100), True),
-        (adaptive_smg(100, precondition=True), True),
         (
             adaptive_smg(100, 1000, rate_factor=optax.piecewise_constant_schedule(1, {8: 0.5})),
             False,
@@ -102,6 +101,29 @@ def test_nor_is_one_whose_damping_was_1(optimizer, signals):
     assert not states.start.any()
     assert states.damping[0] == pytest.approx(1)
     assert (states.damping != 1).all()
+
+
+def through(dtype, tree):
+    return jax.tree.map(lambda x: x.astype(dtype).astype(x.dtype) if x.dtype == "f4" else x, tree)
+
+
+@pytest.mark.parametrize("dtype", [jnp.bfloat16, jnp.float16])
+@pytest.mark.parametrize(
+    ("planned", "factor", "epochs"), [(30, 1.0, 1), (30, 1.0, 5), (300, 1.0, 2), (2, 1.9, 1)]
+)
+def test_nor_is_one_that_has_passed_through_half_precision(dtype, planned, factor, epochs):
+    optimizer = adaptive_smg(planned, rate_factor=factor)
+    state = through(dtype, train(optimizer, scaled(1), epochs=epochs).state)
+    own = train(optimizer, scaled(1), epochs=1, state=state).state.opt_state[1]
+    assert_same_bits(own.start, ZERO)
+    assert own.distance >= state.opt_state[1].distance
+
+
+@pytest.mark.parametrize("epochs", [1, 2, 18])
+def test_one_of_format_3_that_has_is_still_taken_over(epochs):
+    state = through(jnp.bfloat16, stored(40, epochs))
+    own = train(adaptive_smg(30), scaled(40), epochs=1, state=state).state.opt_state[1]
+    assert_same_bits(own.start, state.params)
 
 
 def test_runs_of_format_4_go_on_as_well_as_under_their_own_rule():
@@ -186,8 +208,7 @@ def test_a_pretrained_body_that_wakes_late_stays_near_its_weights(precondition):
     optimizer, start = adaptive_smg(30, 20, precondition=precondition), [body, np.zeros(8)]
     (bodies, heads), own = descend(optimizer, optax.tree.cast(start, "f4"), jax.grad(loss), 600)
     assert own.distance[299] > 0.1
-    assert own.distance[300] == np.float32(1e-4)
-    assert_same_bits(own.start[1][-1], heads[299])
+    assert own.distance[300] == pytest.approx(0.01 * np.sqrt(np.mean(body**2)))
     assert (np.diff(own.damping) < 0).all()
     assert np.linalg.norm(bodies - body, axis=(1, 2)).max() < 0.5 * np.linalg.norm(body)
     assert loss([bodies[-1], heads[-1]], 0) < 0.1 * loss([bodies[299], heads[299]], 0)
@@ -204,6 +225,39 @@ def test_only_a_whole_arrays_first_gradient_starts_the_estimate_again(preconditi
     _, own = descend(adaptive_smg(2000, 1, precondition=precondition), start, gradient, 2000)
     assert own.distance[-1] > 0.01
     assert (np.diff(own.distance) >= 0).all()
+
+
+def heads_loss(start, arrival, **options):
+    """Each of eight heads fits its own rows, which come in from step `arrival` times its number."""
+    rng = np.random.default_rng(0)
+    X, truth = jnp.asarray(rng.normal(size=(250, 8, 4, 3))), rng.normal(size=(8, 3))
+
+    def loss(heads, number):
+        errors = jnp.einsum("hrc,hc->hr", X[number], jnp.asarray(heads) - truth) ** 2
+        return errors.mean(axis=1) @ (number >= arrival * jnp.arange(8)) / 8
+
+    path, _ = descend(adaptive_smg(1, 250, **options), start, jax.grad(loss), 250)
+    return float(loss(jax.tree.map(lambda x: x[-1], path), 249))
+
+
+@pytest.mark.parametrize("precondition", [False, True])
+def test_late_heads_of_zeros_train_alike_as_a_list_and_stacked(precondition):
+    stacked, listed = (
+        heads_loss(cut(jnp.zeros((8, 3))), 20, precondition=precondition)
+        for cut in (jnp.array, list)
+    )
+    assert stacked < 0.05
+    assert listed == pytest.approx(stacked, rel=0.5, abs=1e-4)
+
+
+def test_a_late_array_leaves_the_others_their_pace():
+    def gradient(params, number):
+        return [params[0] - 1000, (params[1] - 0.02) * (number >= 70)]
+
+    (far, _), own = descend(adaptive_smg(1, 200), [0.0, 0.01], gradient, 200)
+    assert own.distance[70] == pytest.approx(1e-4)
+    assert far[71] - far[70] > 0.1 * (far[70] - far[69]) > 1
+    assert far[-1] == pytest.approx(1000, rel=0.01)
 
 
 def test_a_factor_that_wakes_at_the_second_step_loses_nothing():

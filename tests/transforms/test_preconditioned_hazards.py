@@ -7,6 +7,7 @@ import optax
 import pytest
 from scipy.optimize import lsq_linear
 
+from benchmarks.problems.models import gpt
 from smg_jax import adaptive_smg, fit, sweep
 from tests.helpers import assert_close, key
 
@@ -96,3 +97,21 @@ def test_gradients_that_fall_by_orders_of_magnitude(log_sigma):
     end = fit(likelihood, start, data, IN_BASES, epochs=100, key=key(), batch_size=32).params
     lowest = (1 + np.log(loss(np.linalg.lstsq(*data)[0], data))) / 2
     assert likelihood(end, data) == pytest.approx(lowest, abs=0.01)
+
+
+def test_a_renewal_throws_no_entry_far_beyond_the_rate():
+    """Gradients of rank 1 add up along one new axis, to 64 times an entry. The fourth is 0."""
+    optimizer, w = adaptive_smg(1, 1000, precondition=True), jnp.zeros((64, 64))
+    state, update = optimizer.init(w), jax.jit(optimizer.update)
+    for size in 1, 2, 3, 0:
+        step, state = update(jnp.full_like(w, size), state, w)
+    assert 0 < np.linalg.norm(step, ord=2) < 2 * state.own.rate
+
+
+def test_the_products_of_a_gpt_come_in_a_few_shapes():
+    """A GPU is tuned for each, which takes seconds."""
+    optimizer = adaptive_smg(2, 1000, precondition=True)
+    params = jax.eval_shape(gpt(6, 384, 6, 256).init, key())
+    state = jax.eval_shape(optimizer.init, params)
+    lines = jax.jit(optimizer.update).lower(params, state, params).as_text().splitlines()
+    assert 0 < len({line.split(" : ")[1] for line in lines if "dot_general" in line}) <= 6

@@ -28,6 +28,10 @@ def times(factor: ArrayLike, array: jax.Array) -> jax.Array:
     return cast_like(factor, array) * array
 
 
+def square(array: jax.Array) -> jax.Array:
+    return (array * array.conj()).real
+
+
 def inverse(value: jax.Array) -> jax.Array:
     """0 where `value` is 0 or a denormal, whose inverse would overflow."""
     is_zero = jnp.abs(value) < tiny(value)

@@ -1,9 +1,12 @@
 """The axes along which the rule goes entry by entry. Here they are the parameters' own."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import optax
 
+from smg_jax.transforms.adaptive.arithmetic import times
 from smg_jax.transforms.adaptive.basis_state import PreconditionedState
 from smg_jax.transforms.adaptive.clock import Clock
 from smg_jax.transforms.adaptive.state import AdaptiveState, RuleState
@@ -34,11 +37,7 @@ class OwnAxes:
         self.window = jnp.maximum(clock.epoch_length, SQUARE_STEPS)
         self._params, self._start = params, own.start
 
-    # These three are computed apart. XLA would store a difference that several sums share.
-    @property
-    def way(self) -> optax.Updates:
-        return optax.tree.sub(self._params, self._start)
-
+    # XLA would store a difference that the sums and the step share, so theirs have opposite signs.
     @property
     def way_back(self) -> optax.Updates:
         return optax.tree.sub(self._start, self._params)
@@ -47,9 +46,18 @@ class OwnAxes:
     def is_at_start(self) -> optax.Updates:
         return jax.tree.map(jnp.equal, self._params, self._start)
 
-    def turned_back(self, steps: optax.Updates, rate: jax.Array) -> optax.Updates:
-        """The steps of the parameters themselves. One that is kept off the axes takes `rate`."""
-        return steps
+    def steps(
+        self,
+        downhill: optax.Updates,
+        rates: optax.Updates,
+        rate_of: Callable[[jax.Array], jax.Array],
+        shared_rate: jax.Array,
+    ) -> optax.Updates:
+        """Those of the parameters themselves, whose `rates` these are, from those at a rate of 1.
+
+        Along other axes a rate is `rate_of` the way there, and off them the `shared_rate`.
+        """
+        return jax.tree.map(times, rates, downhill)
 
     def next_state(
         self, smg: SMGState, own: AdaptiveState, steps: optax.Updates, params: optax.Params

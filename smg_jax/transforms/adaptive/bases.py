@@ -41,65 +41,64 @@ class Sides(NamedTuple):
 
     def turn(self, array: jax.Array) -> jax.Array:
         """leftᵀ · G · right, for each block G."""
+        blocks = _swapped(array)
         if self.right is not None:
-            array = _from_columns(_product(_columns(array), self.right), array.shape)
+            blocks = _products(blocks, self.right[:, None])
         if self.left is not None:
-            array = _product(self.left.mT, _rows(array)).reshape(array.shape)
-        return array
+            blocks = _products(self.left.mT[:, :, None], blocks)
+        return _swapped(blocks)
 
     def turn_back(self, array: jax.Array) -> jax.Array:
         """left · G · rightᵀ."""
-        if self.left is not None:
-            array = _product(self.left, _rows(array)).reshape(array.shape)
-        if self.right is not None:
-            array = _from_columns(_product(_columns(array), self.right.mT), array.shape)
-        return array
+        return jax.tree.map(jnp.matrix_transpose, self).turn(array)
 
     def covariances_of(self, array: jax.Array) -> "Sides":
         """G·Gᵀ and Gᵀ·G, for the sides that have a basis."""
-        rows, columns = _rows(array), _columns(array)
+        blocks = _swapped(array)
         return Sides(
-            None if self.left is None else _product(rows, rows.mT),
-            None if self.right is None else _product(columns.mT, columns),
+            None if self.left is None else _products(blocks, blocks.mT).sum(axis=2),
+            None if self.right is None else _products(blocks.mT, blocks).sum(axis=1),
         )
 
 
-def _rows(array: jax.Array) -> jax.Array:
-    """Each block of rows as one wide matrix."""
-    return array.reshape(*array.shape[:3], -1)
+def _swapped(array: jax.Array) -> jax.Array:
+    """To the axes (matrix, row block, column block, row, column), or back."""
+    return array.swapaxes(2, 3)
 
 
-def _columns(array: jax.Array) -> jax.Array:
-    """Each block of columns as one tall matrix."""
-    return array.reshape(len(array), -1, *array.shape[3:]).swapaxes(1, 2)
-
-
-def _from_columns(columns: jax.Array, shape: tuple[int, ...]) -> jax.Array:
-    return columns.swapaxes(1, 2).reshape(shape)
+def _products(first: jax.Array, second: jax.Array) -> jax.Array:
+    """Block by block, so that a stack's products have one shape. A GPU is tuned for each shape."""
+    blocks = jnp.broadcast_shapes(first.shape[:3], second.shape[:3])
+    first, second = (
+        jnp.broadcast_to(x, blocks + x.shape[3:]).reshape(-1, *x.shape[3:]) for x in (first, second)
+    )
+    product = _product(first, second)
+    return product.reshape(blocks + product.shape[1:])
 
 
 def turned(bases: list[Sides], arrays: list[jax.Array]) -> list[jax.Array]:
     return list(map(Sides.turn, bases, arrays))
 
 
-def rotations(covariances: list[Sides]) -> list[Sides]:
-    """The eigenvectors of each block. Blocks of one size share a decomposition's program."""
-    leaves, structure = jax.tree.flatten(jax.lax.stop_gradient(covariances))
+def renewed(bases: list[Sides], covariances: list[Sides]) -> tuple[list[Sides], ...]:
+    """The rotations to the covariances' eigenvectors, and both arguments after them.
+
+    Blocks of one size are taken together, and so share a program.
+    """
+    leaves, structure = jax.tree.flatten(bases)
+    pairs = list(map(jnp.stack, zip(leaves, jax.tree.leaves(covariances), strict=True)))
     found: dict[int, jax.Array] = {}
     for size in sorted({leaf.shape[-1] for leaf in leaves}):
-        blocks = {n: x.reshape(-1, size, size) for n, x in enumerate(leaves) if x.shape[-1] == size}
-        vectors = _eigenvectors_or_identity(jnp.concatenate(list(blocks.values())))
-        parts = jax.lax.split(vectors, list(map(len, blocks.values())))
-        found.update(zip(blocks, parts, strict=True))
-    return jax.tree.unflatten(structure, [found[n].reshape(x.shape) for n, x in enumerate(leaves)])
-
-
-def rotated_basis(basis: jax.Array, rotation: jax.Array) -> jax.Array:
-    return _product(basis, rotation)
-
-
-def rotated_covariance(covariance: jax.Array, rotation: jax.Array) -> jax.Array:
-    return _product(rotation.mT, _product(covariance, rotation))
+        own = {n: x.reshape(2, -1, size, size) for n, x in enumerate(pairs) if x.shape[-1] == size}
+        basis, covariance = jnp.concatenate(list(own.values()), axis=1)
+        turn = _eigenvectors_or_identity(jax.lax.stop_gradient(covariance))
+        new = turn, _product(basis, turn), _product(turn.mT, _product(covariance, turn))
+        parts = jax.lax.split(jnp.stack(new), [x.shape[1] for x in own.values()], axis=1)
+        found.update(zip(own, parts, strict=True))
+    return tuple(
+        jax.tree.unflatten(structure, [found[n][i].reshape(x.shape) for n, x in enumerate(leaves)])
+        for i in range(3)
+    )
 
 
 def _eigenvectors_or_identity(covariances: jax.Array) -> jax.Array:

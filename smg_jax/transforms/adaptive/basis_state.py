@@ -28,8 +28,10 @@ class BasisState(NamedTuple):
         bases: For each stack of matrices, the orthogonal bases of its blocks.
         covariances: The mean covariances of the gradients, in those bases.
         next_renewal: The number of updates after which the bases are next renewed.
-        had_gradient: Like the parameters, and 0 for an entry that has never had a gradient. For
-            any other it is a note, by which the next update tells whether the entry is held.
+        had_gradient: Like the parameters. An entry is 0 if it has never had a gradient. While it
+            follows its steps, it is the parameter's absolute value before the last one, to tell
+            whether it has moved, or the largest float if that step was too short to show. While it
+            is held, it is minus the mean square of its gradient.
     """
 
     bases: list[Sides]

@@ -2,9 +2,11 @@
 
 There, `distance` was the whole way to the optimum, and a step was a small share of it: the pace,
 times a `damping` that started at 1 and fell as the anchor jittered. `beta` followed the noise.
-Such a state holds values that the present rule never stores. It is recognised inside `update`, so
+Such a state holds values that the present rule never stores. It is recognised around `update`, so
 that this also works in a user's own loop.
 """
+
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,9 +14,11 @@ import optax
 from jax.typing import ArrayLike
 
 from smg_jax._base.dtypes import cast_like, is_positive
-from smg_jax._xla.control import choose
-from smg_jax.transforms.adaptive.clock import Clock
-from smg_jax.transforms.adaptive.state import AdaptiveState
+from smg_jax._base.trees import trained_params
+from smg_jax._xla.control import choose, computed_once
+from smg_jax.transforms.adaptive.clock import Clock, value_at
+from smg_jax.transforms.adaptive.rule import BETA
+from smg_jax.transforms.adaptive.state import AdaptiveState, RuleState
 from smg_jax.transforms.smg import SMGState
 
 _ROUNDING = 1e-6
@@ -22,35 +26,71 @@ _ROUNDING = 1e-6
 _ORDINARY_DAMPING = 0.1
 
 
-def unmistakable(damping: jax.Array) -> jax.Array:
-    """The `damping` to store. Exactly 1 is the mark of format 3."""
-    return jnp.where(damping == 1, 1 - float(jnp.finfo(damping.dtype).epsneg), damping)
+def taking_over(
+    rule: optax.TransformUpdateExtraArgsFn,
+    epochs: ArrayLike | None,
+    steps_per_epoch: ArrayLike | None,
+    rate_factor: optax.ScalarOrSchedule,
+) -> optax.TransformUpdateExtraArgsFn:
+    """The update of the `rule` that has these options, for a state of any format."""
+
+    def update(
+        updates: optax.Updates,
+        state: RuleState,
+        params: optax.Params | None = None,
+        **extra_args: Any,
+    ) -> tuple[optax.Updates, RuleState]:
+        smg, own = state
+        clock, before = (
+            Clock.of(smg._replace(step=step), own, epochs, steps_per_epoch, **extra_args)
+            for step in (smg.step, smg.step - 1)
+        )
+        factor = cast_like(value_at(rate_factor, own.total_steps - 1), own.damping)
+        is_old = computed_once(_is_format_3(smg, own, last_damping=before.schedule * factor))
+
+        # The way starts anew and the sums are forgotten, or they would lead back to that distance.
+        here = jax.tree.map(cast_like, trained_params(params, updates), own.start)
+        own = own._replace(
+            start=choose(is_old, here, own.start),
+            distance=jnp.where(is_old, _old_rate(own, clock), own.distance),
+            fade=jnp.where(is_old, 0, own.fade),
+        )
+        steps, (smg, own) = rule(updates, (smg, own), params, **extra_args)
+
+        # A damping of exactly 1 is the mark of format 3.
+        below_1 = 1 - float(jnp.finfo(own.damping.dtype).epsneg)
+        return steps, (smg, own._replace(damping=jnp.where(own.damping == 1, below_1, own.damping)))
+
+    return update
 
 
-def taken_over(
-    smg: SMGState, own: AdaptiveState, params: optax.Params, clock: Clock, full_beta: ArrayLike
-) -> AdaptiveState:
-    """An old state goes on from the rate that it had, and any other stays as it is.
-
-    The way starts anew and the sums are forgotten, since they would lead back to the old distance.
-    """
-    is_old = _is_format_3(smg, own, clock, full_beta)
+def _old_rate(own: AdaptiveState, clock: Clock) -> jax.Array:
     pace = jnp.clip(2 / (clock.step * clock.steps) ** 0.25, 40 / clock.steps, 1)
     damping = jnp.where(is_positive(own.damping), own.damping, _ORDINARY_DAMPING)
-    rate = jnp.maximum(damping * pace * 1.5, jnp.finfo(pace.dtype).eps) * own.distance
-    return own._replace(
-        start=choose(is_old, params, own.start),
-        distance=jnp.where(is_old, rate, own.distance),
-        fade=jnp.where(is_old, 0, own.fade),
-    )
+    return jnp.maximum(damping * pace * 1.5, jnp.finfo(pace.dtype).eps) * own.distance
 
 
-def _is_format_3(
-    smg: SMGState, own: AdaptiveState, clock: Clock, full_beta: ArrayLike
-) -> jax.Array:
-    """Both rules have β = 0 for two epochs. In those, format 3's damping was still exactly 1."""
+def _is_format_3(smg: SMGState, own: AdaptiveState, last_damping: jax.Array) -> jax.Array:
+    """Both rules have β = 0 for two epochs. In those, format 3's damping was still exactly 1.
+
+    `last_damping` is what the present rule would have had. It is stored as 1 too if it is that
+    close, in formats 4 and 5, and in a state that has passed through half precision.
+    """
+    distance, descent = (_with_bits(x, jnp.float16) for x in (own.distance, own.descent))
+    was_halved = (distance == own.distance) & (descent == own.descent)
+
+    def as_stored(value: ArrayLike) -> jax.Array:
+        value = cast_like(value, own.beta)
+        return jnp.where(was_halved, _with_bits(value, jnp.bfloat16), value)
+
+    def differs(stored: jax.Array, present: ArrayLike) -> jax.Array:
+        return jnp.abs(as_stored(stored) - as_stored(present)) > _ROUNDING
+
     last_epoch = jnp.where(smg.step == 0, smg.epoch - 1, smg.epoch)
-    has_other_beta = jnp.abs(own.beta - cast_like(full_beta, own.beta)) > _ROUNDING
-    # Formats 4 and 5 stored a damping of 1 too, until the schedule had left 1.
-    has_old_damping = (own.beta != 0) | (own.damping == 1) & (clock.schedule < 1 - _ROUNDING)
-    return (own.total_steps > 1) & jnp.where(last_epoch < 2, has_old_damping, has_other_beta)
+    early = (own.beta != 0) | (own.damping == 1) & differs(own.damping, last_damping)
+    return (own.total_steps > 1) & jnp.where(last_epoch < 2, early, differs(own.beta, BETA))
+
+
+def _with_bits(values: jax.Array, dtype: jax.typing.DTypeLike) -> jax.Array:
+    """With the digits of that dtype. XLA would drop a cast there and back."""
+    return jax.lax.reduce_precision(values, jnp.finfo(values.dtype).nexp, jnp.finfo(dtype).nmant)

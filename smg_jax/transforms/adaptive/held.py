@@ -2,11 +2,7 @@
 
 In a basis such an entry would steer the others, which make room for a move that never comes. So it
 leaves the bases, and takes steps of its own until it is well clear of where it was held. That place
-becomes its start. Each entry has a note in `BasisState.had_gradient`:
-
-- 0 if it has never had a gradient;
-- while it is free, its absolute value before the last step, to tell whether it has moved;
-- while it is held, minus the mean square of its gradient.
+becomes its start. The *note* that an entry keeps for this is `BasisState.had_gradient`.
 """
 
 from typing import NamedTuple
@@ -75,11 +71,14 @@ class Entries(NamedTuple):
         return jnp.where(self.is_held | ~self.has_gradient, alone, from_bases)
 
     def note(self, param: jax.Array, step: jax.Array) -> jax.Array:
-        """A step that rounding may swallow proves nothing, so its note is made not to match."""
         is_visible = jnp.abs(step) > resolution(param, step)
-        size = _size(cast_like(param, step))
-        size = jnp.where(is_visible, size, 2 * size)
+        size = jnp.where(is_visible, _size(cast_like(param, step)), _unknown(step))
         return jnp.where(self.is_held, -self.mean_square, jnp.where(self.has_gradient, size, 0))
+
+
+def _unknown(like: jax.Array) -> float:
+    """No parameter's size. If rounding may swallow a step, standing still proves nothing."""
+    return float(jnp.finfo(like.dtype).max)
 
 
 def _size(param: jax.Array) -> jax.Array:

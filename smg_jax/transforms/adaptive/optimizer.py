@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 
 from smg_jax._base.checks import check_non_negative, check_positive, check_step_count, is_zero
 from smg_jax.prox.step import Mask, Prox, check_entrywise
+from smg_jax.transforms.adaptive import format_3
 from smg_jax.transforms.adaptive.rule import FULL_RATE, INITIAL_RATE, adaptive_rule
 from smg_jax.transforms.recipe import with_recipe
 
@@ -43,8 +44,8 @@ def adaptive_smg(
         prox: As for `smg`, but its `step_size` is a tree like the parameters.
         rate_factor: A number or a step-indexed schedule that multiplies the rate, and so also the
             weight decay and the prox's step size. It is not a learning rate: 0.5 halves the step.
-        initial_rate: Where the rate starts, and starts again when an array gets its first gradient
-            late. Only the schedule takes it lower. Raise it for a run of under about 15 steps.
+        initial_rate: Where the rate starts, and the lowest that it starts again from when an array
+            gets its first gradient late. Raise it for a run of under about 15 steps.
         precondition: Runs the rule in the eigenbases of the gradients' covariances, as SOAP does
             with Adam. It helps with correlated or unscaled features and with transformers, and
             costs time and memory. It takes no `prox` and no complex parameters.
@@ -82,7 +83,33 @@ def adaptive_smg(
     fixed: dict[str, Any] = {"steps_per_epoch": steps_per_epoch, "mask": mask, "prox": prox}
     if precondition:
         fixed["precondition"] = True
-    return with_recipe(adaptive_rule(**numbers, **fixed), adaptive_smg, numbers, **fixed)
+    init, rule = adaptive_rule(**numbers, **fixed)
+    if not precondition:
+        rule = format_3.taking_over(rule, epochs, steps_per_epoch, rate_factor)
+
+    def update(
+        updates: optax.Updates,
+        state: optax.OptState,
+        params: optax.Params | None = None,
+        **extra_args: Any,
+    ) -> tuple[optax.Updates, optax.OptState]:
+        _check_arguments(state, params, precondition)
+        return rule(updates, state, params, **extra_args)
+
+    optimizer = optax.GradientTransformationExtraArgs(init, update)
+    return with_recipe(optimizer, adaptive_smg, numbers, **fixed)
+
+
+def _check_arguments(
+    state: optax.OptState, params: optax.Params | None, precondition: bool
+) -> None:
+    if params is None:
+        raise ValueError("adaptive_smg needs the parameters: call update(grads, state, params).")
+    if (len(state) > 2) != precondition:
+        raise ValueError(
+            f"This state was made with precondition={not precondition}. Keep that option, or start "
+            "a new state with init."
+        )
 
 
 def _check_precondition(precondition: object, prox: Prox | None) -> None:

@@ -13,14 +13,9 @@ import optax
 
 from smg_jax._base.dtypes import cast_like
 from smg_jax._xla.control import rarely
+from smg_jax.transforms.adaptive.arithmetic import quotient, times
 from smg_jax.transforms.adaptive.axes import SQUARE_STEPS, OwnAxes
-from smg_jax.transforms.adaptive.bases import (
-    Sides,
-    rotated_basis,
-    rotated_covariance,
-    rotations,
-    turned,
-)
+from smg_jax.transforms.adaptive.bases import Sides, renewed, turned
 from smg_jax.transforms.adaptive.basis_state import PreconditionedState
 from smg_jax.transforms.adaptive.clock import Clock
 from smg_jax.transforms.adaptive.held import Entries, has_moved
@@ -65,16 +60,28 @@ class EigenAxes(OwnAxes):
 
         self.grads = self._turned(self._each(Entries.free_grad))
         # In the bases the parameters are the origin, so that only the start has to be turned.
-        self._start = self._turned(optax.tree.sub(self.own.start, params))
+        self._way = optax.tree.sub(self.own.start, params)
+        self._start = self._turned(self._way)
         self._params = jax.tree.map(lambda x: jnp.zeros((), x.dtype), self._start)
         # From the second epoch on, the anchor repeats a rare gradient for a whole epoch. If the
         # mean square forgot it sooner, the anchor would drive its entry at the full rate.
         self.window = jnp.where(smg.epoch == 0, _span(clock.step, SQUARE_STEPS), self.window)
 
-    def turned_back(self, steps: optax.Updates, rate: jax.Array) -> optax.Updates:
+    def steps(
+        self,
+        downhill: optax.Updates,
+        rates: optax.Updates,
+        rate_of: Callable[[jax.Array], jax.Array],
+        shared_rate: jax.Array,
+    ) -> optax.Updates:
+        steps = jax.tree.map(lambda way, x: rate_of(way) * x, self._start, downhill)
         arrays = list(map(Sides.turn_back, self._basis.bases, steps)) if self._stacks else []
         steps = unpacked(self._stacks, arrays, self._like)
-        return self._each(functools.partial(Entries.step, rate=rate), steps)
+        steps = self._each(functools.partial(Entries.step, rate=shared_rate), steps)
+        # Where rounding has raised a parameter's rate, its step is longer by as much.
+        return jax.tree.map(
+            lambda x, rate, way: times(quotient(rate, rate_of(way)), x), steps, rates, self._way
+        )
 
     def next_state(
         self, smg: SMGState, own: AdaptiveState, steps: optax.Updates, params: optax.Params
@@ -128,20 +135,22 @@ class _Turning(NamedTuple):
 
     bases: list[Sides]
     covariances: list[Sides]
-    trees: list[list[jax.Array]]
+    momentum: list[jax.Array]
     mean_square: list[jax.Array]
+    others: list[list[jax.Array]]
 
 
 def _renewed_if_due(state: PreconditionedState) -> PreconditionedState:
     smg, own, basis = state
     is_due = own.total_steps == basis.next_renewal
-    trees = [smg.anchor, smg.average, own.momentum, own.gradient_sum]
-    new = rarely(is_due, _renewed, _Turning(basis.bases, basis.covariances, trees, own.mean_square))
-    anchor, average, momentum, gradient_sum = new.trees
+    others = [smg.anchor, smg.average, own.gradient_sum]
+    old = _Turning(basis.bases, basis.covariances, own.momentum, own.mean_square, others)
+    new = rarely(is_due, _renewed, old)
+    anchor, average, gradient_sum = new.others
     wait = jnp.maximum(own.total_steps // 10, _SHORTEST_WAIT)
     return PreconditionedState(
         smg._replace(anchor=anchor, average=average),
-        own._replace(momentum=momentum, gradient_sum=gradient_sum, mean_square=new.mean_square),
+        own._replace(momentum=new.momentum, gradient_sum=gradient_sum, mean_square=new.mean_square),
         basis._replace(
             bases=new.bases,
             covariances=new.covariances,
@@ -152,10 +161,10 @@ def _renewed_if_due(state: PreconditionedState) -> PreconditionedState:
 
 @jax.jit
 def _renewed(old: _Turning) -> _Turning:
-    turns = rotations(old.covariances)
-    return _Turning(
-        bases=jax.tree.map(rotated_basis, old.bases, turns),
-        covariances=jax.tree.map(rotated_covariance, old.covariances, turns),
-        trees=[turned(turns, tree) for tree in old.trees],
-        mean_square=turned(jax.tree.map(jnp.square, turns), old.mean_square),
-    )
+    turns, bases, covariances = renewed(old.bases, old.covariances)
+    momentum, others = turned(turns, old.momentum), [turned(turns, tree) for tree in old.others]
+    # Squares turn as if the entries were unrelated. Where many add up along a new axis, the
+    # momentum would then be many times the root, and the step as many times the rate.
+    mean_square = turned(jax.tree.map(jnp.square, turns), old.mean_square)
+    mean_square = jax.tree.map(lambda v, m: jnp.maximum(v, m**2), mean_square, momentum)
+    return _Turning(bases, covariances, momentum, mean_square, others)

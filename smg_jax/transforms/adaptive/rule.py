@@ -1,5 +1,6 @@
 """The formula of `adaptive_smg`, with or without preconditioning."""
 
+import functools
 from typing import Any
 
 import jax
@@ -9,17 +10,16 @@ import optax
 from jax.typing import ArrayLike
 
 from smg_jax._base.checks import is_zero
-from smg_jax._base.dtypes import cast_like, is_positive
+from smg_jax._base.dtypes import cast_like, is_positive, safe_sqrt
 from smg_jax._base.trees import inexact_params, trained_params
-from smg_jax._xla.control import choose
+from smg_jax._xla.control import Flag, choose, computed_once
 from smg_jax.prox.step import Mask, Prox
-from smg_jax.transforms.adaptive import format_3
 from smg_jax.transforms.adaptive.arithmetic import (
     inverse,
     mixed,
-    quotient,
     resolution,
     scaled,
+    square,
     times,
     tiny,
     weighted,
@@ -40,8 +40,12 @@ INITIAL_RATE = np.float32(1e-4)
 
 # The anchor's share of the direction. From 0.5 on, some fits overshoot onto a plateau.
 BETA = 0.3
-# Lower than Adam's, which overshoots in short runs.
-_MOMENTUM = 0.75
+# The momentum spans so many steps, at first and at most. A long one overshoots early in a run.
+_SPANS = 4.0, 10.0
+# It lengthens by one in so many steps.
+_STEPS_PER_SPAN = 50.0
+# The rate that pretrained weights bear, as a share of their size.
+_BEARABLE = 0.01
 # In a run of so many steps, the rate equals the distance. Networks want no less.
 _USUAL_STEPS = 400.0, 1600.0
 # A rate of k times the distance overshoots, and a run needs k times this many steps to return.
@@ -50,6 +54,8 @@ _STEPS_TO_RETURN = 3.0
 _GROWTH = 40.0
 # However long the run, a step may multiply it by e to this power.
 LEAST_GROWTH = 0.03
+# A squared gradient under this share of its mean has collapsed, and the growth slows with it.
+_COLLAPSED = 0.25
 # How quickly an entry speeds up, once it has come further than noise would take it.
 _PACE = 3.0
 # The estimate's sums fade by e^−_FORGETTING over the run, or old noise would hold it down.
@@ -70,7 +76,7 @@ def adaptive_rule(
     precondition: bool = False,
     full_beta: ArrayLike = BETA,
 ) -> optax.GradientTransformationExtraArgs:
-    """`adaptive_smg` without its checks. `full_beta` lets a benchmark leave the anchor out."""
+    """`adaptive_smg` without checks or migration. `full_beta=0` leaves the anchor out."""
 
     def init(params: optax.Params) -> RuleState | PreconditionedState:
         first = first_preconditioned_state if precondition else first_state
@@ -82,27 +88,19 @@ def adaptive_rule(
         params: optax.Params | None = None,
         **extra_args: Any,
     ) -> tuple[optax.Updates, RuleState | PreconditionedState]:
-        _check_arguments(state, params, precondition)
         smg, own, *basis = state
         given = trained_params(params, updates)
         params, grads = (jax.tree.map(cast_like, tree, own.start) for tree in (given, updates))
         sums = ModelSums.like(own.distance, extra_args.get("value"))
         clock = Clock.of(smg, own, epochs, steps_per_epoch, **extra_args)
         damping = clock.schedule * cast_like(value_at(rate_factor, own.total_steps), own.damping)
-        reach = _reach(clock.steps)
-        own = format_3.taken_over(smg, own, params, clock, full_beta)
-
-        # 1. The estimate starts at the first step, and again when an array gets its first gradient.
+        damping, reach = computed_once(damping), _reach(clock.steps)
         is_first = own.total_steps == 0
-        had_gradient = basis[0].had_gradient if precondition else own.mean_square
-        wakes = _any_wakes(had_gradient, grads, sums) & ~is_first
-        own = own._replace(
-            start=choose(is_first | wakes, params, own.start),
-            distance=jnp.where(wakes, cast_like(initial_rate, own.distance), own.distance),
-            fade=jnp.where(wakes, 0, own.fade),
-        )
+        own = own._replace(start=choose(is_first, params, own.start))
+        had_gradient = jax.tree.map(jnp.abs, basis[0].had_gradient) if basis else own.mean_square
+        bearable = _bearable_rate(params, grads, had_gradient, initial_rate, sums)
 
-        # Steps 2 to 5 go entry by entry, along the parameters' own axes or in the eigenbases.
+        # Steps 1 to 5 go entry by entry, along the parameters' own axes or in the eigenbases.
         axes = (
             EigenAxes(PreconditionedState(smg, own, *basis), grads, params, clock, sums)
             if precondition
@@ -110,48 +108,59 @@ def adaptive_rule(
         )
         smg, own, grads = axes.smg, axes.own, axes.grads
 
-        # 2. The direction. The first epoch's mean is mostly the way from the start, and is unused.
-        beta = cast_like(jnp.where(smg.epoch >= 2, full_beta, 0.0), own.beta)
-        next_smg, ended = with_gradient(smg, grads, steps_per_epoch, **extra_args)
-        # An epoch's last step uses the new anchor. To keep the old would cost a pass over memory.
-        anchor = choose(ended, mixed(beta, smg.anchor, next_smg.average), smg.anchor)
-        direction = mixed(beta, anchor, grads)
-
-        # 3. Its Nesterov momentum, and its mean square.
-        momentum = clock.averaged(own.momentum, direction, 1 / (1 - _MOMENTUM))
-        ahead = mixed(_MOMENTUM, momentum, direction)
-        squares = jax.tree.map(lambda x: (x * x.conj()).real, direction)
-        mean_square = clock.averaged(own.mean_square, squares, axes.window)
-        # In a long mean, a rare or first gradient would all but vanish, and throw its entry far.
-        least = jnp.where(wakes, 1, jnp.minimum(reach**2, 1 / SQUARE_STEPS))
-        mean_square = jax.tree.map(jnp.maximum, mean_square, scaled(least, squares))
-        mean_square = jax.tree.map(_without_underflow, mean_square, own.mean_square, direction)
-        scales = _scales(mean_square, sums)
-
-        # 4. Prodigy's estimate of the distance to the optimum, as the rate that covers it.
-        fade = own.fade * jnp.exp(-_FORGETTING / clock.steps)
+        # 1. Prodigy's estimate of the distance to the optimum, as the rate that covers it.
+        fade = computed_once(own.fade * jnp.exp(-_FORGETTING / clock.steps))
         gradient_sum = weighted(fade, own.gradient_sum, damping, grads)
         gradient_sum = jax.tree.map(_unless_held, gradient_sum, own.gradient_sum, axes.is_at_start)
         descent = fade * own.descent + damping * sums.dot(grads, axes.way_back)
         estimate = reach * descent * inverse(sums.total(jnp.abs, gradient_sum))
-        growth = jnp.exp(jnp.maximum(_GROWTH / clock.steps, LEAST_GROWTH))
+        # As the gradient collapses, steps fall far below the rate, so no overshoot would stop it.
+        latest = sums.by_leaf(jax.tree.map(square, grads)).sum()
+        usual = sums.by_leaf(own.mean_square).sum()
+        share_tried = latest * inverse(jnp.maximum(latest, _COLLAPSED * usual))
+        growth = jnp.exp(share_tried * jnp.maximum(_GROWTH / clock.steps, LEAST_GROWTH))
         distance = jnp.clip(estimate, own.distance, growth * own.distance)
+        starts_again = (bearable < distance) & ~is_first
+        distance = jnp.where(starts_again, bearable, distance)
+
+        # 2. The gradient's Nesterov momentum.
+        span = jnp.clip(clock.step / _STEPS_PER_SPAN, *_SPANS)
+        momentum = clock.averaged(own.momentum, grads, span)
+        ahead = mixed(1 / span, grads, momentum)
+
+        # 3. The anchor. The first epoch's mean is mostly the way from the start, and is unused.
+        beta = computed_once(cast_like(jnp.where(smg.epoch >= 2, full_beta, 0.0), own.beta))
+        next_smg, ended = with_gradient(smg, grads, steps_per_epoch, **extra_args)
+        ended = computed_once(ended)
+        # An epoch's last step uses the new anchor. To keep the old would cost a pass over memory.
+        anchor = choose(ended, mixed(beta, smg.anchor, next_smg.average), smg.anchor)
+        valid = jax.tree.map(functools.partial(_unless_outdated, ended), anchor, momentum)
+        direction, ahead = mixed(beta, valid, grads), mixed(beta, valid, ahead)
+
+        # 4. The direction's mean square.
+        squares = jax.tree.map(square, direction)
+        mean_square = clock.averaged(own.mean_square, squares, axes.window)
+        # In a long mean, a rare or first gradient would all but vanish, and throw its entry far.
+        least = jnp.where(starts_again, 1, jnp.minimum(reach**2, 1 / SQUARE_STEPS))
+        mean_square = jax.tree.map(jnp.maximum, mean_square, scaled(least, squares))
+        mean_square = jax.tree.map(_without_underflow, mean_square, own.mean_square, direction)
+        scales = _scales(mean_square, (usual + latest) / max(sums.size(grads), 1.0))
 
         # 5. The step. Noise alone takes an entry √T times its rate from the start. One that has
         # come further, as a small column's must, sets its own rate.
+        shared = computed_once(damping * distance)
+        as_noise = computed_once(damping / jnp.sqrt(clock.steps))
+
         def rate(way: jax.Array) -> jax.Array:
-            as_noise = times(clock.steps**-0.5, jnp.abs(way))
-            shared = cast_like(distance, as_noise)
-            return times(damping, jnp.maximum(shared, _PACE * (as_noise - shared)))
+            least = cast_like(shared, way.real)
+            return jnp.maximum(least, _PACE * (times(as_noise, jnp.abs(way)) - least))
 
-        steps = jax.tree.map(lambda w, s, m: -times(rate(w) * s, m), axes.way, scales, ahead)
-        steps = axes.turned_back(steps, damping * distance)
+        way = optax.tree.sub(params, own.start) if prox is None else way_outwards(params, own.start)
+        rates = _above_resolution(jax.tree.map(rate, way), given, damping, clock.schedule)
+        downhill = jax.tree.map(lambda scale, x: times(-scale, x), scales, ahead)
+        steps = axes.steps(downhill, rates, rate, shared)
 
-        # 6. Rounding, weight decay and the prox concern the parameters themselves.
-        wanted = jax.tree.map(rate, optax.tree.sub(params, own.start))
-        rates = wanted if prox is None else jax.tree.map(rate, way_outwards(params, own.start))
-        rates = _above_resolution(rates, given, damping, clock.schedule)
-        steps = jax.tree.map(lambda x, r, w: times(quotient(r, w), x), steps, rates, wanted)
+        # 6. Weight decay and the prox concern the parameters themselves.
         if not is_zero(weight_decay):
             strength = value_at(weight_decay, own.total_steps)
             steps = optax.tree.sub(steps, decay(params, rates, strength, mask))
@@ -173,9 +182,9 @@ def adaptive_rule(
             mean_square=mean_square,
             gradient_sum=gradient_sum,
             descent=descent,
-            fade=(own.distance / distance) ** 2,
+            fade=jnp.where(starts_again, 0, (own.distance / distance) ** 2),
             distance=distance,
-            damping=format_3.unmistakable(damping),
+            damping=damping,
             beta=beta,
         )
         state = axes.next_state(next_smg._replace(anchor=anchor), own, steps, given)
@@ -184,45 +193,52 @@ def adaptive_rule(
     return optax.GradientTransformationExtraArgs(init, update)
 
 
-def _check_arguments(
-    state: RuleState | PreconditionedState, params: optax.Params | None, precondition: bool
-) -> None:
-    if params is None:
-        raise ValueError("adaptive_smg needs the parameters: call update(grads, state, params).")
-    if (len(state) > 2) != precondition:
-        raise ValueError(
-            f"This state was made with precondition={not precondition}. Keep that option, or start "
-            "a new state with init."
-        )
-
-
 def _reach(steps: jax.Array) -> jax.Array:
     """The rate that covers a distance of 1. Outside the usual lengths, it goes as 1/√T."""
     nearest = jnp.clip(steps, *_USUAL_STEPS)
     return jnp.minimum(jnp.sqrt(nearest / steps), steps / _STEPS_TO_RETURN)
 
 
-def _any_wakes(had_gradient: optax.Updates, grads: optax.Updates, sums: ModelSums) -> jax.Array:
-    def wakes(had: jax.Array, grad: jax.Array) -> jax.Array:
-        return sums.any(grad) & ~sums.any(had)
+def _bearable_rate(
+    params: optax.Params,
+    grads: optax.Updates,
+    had_gradient: optax.Updates,
+    initial_rate: ArrayLike,
+    sums: ModelSums,
+) -> jax.Array:
+    """The highest for the arrays that get their first gradient now, and infinite without any.
 
-    return sums.any(jax.tree.map(wakes, had_gradient, grads))
+    Such an array may be pretrained, and the others' rate wreck it. Zeros have nothing to lose.
+    """
+    had, has = sums.by_leaf(had_gradient), sums.by_leaf(jax.tree.map(square, grads))
+    entries = np.maximum([sums.size(leaf) for leaf in jax.tree.leaves(params)], 1.0)
+    sizes = safe_sqrt(sums.by_leaf(jax.tree.map(square, params)) / cast_like(entries, had))
+    wakes = (had == 0) & (has > 0) & (sizes > 0)
+    smallest = jnp.min(jax.lax.stop_gradient(sizes), where=wakes, initial=jnp.inf)
+    return jnp.maximum(_BEARABLE * smallest, cast_like(initial_rate, smallest))
 
 
-def _without_underflow(square: jax.Array, earlier: jax.Array, direction: jax.Array) -> jax.Array:
+def _unless_outdated(is_new: Flag, anchor: jax.Array, momentum: jax.Array) -> jax.Array:
+    """An entry of the anchor counts while recent gradients come to over half of it.
+
+    Past the optimum the gradient may be too small to outweigh it, as for a rare label's intercept.
+    """
+    is_borne_out = (anchor * momentum.conj()).real > square(anchor) / 2
+    return jnp.where(is_new | is_borne_out, anchor, 0)
+
+
+def _without_underflow(mean: jax.Array, earlier: jax.Array, direction: jax.Array) -> jax.Array:
     """So a mean square is 0 only if its entry has never had a gradient."""
-    return jnp.where((earlier != 0) | (direction != 0), jnp.maximum(square, tiny(square)), square)
+    return jnp.maximum(mean, jnp.minimum(earlier + jnp.abs(direction), tiny(mean)))
 
 
-def _scales(mean_square: optax.Updates, sums: ModelSums) -> optax.Updates:
-    """1 / (√v + ε). As ε goes with v, the scale of the loss cancels."""
+def _scales(mean_square: optax.Updates, typical: jax.Array) -> optax.Updates:
+    """1 / (√v + ε). As ε goes with the `typical` v, the scale of the loss cancels."""
 
-    def root(square: jax.Array) -> jax.Array:
-        return jnp.sqrt(square + tiny(square))
+    def root(value: jax.Array) -> jax.Array:
+        return jnp.sqrt(value + tiny(value))
 
-    # The root must come last. XLA copies a sum that ends in anything cheaper into every kernel.
-    mean = sums.total(lambda v: v, mean_square) / max(sums.size(mean_square), 1.0)
-    epsilon = _EPSILON * root(mean)
+    epsilon = computed_once(_EPSILON * root(typical))
     return jax.tree.map(lambda v: 1 / (root(v) + cast_like(epsilon, v)), mean_square)
 
 
@@ -242,5 +258,5 @@ def _above_resolution(
 
     So `rate_factor` does not lower this bound, unless it is 0.
     """
-    share = jnp.where(is_positive(damping), jnp.maximum(damping, schedule), 0)
+    share = computed_once(jnp.where(is_positive(damping), jnp.maximum(damping, schedule), 0))
     return jax.tree.map(lambda r, w: jnp.maximum(r, times(share, resolution(w, r))), rates, params)

@@ -17,14 +17,16 @@ class AdaptiveState(NamedTuple):
     Attributes:
         total_steps: The number of updates so far.
         epoch_length: The number of updates in the last epoch.
-        momentum: A short average of SMG's direction.
-        mean_square: A long average of its square.
-        start: The parameters at the first update, or when an array last got its first gradient.
+        momentum: A short average of the gradient.
+        mean_square: A long average of the square of SMG's direction. It is 0 only for an entry
+            that has never had a gradient.
+        start: The parameters at the first update.
         gradient_sum: A fading sum of the gradients, weighted by `damping` and the squared distance.
         descent: The sum of ⟨gradient, start − parameters⟩ with the same weights.
         fade: The factor that brings both sums to units of the next weight, and so keeps them small.
+            It is 0 after an update at which the estimate started again.
         distance: The rate before `damping`. It is the largest descent / ‖gradient_sum‖₁ since
-            `start`, scaled to the run's length, and within a limit on its growth.
+            the estimate started, scaled to the run's length, and within a limit on its growth.
         damping: The schedule times `rate_factor`, at the last update.
         beta: The anchor's share of the last update's direction.
     """
