@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator, Mapping
 
 import jax
 
-from benchmarks.devices import h100, large_steps, loops
+from benchmarks.devices import h100, language_model, large_steps, loops
 from benchmarks.measure import Options, print_table, race, ratio
 
 _IN_A_ROW = 20
@@ -53,5 +53,7 @@ def run(options: Options) -> None:
         print(f"Times on {device.device_kind}.\n")
         headers = "work", "contender", "µs a step", "ratio (quartiles)", "compile"
         print_table(headers, _times(options))
+        losses = language_model.held_out_losses(options.quick)
+        print_table(("a GPT of 11 million parameters", "held-out loss", "ratio"), losses)
     else:
         print(f"There is no accelerator. Counting for one needs {h100.NEEDS}.\n")

@@ -17,11 +17,11 @@ def cosine(peak: ArrayLike, steps: int, warm_up: float = 0.0) -> optax.Schedule:
     return lambda step: peak * shape(step)
 
 
-def adamw(rate: float, steps: int, weight_decay: float) -> optax.GradientTransformation:
+def adamw(rate: ArrayLike, steps: int, weight_decay: float) -> optax.GradientTransformation:
     return optax.adamw(cosine(rate, steps, warm_up=0.1), weight_decay=weight_decay)
 
 
-def muon(rate: float, steps: int, weight_decay: float) -> optax.GradientTransformation:
+def muon(rate: ArrayLike, steps: int, weight_decay: float) -> optax.GradientTransformation:
     """Scaled to AdamW's step, so that one rate also suits the leaves that it leaves to AdamW."""
     return optax.contrib.muon(
         cosine(rate, steps, warm_up=0.1),

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import jax.numpy as jnp
 
 from benchmarks.problems.models import cnn, mlp
-from benchmarks.problems.small import fits, networks, tables
+from benchmarks.problems.small import fits, networks, one_sided, tables
 from benchmarks.problems.small.job import Job, Problem
 from benchmarks.problems.small.networks import classifier, regressor
 from benchmarks.problems.small.tables import linear, table
@@ -136,12 +136,28 @@ _EXTREME = [
     _linear("logistic", "mushrooms", 1, 5),
     _linear("logistic", "a9a", 1, 8),
 ]
+_ONE_SIDED = [
+    Job("logistic, 1% positives", lambda: one_sided.labels("logistic", -5, 4), 256, 8),
+    Job("Poisson, rare counts", lambda: one_sided.counts(-4), 256, 10),
+    Job("hinge, 1% positives", lambda: one_sided.labels("hinge", -5, 12), 128, 6),
+    Job("logistic, 0.2% positives", lambda: one_sided.labels("logistic", -6.5, 10), 512, 20),
+    Job("softmax, two rare classes", one_sided.classes, 128, 10),
+    Job("Tweedie, rare claims", one_sided.claims, 256, 12),
+    Job("logistic, 3% positives", lambda: one_sided.labels("logistic", -4, 30), 32, 4),
+    Job("logistic, six rare tags", one_sided.tags, 256, 15),
+    Job("lifetimes, 98% censored", one_sided.failures, 64, 5),
+    Job("Poisson, very rare counts", lambda: one_sided.counts(-6), 1024, 30),
+    Job("quantile 0.99", lambda: one_sided.quantile(0.99), 128, 8),
+    Job("focal, 1% positives", one_sided.focal, 512, 10),
+]
 # Every third job is set aside: no constant of `adaptive_smg` was chosen by it.
 JOBS = {
     "design": [job for number, job in enumerate(_ORDINARY) if number % 3 != 2],
     "set aside": _ORDINARY[2::3],
     "extreme, design": [job for number, job in enumerate(_EXTREME) if number % 3 != 2],
     "extreme, set aside": _EXTREME[2::3],
+    "one-sided, design": [job for number, job in enumerate(_ONE_SIDED) if number % 3 != 2],
+    "one-sided, set aside": _ONE_SIDED[2::3],
 }
 ONE_STREAM = [
     _stream("tanh MLP, ripples", networks.ripples, 4000, epoch) for epoch in (1, 4, 100, 4000)
