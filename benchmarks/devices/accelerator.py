@@ -22,6 +22,8 @@ def _timed(
 def _times(options: Options) -> Iterator[list[str]]:
     for loop in loops.races(options.quick):
         yield from _timed(*loop, options)
+    if not options.quick:
+        yield from _timed(*loops.large_halving(steps=20), options)
     for what, steps in large_steps.steps(options.quick):
         prepared = {name: step.prepared(_IN_A_ROW) for name, step in steps.items()}
         yield from _timed(what, _IN_A_ROW, prepared, options)
@@ -41,6 +43,11 @@ def _kernels(quick: bool) -> Iterator[list[str]]:
 def _traffic(quick: bool) -> Iterator[list[str]]:
     for what, steps in large_steps.steps(quick):
         yield from _counted(what, {name: step.traffic() / 1e9 for name, step in steps.items()})
+    if not quick:  # To find its programs, the sweep runs on the CPU. So it has few steps.
+        what, count, calls = loops.large_halving(steps=2)
+        yield from _counted(
+            what, {name: loops.traffic(f) / count / 1e9 for name, f in calls.items()}
+        )
 
 
 def run(options: Options) -> None:

@@ -113,11 +113,15 @@ class Program:
         """How often a call meets a loop or conditional for which the host waits."""
         return self._count(lambda line: line.is_waited_for, open_turns)
 
-    def traffic(self) -> int:
-        """The bytes that the kernels of a program without loops read and write."""
-        lines = {line.name: line for line in self._computations[""]}
-        launched = [line for line in lines.values() if line.opcode in _LAUNCHED]
-        return sum(lines[name].nbytes for line in launched for name in {line.name, *line.operands})
+    def traffic(self, open_turns: int = 1) -> int:
+        """The bytes that the kernels read and write. A sliced operand counts whole."""
+        sizes = {line.name: line.nbytes for body in self._computations.values() for line in body}
+
+        def moved(line: Instruction) -> int:
+            names = {line.name, *line.operands} if line.opcode in _LAUNCHED else ()
+            return sum(sizes[name] for name in names)
+
+        return self._count(moved, open_turns)
 
     def rounded_products(self) -> list[str]:
         """The types of the float32 products that the card computes in TF32."""
@@ -125,7 +129,7 @@ class Program:
         products = [x for x in lines if x.opcode == "dot" or "__cublas" in x.tail]
         return [x.type for x in products if "f32" in x.type and "highest" not in x.tail.lower()]
 
-    def _count(self, counts: Callable[[Instruction], bool], open_turns: int, name: str = "") -> int:
+    def _count(self, counts: Callable[[Instruction], int], open_turns: int, name: str = "") -> int:
         """A conditional counts with its costliest branch."""
         total = 0
         for line in self._computations[name]:

@@ -35,6 +35,11 @@ def kernels(call: Callable[[], object]) -> int:
     return sum(program.kernels(epochs) for program, epochs in h100.programs_of(call))
 
 
+def traffic(call: Callable[[], object]) -> int:
+    """The bytes that it would move in the epochs of `fit` or `sweep`."""
+    return sum(program.traffic(epochs) for program, epochs in h100.programs_of(call))
+
+
 class Job(NamedTuple):
     loss: LossFn
     params: optax.Params
@@ -101,6 +106,13 @@ class Race(NamedTuple):
     what: str
     steps: int
     contenders: dict[str, Callable[[], object]]
+
+
+def large_halving(steps: int) -> Race:
+    """Here time goes to memory, so kernels say nothing."""
+    job = classifier(mlp(784, 512, 512, 10), 784, 32, steps, 27)
+    both = {"`halving=3`": job.sweep(81, halving=3), "the whole sweep": job.sweep(81)}
+    return Race("81 configs of an MLP 784-512-512-10", job.steps, both)
 
 
 def races(quick: bool) -> Iterator[Race]:
