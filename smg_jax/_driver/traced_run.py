@@ -6,13 +6,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from smg_jax._base.settings import setting
 from smg_jax._base.types import Array, Metrics, PyTree
 from smg_jax._driver.hooks import Hooks, Reporter
 from smg_jax._driver.jobs import EpochJob, Members, Outcome
 from smg_jax._driver.nans import raise_on_real_nans
 from smg_jax._xla.control import any_member
-from smg_jax._xla.forms import cpu_devices
+from smg_jax._xla.forms import cpu_devices, platforms
 from smg_jax._xla.programs import call_compiled
 from smg_jax._xla.variance import settled
 
@@ -24,10 +23,10 @@ def run_traced(job: EpochJob, hooks: Hooks, reporter: Reporter) -> Outcome:
             "Leave it out of this call; callback, stop and patience work here."
         )
     if reporter.is_watched and not cpu_devices():
-        platforms = setting("jax_platforms") or jax.default_backend()
         raise ValueError(
             "Under jit, vmap or grad, callback and progress need JAX's CPU backend, but "
-            f"JAX_PLATFORMS is {platforms}. Set JAX_PLATFORMS={platforms},cpu, or leave them out."
+            f"JAX_PLATFORMS is {platforms()}. Set JAX_PLATFORMS={platforms()},cpu, or leave them "
+            "out."
         )
     like = Outcome(job.members.state, job.rule.blank, job.members.status)
     outcome = call_compiled(_on_layout, job, reporter if reporter.is_watched else None, like=like)

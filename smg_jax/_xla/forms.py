@@ -65,6 +65,11 @@ def default_device() -> jax.Device:
     return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
 
 
+def platforms() -> str:
+    """Those that JAX was told to use, for a message."""
+    return setting("jax_platforms") or jax.default_backend()
+
+
 def cpu_devices() -> list[jax.Device]:
     """Those of all hosts. JAX_PLATFORMS may have left none."""
     try:

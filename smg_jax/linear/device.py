@@ -7,9 +7,8 @@ import jax
 
 from smg_jax._base.checks import is_transformed
 from smg_jax._base.meshes import in_place_of_ambient
-from smg_jax._base.settings import setting
 from smg_jax._base.warnings import warn
-from smg_jax._xla.forms import building, cpu_devices, default_device
+from smg_jax._xla.forms import building, cpu_devices, default_device, platforms
 
 
 @contextlib.contextmanager
@@ -18,10 +17,9 @@ def on_the_cpu() -> Iterator[None]:
     with contextlib.ExitStack() as stack:
         stack.enter_context(in_place_of_ambient(None))
         if not cpu_devices():
-            platforms = setting("jax_platforms") or jax.default_backend()
             warn(
                 f"JAX has no CPU backend, so this linear model trains on {jax.default_backend()}, "
-                f"where its scalar loops are slow. Set JAX_PLATFORMS={platforms},cpu."
+                f"where its scalar loops are slow. Set JAX_PLATFORMS={platforms()},cpu."
             )
         elif default_device().platform != "cpu":
             stack.enter_context(jax.default_device(jax.local_devices(backend="cpu")[0]))

@@ -1,7 +1,6 @@
 """From the arguments of `linear.fit` or `linear.sweep` to a job for the driver, and back."""
 
 import copy
-import os
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
@@ -26,6 +25,7 @@ from smg_jax._driver.devices import DataLayout
 from smg_jax._driver.jobs import EpochJob, EpochRule, Members, Outcome, Status, blank_record
 from smg_jax._xla.forms import known_form
 from smg_jax._xla.programs import call_compiled
+from smg_jax._xla.threads import usable_threads
 from smg_jax.linear.epoch import Form, Hyperparameters, Iterate, classify_decay
 from smg_jax.linear.inputs import ColumnNames, Labels
 from smg_jax.linear.lanes import Lanes, ModelShape, on_lanes
@@ -164,7 +164,7 @@ class LinearRun:
             penalty = strength / 2 * np.square(point).sum(dtype=float) if strength else 0
             return losses.mean(dtype=float) + penalty
 
-        with ThreadPoolExecutor(os.cpu_count()) as pool, np.errstate(over="ignore"):
+        with ThreadPoolExecutor(usable_threads("cpu")) as pool, np.errstate(over="ignore"):
             values = list(pool.map(of, np.ndindex(weights.shape[:2])))
             return np.array(values, weights.dtype).reshape(weights.shape[:2])
 

@@ -29,7 +29,7 @@ from smg_jax.sweeps.progress import Span
 from smg_jax.training.epoch import TracedEpoch
 from smg_jax.training.loss import Variables
 from smg_jax.training.measures import ForEachMember, Results, output_of, rescored, sampled_loss
-from smg_jax.training.results import MonitoredState, State
+from smg_jax.training.results import MonitoredState, State, scalar_metrics
 from smg_jax.training.resuming import check_enough_to_go_on
 from smg_jax.training.scoring import Scoring
 
@@ -147,7 +147,7 @@ class GroupTrainer:
         run, layout, numbers = self.group.run, self.machine.layout, self.group.numbers(positions)
         limit = self.machine.chunking.memory_limit
         scoring = Scoring.of(run.epoch, run.order, self._members(len(positions)), limit)
-        like = {name: x for name, x in run.record_shapes.items() if getattr(x, "shape", None) == ()}
+        like = scalar_metrics(run.record_shapes)
         epoch, known = run.epoch, {}
         if recorded is not None:
             epoch = epoch._replace(evaluate=None, eval_arrays=None)

@@ -128,14 +128,15 @@ def join(pieces: list[Piece], search: Search, epochs: int, is_salvage: bool = Fa
     each, and scores that cannot be measured are NaN.
     """
     assembly = assembly_of(pieces, list(range(len(search.configs))), search.mesh)
+    survives = contextlib.suppress(Exception) if is_salvage else contextlib.nullcontext()
 
     def stacked(parts: list[PyTree]) -> PyTree:
-        with contextlib.suppress(*[Exception] * is_salvage):
+        with survives:
             return assembly.stacked(parts)
         return assembly.apart(parts)
 
     def scores(piece: Piece) -> Metrics:
-        with contextlib.suppress(*[Exception] * is_salvage):
+        with survives:
             return piece.scores
         return {"loss": np.full(piece.progress.epochs_before.shape, np.nan, np.float32)}
 

@@ -15,7 +15,7 @@ from smg_jax.sweeps.joining import Piece, Progress, Search, assembly_of, joined_
 from smg_jax.sweeps.parts import Place, saved_part, taken, taken_on_host
 from smg_jax.sweeps.reading import returns_best
 from smg_jax.training.loss import Variables
-from smg_jax.training.results import MonitoredState, State, final_values
+from smg_jax.training.results import MonitoredState, State, final_values, scalar_metrics
 
 
 class Span(NamedTuple):
@@ -236,8 +236,7 @@ def _scores(
     elif returns_last and not is_traced(status) and np.all((status.epochs_run > 0) | has_none):
         recorded = {
             name: final_values(values, status.epochs_run).astype(values.dtype)
-            for name, values in progress.history.items()
-            if getattr(values, "ndim", 0) == status.diverged.ndim + 1
+            for name, values in scalar_metrics(progress.history, status.diverged.ndim + 1).items()
         }
     scores = trainer.scores(positions, recorded, output)
     where = array_library((scores, has_none)).where

@@ -9,7 +9,14 @@ import numpy as np
 from smg_jax._base.types import Array, Metrics, PyTree
 from smg_jax._driver.jobs import Status
 from smg_jax.sweeps.grid import Config
-from smg_jax.training.results import MonitoredState, Result, State, final_values, is_state
+from smg_jax.training.results import (
+    MonitoredState,
+    Result,
+    State,
+    final_values,
+    is_state,
+    scalar_metrics,
+)
 
 Index: TypeAlias = "EllipsisType | int | tuple[int, slice, int]"
 """Into an array with the members' axes."""
@@ -68,8 +75,7 @@ class Readings(NamedTuple):
     @property
     def names(self) -> list[str]:
         """Those of the scalar metrics."""
-        rank = self.epochs.ndim + 1
-        return [name for name, values in self.history.items() if getattr(values, "ndim", 0) == rank]
+        return list(scalar_metrics(self.history, self.epochs.ndim + 1))
 
     def of_returned(self, name: str) -> np.ndarray:
         values = self.returned.get(name, np.full(self.epochs.shape, np.nan))

@@ -12,7 +12,7 @@ import numpy as np
 import optax
 
 from smg_jax._base.checks import is_traced
-from smg_jax._base.types import Array, ModelState, PyTree
+from smg_jax._base.types import Array, Metrics, ModelState, PyTree
 from smg_jax._driver.jobs import Outcome, padded_on_device
 
 
@@ -108,7 +108,8 @@ class Result:
         if not is_concrete(self.epochs_run) or np.ndim(self.epochs_run):
             return f"{type(self).__name__}(epochs_run={self.epochs_run!r}, ...)"
         final = {
-            name: final_values(self.history[name], self.epochs_run) for name in scalar_names(self)
+            name: final_values(values, self.epochs_run)
+            for name, values in scalar_metrics(self.history, np.ndim(self.epochs_run) + 1).items()
         }
         return (
             f"{type(self).__name__}: {self._ending()} after {self.epochs_run} epochs\n"
@@ -152,9 +153,9 @@ def final_values(history: Array, epochs_run: Array) -> np.ndarray:
     return np.where(epochs_run > 0, last[..., 0].real.astype(np.float64), np.nan)
 
 
-def scalar_names(result: Result) -> list[str]:
-    rank = np.ndim(result.epochs_run) + 1
-    return [name for name, values in result.history.items() if getattr(values, "ndim", 0) == rank]
+def scalar_metrics(metrics: Metrics, axes: int = 0) -> Metrics:
+    """Those that are one number, behind so many leading axes of members and epochs."""
+    return {name: x for name, x in metrics.items() if getattr(x, "ndim", None) == axes}
 
 
 def is_concrete(value: object) -> bool:

@@ -15,6 +15,7 @@ from smg_jax._xla.gathering import Batches, scan_batches
 from smg_jax.shuffling.orders import Order
 from smg_jax.training.epoch import Tally, TracedEpoch
 from smg_jax.training.loss import Variables
+from smg_jax.training.results import scalar_metrics
 from smg_jax.training.step import Step
 
 # Small batches go side by side, up to so many rows, and so many bytes for all members.
@@ -45,7 +46,7 @@ class Scoring(NamedTuple):
     def scores(self, epoch: TracedEpoch, numbers: Numbers, model: Variables) -> Metrics:
         """One member's scalar ones."""
         record = epoch.evaluated(numbers, self._training_record(epoch, numbers, model), model)
-        return {name: x for name, x in record.items() if getattr(x, "shape", None) == ()}
+        return scalar_metrics(record)
 
     def _training_record(self, epoch: TracedEpoch, numbers: Numbers, model: Variables) -> Metrics:
         data, key = epoch.data, epoch.fixed_key

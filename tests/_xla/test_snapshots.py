@@ -58,6 +58,22 @@ def test_the_host_holds_one_copy_too():
     assert peak < 3 * table.nbytes
 
 
+def test_so_does_a_callers_program():
+    table = np.random.default_rng(0).random(SHAPE, np.float32)
+
+    def loss(w, ids):
+        return jnp.mean((jnp.take(2 * table, ids, axis=0) @ w - 1) ** 2)
+
+    def search(start):
+        options = {"cv": 5, "static": ["batch_size"], "epochs": 1, "key": key()}
+        return sweep(loss, start, IDS, smg, GROUPS, **options).history
+
+    trace = jax.make_jaxpr(search)(jnp.zeros(10))
+    assert [np.shape(constant) for constant in trace.consts].count(SHAPE) == 1
+    lines = jax.jit(search).lower(jnp.zeros(10)).as_text().splitlines()
+    assert sum(len(line) > table.nbytes for line in lines) <= 1
+
+
 def test_numpy_eval_data():
     held_out = np.ones(SHAPE, np.float32)
     problem = lambda w, rows: jnp.mean((rows @ w - 1) ** 2), jnp.zeros(10), held_out[:9]
