@@ -103,6 +103,15 @@ def _limits(args: Namespace) -> Limits:
 def _check_output(out: str, *inputs: str | None) -> None:
     if os.path.basename(out) == "":
         raise ValueError(f"--out needs a file, but got the folder {out!r}. Add the file's name.")
-    if Path(out).resolve() in [Path(path).resolve() for path in inputs if path is not None]:
+    if os.path.isfile(out) and any(_is_read_from(out, path) for path in inputs if path):
         raise ValueError(f"--out {out} would overwrite an input. Choose another name.")
     check_writable([Path(out)])
+
+
+def _is_read_from(file: str, source: str) -> bool:
+    """Also through a link, or through standard input that the shell has redirected."""
+    try:
+        read = os.fstat(sys.stdin.fileno()) if source == "-" else os.stat(source)
+    except OSError:  # A named set has no file.
+        return False
+    return os.path.samestat(os.stat(file), read)

@@ -28,7 +28,7 @@ def read_text(path: Path, limits: Limits) -> bytes:
     import webencodings
 
     name, text, start = display_name(path), bytearray(), 0
-    with _opened(path, limits) as file:
+    with _opened(path, limits) as raw, _in_whole_blocks(raw) as file:
         for piece in webencodings.iter_decode(_chunks(file, name, limits), "utf-8")[0]:
             text += piece.encode()
             _check_text(text, start, name, limits)
@@ -45,6 +45,16 @@ def _opened(path: Path, limits: Limits) -> Iterator[BinaryIO]:
     with open(path, "rb") as named, open(named.fileno(), "rb", closefd=False) as file:
         _check_size(os.path.getsize(path), display_name(path), limits)
         yield file
+
+
+@contextlib.contextmanager
+def _in_whole_blocks(file: Any) -> Iterator[BinaryIO]:
+    """A pipe may yield less than xopen needs to tell the format. This reader waits for more."""
+    reader = io.BufferedReader(file)
+    try:
+        yield reader
+    finally:
+        reader.detach()  # Or it would close standard input.
 
 
 def _chunks(file: BinaryIO, name: str, limits: Limits) -> Iterator[bytes]:
@@ -77,8 +87,9 @@ def _check_text(text: bytearray, start: int, name: str, limits: Limits) -> None:
     """`start` is that of the line which the last chunk continued."""
     if b"\0" in text[:2] + text[:16].partition(b"#")[0]:
         raise DataError(
-            f"{name}: it begins with zero bytes, as does a zip file, UTF-32, or UTF-16 without a "
-            "byte-order mark. Unpack it, or save it as UTF-8."
+            f"{name}: it begins with zero bytes, as does a zip file, an archive from pzstd, "
+            "UTF-32, or UTF-16 without a byte-order mark. Unpack it first, as with unzip or "
+            "zstd -d, or save it as UTF-8."
         )
     end = start + limits.max_line_bytes + 1
     if len(text) >= end and text.find(b"\n", start, end) == text.find(b"\r", start, end):

@@ -172,3 +172,13 @@ def test_a_closed_pipe_is_no_error_message():
     args = "-m", "smg_jax", "predict", FIXTURES / "weights-v1.npz", "new"
     assert run_python(*args, stdout=write_end, status=141)[1] == ""
     os.close(write_end)
+
+
+@pytest.mark.parametrize("args", ["predict model - --out train", "fit - --out train"])
+def test_a_file_on_standard_input_is_not_replaced(command, files, monkeypatch, args):
+    command("fit", "train", "--out", "model")
+    before = Path("train").read_bytes()
+    with open("train") as redirected:
+        monkeypatch.setattr("sys.stdin", redirected)
+        assert "would overwrite an input" in command(*args.split(), status=1)[1]
+    assert Path("train").read_bytes() == before

@@ -68,6 +68,24 @@ def test_standard_input(monkeypatch):
     assert load_libsvm("-").X.toarray().tolist() == X
 
 
+def test_an_archive_that_trickles_through_a_pipe(monkeypatch):
+    class Trickle(io.BytesIO):
+        def readinto(self, buffer):
+            return super().readinto(memoryview(buffer)[:1])
+
+    pipe = io.BufferedReader(Trickle(FORMS["xz"]))
+    monkeypatch.setattr(sys, "stdin", types.SimpleNamespace(buffer=pipe))
+    assert load_libsvm("-").X.toarray().tolist() == X
+    assert not pipe.closed
+
+
+def test_an_archive_from_pzstd_is_named():
+    """It puts a frame that readers skip before each one of content."""
+    frame = zstd.compress(CLEAN)
+    with pytest.raises(DataError, match=r"pzstd.*zstd -d"):
+        read(b"P*M\x18\4\0\0\0" + len(frame).to_bytes(4, "little") + frame)
+
+
 def test_a_file_of_many_chunks():
     comments = (b"#" * 9999 + b"\n") * 4000
     assert read(gzip.compress(comments + CLEAN, 1)) == (X, Y)
