@@ -38,7 +38,7 @@ _WARNINGS = (
     "ignore:Error reading persistent compilation cache entry",
 )
 OPTIONAL = {
-    *("equinox", "flax", "grain", "optuna", "orbax", "pandas"),
+    *("equinox", "flax", "grain", "optuna", "orbax", "pandas", "polars", "pyarrow"),
     *(
         "filelock",
         "matplotlib",

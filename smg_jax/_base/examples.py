@@ -8,7 +8,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from smg_jax._base.frames import ColumnNames, column_names, in_order, is_table, numbers_of
 from smg_jax._base.types import Dataset, PyTree
+
+# A column is judged on about so many of its rows, but all columns on no more entries than these.
+_SAMPLE_ROWS, _SAMPLE_ENTRIES = 512, 1 << 17
+# Rounding may move a column's values by this share of their spread.
+_MOST_ROUNDING = 0.01
+# Values that are closer than this share differ only by float64's own rounding.
+_NOISE = 1e-13
 
 
 def checked_examples(data: Dataset, name: str = "data") -> Dataset:
@@ -22,66 +30,77 @@ def with_arrays(data: PyTree, name: str, *, keep_text: bool = False) -> PyTree:
     """Converts frames and series by position. With `keep_text`, one that is not numeric stays."""
 
     def convert(path: jax.tree_util.KeyPath, leaf: Any) -> object:
-        if not hasattr(leaf, "iloc"):
-            return leaf
-        dtypes = leaf.dtypes.items() if leaf.ndim == 2 else [(leaf.name, leaf.dtype)]
-        others = [(column, dtype) for column, dtype in dtypes if dtype.kind not in "biufc"]
-        if not others:
-            return _numbers_of(leaf)
-        if keep_text:
-            return leaf
-        column, dtype = others[0]
-        raise ValueError(
-            f"{name}{jax.tree_util.keystr(path)} has the column {column!r} of dtype {dtype}, but "
-            "JAX needs numbers. Drop it, or encode it, as with pandas.get_dummies or factorize."
-        )
+        where = name + jax.tree_util.keystr(path)
+        try:
+            array = numbers_of(leaf, where) if is_table(leaf) else leaf
+        except ValueError:
+            if keep_text:
+                return leaf
+            raise
+        _check_digits(array, where, column_names(leaf))
+        return array
 
-    has_frames = any(hasattr(leaf, "iloc") for leaf in jax.tree.leaves(data, _is_whole))
-    return jax.tree.map_with_path(convert, data, is_leaf=_is_whole) if has_frames else data
+    return jax.tree.map_with_path(convert, data, is_leaf=_is_whole)
 
 
 def with_columns_of(data: Dataset, eval_data: PyTree) -> PyTree:
     """`eval_data`, with the columns of each frame in the order that they have in `data`."""
-    trained = {
-        path: list(leaf.columns)
-        for path, leaf in jax.tree.leaves_with_path(data, is_leaf=_is_whole)
-        if _is_frame(leaf)
-    }
+    leaves = jax.tree.leaves_with_path(data, is_leaf=_is_whole)
+    trained = {path: list(names) for path, leaf in leaves if (names := column_names(leaf))}
 
     def matched(path: jax.tree_util.KeyPath, leaf: Any) -> object:
-        own = list(leaf.columns) if _is_frame(leaf) else None
-        if own is None or own == trained.get(path):
+        if (own := column_names(leaf)) is None:
             return leaf
-        for columns in filter(None, [trained.get(path), *trained.values()]):
-            if len(own) == len(set(own)) == len(columns) and set(own) == set(columns):
-                return leaf[columns]
+        for names in filter(None, [trained.get(path), *trained.values()]):
+            if (ordered := in_order(leaf, names)) is not None:
+                return ordered
         columns = trained.get(path, [])
         if any(name in columns and columns[at : at + 1] != [name] for at, name in enumerate(own)):
             raise ValueError(
-                f"eval_data{jax.tree_util.keystr(path)} has the columns {reprlib.repr(own)}, but "
-                f"data has {reprlib.repr(columns)}. Select the same columns in both."
+                f"eval_data{jax.tree_util.keystr(path)} has the columns {reprlib.repr(list(own))}, "
+                f"but data has {reprlib.repr(columns)}. Select the same columns in both."
             )
         return leaf
 
     return jax.tree.map_with_path(matched, eval_data, is_leaf=_is_whole) if trained else eval_data
 
 
-def _is_frame(leaf: object) -> bool:
-    return hasattr(leaf, "iloc") and hasattr(leaf, "columns")
+def _check_digits(array: object, where: str, names: ColumnNames | None) -> None:
+    """In 32-bit mode, JAX rounds float64 without a word. A column far from 0 may not survive it."""
+    if not isinstance(array, np.ndarray) or array.dtype != np.float64 or not array.ndim:
+        return
+    if not array.size or jax.dtypes.canonicalize_dtype(array.dtype) == array.dtype:
+        return
+    rows = np.clip(_SAMPLE_ENTRIES * len(array) // array.size, 4, _SAMPLE_ROWS)
+    sample = (
+        array if len(array) <= rows else array[np.random.default_rng(0).choice(len(array), rows)]
+    )
+    for column in np.flatnonzero(_is_lost(np.reshape(sample, (len(sample), -1)))):
+        place = np.unravel_index(column, array.shape[1:])
+        values = np.asarray(array).reshape(len(array), -1)[:, column]
+        if _is_lost(values[:, None]):
+            label = names[column] if names else ", ".join(map(str, place))
+            raise ValueError(
+                f"{where}{f' in its column {label!r}' if place else ''} has values such as "
+                f"{np.nanmedian(values):.12g} that differ in digits which float32 lacks, so "
+                f"{len(np.unique(values)):,} distinct ones would become "
+                f"{len(np.unique(values.astype(np.float32))):,}. Subtract an offset first, or turn "
+                "on jax_enable_x64. If those digits do not matter, cast it to float32 yourself."
+            )
 
 
-def _numbers_of(frame: Any) -> np.ndarray:
-    """A missing value becomes NaN. Left alone, pandas makes objects of bools beside floats."""
-    dtypes = frame.dtypes if frame.ndim == 2 else [frame.dtype]
-    dtype = np.result_type(bool, *(_numpy_dtype(dtype) for dtype in dtypes))
-    if frame.isna().to_numpy().any():
-        return frame.to_numpy(np.result_type(dtype, np.float32), na_value=np.nan)
-    return frame.to_numpy(dtype)
-
-
-def _numpy_dtype(dtype: Any) -> np.dtype:
-    """pandas wraps it for a nullable or a sparse column."""
-    return getattr(dtype, "numpy_dtype", getattr(dtype, "subtype", dtype))
+@np.errstate(all="ignore")
+def _is_lost(columns: np.ndarray) -> np.ndarray:
+    """The spread is that of the middle half, so that a few far values hide nothing."""
+    ordered, count = np.sort(columns, axis=0), np.count_nonzero(~np.isnan(columns), axis=0)
+    quarters = np.rint(np.linspace(0, 1, 5)[:, None] * (count - 1)).astype(int)
+    low, lower, _, upper, high = np.take_along_axis(ordered, quarters, axis=0)
+    lower, upper = np.where(upper > lower, [lower, upper], [low, high])
+    is_middle = (lower <= ordered) & (ordered <= upper)
+    moved = np.abs(ordered - ordered.astype(np.float32)).max(axis=0, where=is_middle, initial=0)
+    spread, size = upper - lower, np.minimum(np.abs(lower), np.abs(upper))
+    is_in_range = (size >= np.finfo(np.float32).tiny) & np.isfinite(moved)
+    return is_in_range & (spread > _NOISE * size) & (moved > _MOST_ROUNDING * spread)
 
 
 def count_examples(data: Dataset, name: str = "data") -> int:

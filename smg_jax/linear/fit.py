@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 
 from smg_jax._base.checks import is_transformed, positive_integer
 from smg_jax._base.choices import LossName
+from smg_jax._base.frames import column_names
 from smg_jax._base.types import PRNGKey
 from smg_jax._base.warnings import each_topic_once
 from smg_jax._driver.drive import Ending, drive
@@ -18,7 +19,7 @@ from smg_jax._driver.interrupts import Rescue
 from smg_jax._driver.jobs import Outcome
 from smg_jax.linear.device import on_the_cpu
 from smg_jax.linear.groups import LinearTrainer
-from smg_jax.linear.inputs import Labels, MatrixLike, as_matrix, column_names
+from smg_jax.linear.inputs import Labels, MatrixLike, as_matrix
 from smg_jax.linear.job import LinearConfig, LinearRun
 from smg_jax.linear.rates import Rate
 from smg_jax.shuffling.keys import as_key, on_default_device

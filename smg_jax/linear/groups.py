@@ -7,9 +7,10 @@ import numpy as np
 import scipy.sparse
 
 from smg_jax._base.checks import is_traced, positive_integer
+from smg_jax._base.frames import ColumnNames
 from smg_jax._base.types import Array, Metrics, PRNGKey, Shapes
 from smg_jax._driver.jobs import EpochJob, Outcome
-from smg_jax.linear.inputs import ColumnNames, Labels
+from smg_jax.linear.inputs import Labels
 from smg_jax.linear.job import LinearConfig, LinearRun
 from smg_jax.sweeps.parts import Place
 from smg_jax.sweeps.progress import Span

@@ -1,6 +1,5 @@
 """The user's matrix, in any of its forms, and the rows' weights."""
 
-from collections.abc import Hashable
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -8,14 +7,13 @@ import scipy.sparse
 from numpy.typing import ArrayLike
 
 from smg_jax._base.checks import is_real, is_traced
+from smg_jax._base.frames import ColumnNames, column_names, in_order, is_table, numbers_of
 
 Matrix: TypeAlias = np.ndarray | scipy.sparse.csr_matrix
 """A checked matrix: finite floats, without repeated entries."""
 
 MatrixLike: TypeAlias = Any
 """An array, nested lists, a data frame, or a sparse matrix of SciPy or JAX."""
-
-ColumnNames: TypeAlias = tuple[Hashable, ...]
 
 Labels: TypeAlias = Any
 """An array, a list or a series, with an entry for each row."""
@@ -29,6 +27,7 @@ def checked_matrix(X: MatrixLike) -> Matrix:
     """`X` as a finite array of floats, or as such CSR. Never changes the caller's arrays."""
     if is_traced(X):
         raise ValueError("X is traced, but linear models read it on the host. Call outside jit.")
+    given = X
     if not scipy.sparse.issparse(X):
         X = _from_jax_sparse(X) if hasattr(X, "nse") else _dense(X)
     if X.ndim != 2 or 0 in X.shape or not (is_real(X.dtype) or X.dtype == bool):
@@ -43,10 +42,11 @@ def checked_matrix(X: MatrixLike) -> Matrix:
     if not np.isfinite([values.min(initial=0), values.max(initial=0)]).all():
         entries = scipy.sparse.coo_matrix(matrix)
         at = np.isfinite(entries.data).argmin()
-        raise ValueError(
-            f"X[{entries.row[at]}, {entries.col[at]}] is {entries.data[at]}; values must be "
-            "finite. Fill it in or drop the row."
-        )
+        row, column, value = entries.row[at], entries.col[at], entries.data[at]
+        found = f"X[{row}, {column}] is {value}"
+        if names := column_names(given):
+            found = f"In X, the column {names[column]!r} holds {value} in row {row}"
+        raise ValueError(f"{found}; values must be finite. Fill it in or drop the row.")
     return matrix
 
 
@@ -85,49 +85,29 @@ def balanced(class_numbers: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return weights * share / np.where(totals > 0, totals, 1)[class_numbers]
 
 
-def column_names(X: MatrixLike) -> ColumnNames | None:
-    return tuple(X.columns) if hasattr(X, "columns") else None
-
-
 def in_training_order(X: MatrixLike, names: ColumnNames | None) -> MatrixLike:
     """A frame's columns by name. Arrays, on either side, go by position."""
     found = column_names(X)
-    if names is None or found is None or found == names:
+    if names is None or found is None:
         return X
-    if set(found) != set(names) or not len(set(found)) == len(found) == len(names):
+    if (ordered := in_order(X, names)) is None:
         missing, extra = (
             [n for n in a if n not in b][:5] for a, b in ((names, found), (found, names))
         )
         raise ValueError(
             f"X's columns are not the training frame's: it lacks {missing} and adds {extra}, or "
-            "repeats a name. Select the model's feature_names, or pass X.to_numpy()."
+            "repeats a name. Select the model's feature_names, or pass an array."
         )
-    return X[list(names)]
+    return ordered
 
 
 def _dense(X: MatrixLike) -> np.ndarray:
+    if is_table(X):
+        return numbers_of(X, "X")
     array = np.asarray(X)
-    if array.dtype != object or array.ndim != 2:
-        return array
-    # A frame that mixes bools and floats, or has nullable columns, arrives as objects.
-    names, numbers = column_names(X) or range(array.shape[1]), np.empty(array.shape)
-    for column, name in enumerate(names):
-        values = array[:, column]
-        try:
-            if any(isinstance(value, str | bytes) for value in values):
-                raise TypeError
-            numbers[:, column] = values
-        except (TypeError, ValueError):
-            row = next(
-                i
-                for i, v in enumerate(values)
-                if not is_real(np.asarray(v).dtype) and not isinstance(v, bool | np.bool_)
-            )
-            raise ValueError(
-                f"X must be a real matrix, but column {name!r} holds {values[row]!r} in row {row}. "
-                "Encode text, as with pandas.get_dummies, and fill in missing values."
-            ) from None
-    return numbers
+    # pandas' to_numpy makes objects of flags beside floats.
+    is_number = (isinstance(x, int | float | np.number | np.bool_) for x in array.flat)
+    return array.astype(float) if array.dtype == object and all(is_number) else array
 
 
 def _from_jax_sparse(X: MatrixLike) -> np.ndarray | scipy.sparse.coo_matrix:

@@ -20,6 +20,7 @@ from smg_jax._base.checks import (
     positive_integer,
 )
 from smg_jax._base.choices import INT32_MAX, LossName, is_balanced
+from smg_jax._base.frames import ColumnNames
 from smg_jax._base.types import Array, PRNGKey, PyTree, Shapes
 from smg_jax._driver.devices import DataLayout
 from smg_jax._driver.jobs import EpochJob, EpochRule, Members, Outcome, Status, blank_record
@@ -27,7 +28,7 @@ from smg_jax._xla.forms import known_form
 from smg_jax._xla.programs import call_compiled
 from smg_jax._xla.threads import usable_threads
 from smg_jax.linear.epoch import Form, Hyperparameters, Iterate, classify_decay
-from smg_jax.linear.inputs import ColumnNames, Labels
+from smg_jax.linear.inputs import Labels
 from smg_jax.linear.lanes import Lanes, ModelShape, on_lanes
 from smg_jax.linear.losses import LOSSES, encode_labels
 from smg_jax.linear.model import Coefficients, Model

@@ -9,7 +9,8 @@ import jax
 import numpy as np
 import scipy.special
 
-from smg_jax.linear.inputs import ColumnNames, MatrixLike, checked_matrix, in_training_order
+from smg_jax._base.frames import ColumnNames
+from smg_jax.linear.inputs import MatrixLike, checked_matrix, in_training_order
 from smg_jax.training.results import Result
 
 

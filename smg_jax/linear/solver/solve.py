@@ -11,17 +11,16 @@ from numpy.typing import ArrayLike
 
 from smg_jax._base.checks import check_non_negative, is_transformed, positive_integer
 from smg_jax._base.choices import MAX_EPOCHS, TOLERANCE, LossName
+from smg_jax._base.frames import ColumnNames, column_names
 from smg_jax._base.types import PRNGKey, PyTree
 from smg_jax._driver.hooks import Callback, Hooks, ProgressBar, Reporter
 from smg_jax._driver.interrupts import Rescue
 from smg_jax.linear.inputs import (
-    ColumnNames,
     Labels,
     Matrix,
     MatrixLike,
     checked_matrix,
     checked_weights,
-    column_names,
     in_training_order,
 )
 from smg_jax.linear.losses import Targets, encode_labels
