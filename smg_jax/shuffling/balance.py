@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
+from jax.typing import ArrayLike
 
 from smg_jax._base.checks import check_inexact, positive_integer
 from smg_jax._base.dtypes import at_least_float32, cast_like, wide_zeros
@@ -18,7 +19,14 @@ from smg_jax._xla.control import choose
 from smg_jax.shuffling.keys import as_key
 from smg_jax.shuffling.orders import epoch_order
 from smg_jax.shuffling.signs import Pairs, signed
+from smg_jax.transforms.epochs import as_flag
 from smg_jax.transforms.shards import ModelSums
+
+_WRAPPERS = optax.ApplyIfFiniteState, optax.MultiStepsState
+_WRAP_THE_REST = (
+    "A wrapper such as apply_if_finite or MultiSteps goes after it, as in "
+    "optax.chain(balance_examples(n, key), optax.apply_if_finite(optimizer, 5))."
+)
 
 
 class Balance(NamedTuple):
@@ -49,12 +57,13 @@ class BalanceState(NamedTuple):
     balance: Balance
 
 
-def balance_examples(n: int, key: PRNGKey) -> optax.GradientTransformation:
+def balance_examples(n: int, key: PRNGKey) -> optax.GradientTransformationExtraArgs:
     """Builds each epoch's order from the last one's gradients, so that their noise cancels.
 
     It comes first in a chain. Its `update` takes the gradients of single examples along a leading
-    axis, and passes on their mean. An epoch must visit all of `balanced_order(opt_state)`, in
-    batches of any sizes. This is the paired form of GraB, and goes beyond the paper.
+    axis, and passes on their mean. An epoch visits `balanced_order(opt_state)`, in batches of
+    any sizes. If it leaves rows out, as a short last batch, its last update must be given
+    `end_of_epoch=True`. This is the paired form of GraB, and goes beyond the paper.
 
     Args:
         n: The number of examples.
@@ -80,17 +89,25 @@ def balance_examples(n: int, key: PRNGKey) -> optax.GradientTransformation:
         return BalanceState(orders, jnp.int32(0), jnp.int32(0), balance)
 
     def update(
-        updates: optax.Updates, state: BalanceState, params: optax.Params | None = None
+        updates: optax.Updates,
+        state: BalanceState,
+        params: optax.Params | None = None,
+        *,
+        end_of_epoch: ArrayLike | None = None,
+        **other_extra_args: Any,
     ) -> tuple[optax.Updates, BalanceState]:
-        del params
+        del params, other_extra_args
         _check_singles(updates, state.balance.waiting)
         balance, keeps = judged(
             state.balance, updates, state.position % 2, variance.varying_axes(state.orders)
         )
         mean = jax.tree.map(lambda singles: singles.mean(axis=0), updates)
-        return mean, placed(state._replace(balance=balance), keeps)
+        state = placed(state._replace(balance=balance), keeps)
+        if (is_last := as_flag(end_of_epoch)) is not False:
+            state = _cut_short(state, is_last & (state.position > 0))
+        return mean, state
 
-    return optax.GradientTransformation(init, update)
+    return optax.GradientTransformationExtraArgs(init, update)
 
 
 def balanced_order(opt_state: optax.OptState) -> jax.Array:
@@ -109,6 +126,8 @@ def balanced_order(opt_state: optax.OptState) -> jax.Array:
             f"opt_state must hold the state of one balance_examples, but it has {len(found)}. "
             "Build the optimizer as optax.chain(balance_examples(n, key), ...)."
         )
+    if find_states(find_states(opt_state, _WRAPPERS), BalanceState):
+        raise ValueError(f"balance_examples cannot be inside that wrapper. {_WRAP_THE_REST}")
     first, second = jnp.split(found[0].orders, 2, axis=-1)
     return jnp.where(jnp.expand_dims(found[0].half, -1) == 0, first, second)
 
@@ -156,12 +175,33 @@ def placed(state: BalanceState, keeps: jax.Array) -> BalanceState:
     examples = jnp.where(keeps, jnp.stack([first, second]), jnp.stack([second, first]))
     ends_a_pair = (positions < n) & ((positions % 2 == 1) | (positions == n - 1))
     places = jnp.where(ends_a_pair, filled + jnp.stack([pairs, n - 1 - pairs]), 2 * n)
-    ended = positions[-1] >= n - 1
+    orders = state.orders.at[places].set(examples, mode="drop")
+    state = state._replace(orders=orders, position=positions[-1] + 1)
+    return _next_epoch(state, state.position >= n)
+
+
+def _cut_short(state: BalanceState, ends: jax.Array) -> BalanceState:
+    """Rows that were not visited take the middle of the next order, and so get their turn."""
+    n = len(state.orders) // 2
+    pairs, waits = jnp.divmod(state.position, 2)
+    left = n - 2 * pairs
+
+    def move(number: jax.Array, orders: jax.Array) -> jax.Array:
+        # One that was visited, but has no partner, goes last.
+        example = orders[n * state.half + 2 * pairs + (number + waits) % left]
+        return orders.at[n * (1 - state.half) + pairs + number].set(example)
+
+    # A loop of no turns costs nothing, where a branch would copy the orders at every step.
+    orders = jax.lax.fori_loop(jnp.zeros_like(left), jnp.where(ends, left, 0), move, state.orders)
+    return _next_epoch(state._replace(orders=orders), ends)
+
+
+def _next_epoch(state: BalanceState, begins: jax.Array) -> BalanceState:
     return BalanceState(
-        state.orders.at[places].set(examples, mode="drop"),
-        jnp.where(ended, 1 - state.half, state.half),
-        jnp.where(ended, 0, positions[-1] + 1),
-        choose(ended, optax.tree.zeros_like(state.balance), state.balance),
+        state.orders,
+        jnp.where(begins, 1 - state.half, state.half),
+        jnp.where(begins, 0, state.position),
+        choose(begins, optax.tree.zeros_like(state.balance), state.balance),
     )
 
 
@@ -175,5 +215,6 @@ def _check_singles(singles: optax.Updates, like: optax.Updates) -> None:
                 "balance_examples needs a gradient for each example along a leading axis, but "
                 f"updates{jax.tree_util.keystr(path)} has shape {shape} for a parameter of shape "
                 f"{leaf.shape}. Put it first in the chain, and use jax.vmap(jax.grad(loss), "
-                "(None, 0)). With fit or sweep, leave it out and pass order='balanced'."
+                f"(None, 0)). {_WRAP_THE_REST} With fit or sweep, leave it out and pass "
+                "order='balanced'."
             )

@@ -39,7 +39,7 @@ def count_step(
             "such as Flax's TrainState, need steps_per_epoch."
         )
     step = jnp.asarray(optax.safe_increment(step))
-    ended = _as_flag(end_of_epoch)
+    ended = as_flag(end_of_epoch)
     if steps_per_epoch is not None and ended is not True:
         ended = (step >= cast(steps_per_epoch, step.dtype)) | ended
     return (
@@ -69,7 +69,7 @@ def _beside_the_data(steps: ArrayLike, whole: int, batches: int) -> ArrayLike | 
     return steps
 
 
-def _as_flag(end_of_epoch: ArrayLike | None) -> Flag:
+def as_flag(end_of_epoch: ArrayLike | None) -> Flag:
     if end_of_epoch is None:
         return False
     if np.shape(end_of_epoch) != ():

@@ -2,19 +2,19 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import optax
-from jax.flatten_util import ravel_pytree
-from optax.contrib import SAMState, ScheduleFreeState
+from optax.contrib import SAMState, ScheduleFreeState, SplitRealAndImaginaryState
 
 from smg_jax._base.dtypes import at_least_float32, cast, cast_like
 from smg_jax._base.trees import find_states, on_leading_axes
 from smg_jax.transforms.nasg import NASGState
 
-_KINDS = NASGState, ScheduleFreeState, SAMState
+_ELSEWHERE = NASGState, ScheduleFreeState, SAMState
 
 
 def eval_params(opt_state: optax.OptState, params: optax.Params) -> optax.Params:
@@ -41,13 +41,15 @@ def eval_params(opt_state: optax.OptState, params: optax.Params) -> optax.Params
         >>> print(y, eval_params(state, y))
         -2.25 -2.0
     """
-    for state in find_states(opt_state, _KINDS):
+    for state in find_states(opt_state, (*_ELSEWHERE, SplitRealAndImaginaryState)):
         if isinstance(state, NASGState):
             params = _where_held(lambda iterate, _: iterate, state.iterate, params)
         elif isinstance(state, ScheduleFreeState):
             params = _schedule_free_average(state, params)
-        else:
+        elif isinstance(state, SAMState):
             params = eval_params(state.opt_state, _before_adversarial_steps(state, params))
+        elif evaluates_elsewhere(state.inner_state):
+            params = _through_real_parts(state.inner_state, params)
     return params
 
 
@@ -57,8 +59,19 @@ def evaluates_elsewhere(opt_state: optax.OptState) -> bool:
         not isinstance(state, SAMState)
         or state.cache is not None
         or evaluates_elsewhere(state.opt_state)
-        for state in find_states(opt_state, _KINDS)
+        for state in find_states(opt_state, _ELSEWHERE)
     )
+
+
+def _through_real_parts(inner_state: optax.OptState, params: optax.Params) -> optax.Params:
+    """For an optimizer inside `split_real_and_imaginary`, which sees a complex leaf as a pair."""
+    keeper = optax.GradientTransformation(lambda pairs: pairs, optax.identity().update)
+    pairs = optax.contrib.split_real_and_imaginary(keeper).init(params).inner_state
+
+    def joined(param: jax.Array, own: optax.Params) -> jax.Array:
+        return jax.lax.complex(*own) if jnp.iscomplexobj(param) else own
+
+    return jax.tree.map(joined, params, eval_params(inner_state, pairs))
 
 
 def _schedule_free_average(state: ScheduleFreeState, params: optax.Params) -> optax.Params:
@@ -88,12 +101,48 @@ def _where_held(
     def is_absent(node: object) -> bool:
         return node is None or isinstance(node, optax.MaskedNode)
 
+    def of_leaf(own: jax.Array, leaf: jax.Array) -> jax.Array:
+        return leaf if is_absent(own) else cast_like(function(own, leaf), leaf)
+
     def of_part(own: jax.Array, part: optax.Params) -> optax.Params:
-        if is_absent(own):
-            return part
-        if getattr(part, "shape", None) == own.shape:
-            return cast_like(function(own, part), part)
-        flat, unravel = ravel_pytree(part)  # The optimizer is inside optax.flatten.
-        return unravel(cast_like(function(own, flat), flat))
+        if is_absent(own) or getattr(part, "shape", None) == own.shape:
+            return of_leaf(own, part)
+        return jax.tree.map(of_leaf, _unflattened(own, part), part, is_leaf=is_absent)
 
     return jax.tree.map(of_part, held, params, is_leaf=is_absent)
+
+
+def _unflattened(flat: jax.Array, params: optax.Params) -> optax.Params:
+    """The vector of an optimizer inside `optax.flatten`, with None for leaves that are masked out.
+
+    No state says which leaves those are, but their sizes may.
+    """
+    leaves, structure = jax.tree.flatten(params)
+    sizes = [math.prod(jnp.shape(leaf)[flat.ndim - 1 :]) for leaf in leaves]
+    numbers = _only_choice(sizes, flat.shape[-1])
+    parts: list[jax.Array | None] = [None] * len(leaves)
+    cuts = jax.lax.split(flat, [sizes[number] for number in numbers], axis=flat.ndim - 1)
+    for number, cut in zip(numbers, cuts, strict=True):
+        part = cut.reshape(jnp.shape(leaves[number]))
+        parts[number] = part if jnp.iscomplexobj(leaves[number]) else part.real
+    return jax.tree.unflatten(structure, parts)
+
+
+def _only_choice(sizes: list[int], total: int) -> tuple[int, ...]:
+    """The numbers of the sizes that add up to `total`."""
+    if sum(sizes) == total:
+        return tuple(range(len(sizes)))
+    ways: dict[int, list[tuple[int, ...]]] = {0: [()]}
+    for number, size in enumerate(sizes):
+        for so_far, own in list(ways.items()):
+            if so_far < (new := so_far + size) <= total:
+                ways[new] = [*ways.get(new, []), *((*way, number) for way in own)][:2]
+        if len(ways.get(total, [])) > 1:
+            break
+    if len(ways.get(total, [])) != 1:
+        raise ValueError(
+            "eval_params cannot tell which parameters an optimizer inside optax.flatten holds: "
+            f"several choices of leaves, or none, have its {total:,} entries. Leave flatten out "
+            "where it stands inside partition or masked. That changes no result."
+        )
+    return ways[total][0]

@@ -18,6 +18,7 @@ from smg_jax._base.types import PyTree, Tree
 from smg_jax.transforms.smg import SMGState
 
 _REFUSED_NAME = re.compile(r"unexpected keyword argument '(\w+)'")
+_MISSING_NAMES = re.compile(r"update\w*\(\) missing \d+ required keyword-only arguments?: (.*)")
 
 
 def with_extras(
@@ -67,6 +68,12 @@ def with_accepted(
         try:
             return update(*arguments, **extras)
         except TypeError as error:
+            if missing := _MISSING_NAMES.search(str(error)):
+                raise ValueError(
+                    f"The optimizer needs {missing[1]}, which fit and sweep do not supply. A line "
+                    "search, as in optax.lbfgs, needs the same loss at every step. Call it on all "
+                    "the data in a loop of your own, or pass linesearch=None and a learning_rate."
+                ) from error
             refused = _REFUSED_NAME.search(str(error))
             if refused is None or refused[1] not in extras:
                 raise

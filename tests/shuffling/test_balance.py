@@ -143,3 +143,55 @@ def test_mistakes_are_named():
         balance_examples(0, key())
     with pytest.raises(ValueError, match="Use balanced_order"):
         epoch_order(key(), 0, 4, "balanced")
+
+
+def dropping_epochs(n, batch_size, steps, epochs, gradients):
+    """The orders of a loop that takes so many steps an epoch."""
+    state = balance_examples(n, key()).init(gradients[0])
+
+    def step(state, item):
+        return update(gradients[item[0]], state, end_of_epoch=item[1] == steps - 1)[1], None
+
+    def epoch(state, _):
+        order = balanced_order(state)
+        batches = order[: steps * batch_size].reshape(steps, batch_size)
+        return jax.lax.scan(step, state, (batches, jnp.arange(steps)))[0], order
+
+    return np.asarray(jax.lax.scan(epoch, state, length=epochs)[1])
+
+
+@pytest.mark.parametrize(
+    ("n", "batch_size", "steps"), [(23, 4, 5), (23, 3, 7), (11, 6, 1), (5, 1, 1), (12, 4, 3)]
+)
+def test_end_of_epoch_ends_it_early_and_each_row_gets_its_turn(n, batch_size, steps):
+    gradients, visited = jax.random.normal(key(1), (n, 3)), batch_size * steps
+    orders = dropping_epochs(n, batch_size, steps, 6, gradients)
+    assert (np.sort(orders) == np.arange(n)).all()
+    assert set(orders[:, :visited].ravel()) == set(range(n))
+    pairs, paired = visited // 2, orders[0, : visited // 2 * 2]
+    if pairs:
+        expected, _ = reference.balanced_epoch(paired, np.asarray(gradients)[paired])
+        assert_same_bits(np.append(orders[1, :pairs], orders[1, -pairs:]), expected)
+
+
+def test_a_dropped_batch_keeps_the_gain():
+    gradients = jax.random.normal(key(1), (1003, 2))
+    first, *_, last = dropping_epochs(1003, 10, 100, 8, gradients)
+
+    def largest_sum(order):
+        own = np.asarray(gradients)[order[:1000]]
+        return np.abs(np.cumsum(own - own.mean(axis=0), axis=0)).max()
+
+    assert largest_sum(last) < largest_sum(first) / 3
+
+
+@pytest.mark.parametrize(
+    "wrap", [lambda own: optax.apply_if_finite(own, 3), lambda own: optax.MultiSteps(own, 2)]
+)
+def test_a_wrapper_is_told_to_come_after_it(wrap):
+    balance, w = balance_examples(4, key()), jnp.zeros(3)
+    with pytest.raises(ValueError, match="apply_if_finite or MultiSteps goes after it"):
+        balanced_order(wrap(optax.chain(balance, smg(0.1, 2))).init(w))
+    optimizer = optax.chain(balance, wrap(smg(0.1, 2)))
+    _, state = optimizer.update(jnp.ones((4, 3)), optimizer.init(w), w)
+    assert sorted(balanced_order(state).tolist()) == [0, 1, 2, 3]

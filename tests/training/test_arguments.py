@@ -158,3 +158,14 @@ def test_a_missing_value_in_a_frame_is_named():
     y = pd.Series([1, None, 3], dtype="Int64")
     with pytest.warns(ConvergenceWarning, match="data holds NaN in row 1"):
         fit(lambda w, batch: ((w - batch) ** 2).mean(), 0.0, y, smg(0.1), epochs=1, key=key())
+
+
+def test_a_line_search_is_refused_with_a_remedy_that_works():
+    def run(optimizer):
+        data = np.float32([1, 3])
+        options = {"epochs": 20, "key": key(), "batch_size": 2}
+        return fit(lambda w, b: ((w - b) ** 2).mean(), 0.0, data, optimizer, **options).params
+
+    with pytest.raises(ValueError, match=r"needs 'grad' and 'value_fn'.*linesearch=None"):
+        run(optax.lbfgs())
+    assert float(run(optax.lbfgs(0.5, linesearch=None))) == pytest.approx(2, abs=1e-3)
