@@ -30,7 +30,6 @@ from smg_jax._xla.jaxprs import (
     evaluate,
     holds_arrays,
     inputs_behind,
-    opened,
 )
 from smg_jax._xla.snapshots import snapshot
 
@@ -102,10 +101,17 @@ class Staged(NamedTuple, Generic[Results]):
         return any(x.primitive.name == "random_wrap" for x in equations(self.operations.trace))
 
     @property
-    def resolution(self) -> float:
-        """That of the coarsest floats that it computes with."""
-        equations = opened(self.operations.trace).eqns
-        dtypes = {getattr(x.aval, "dtype", bool) for step in equations for x in step.outvars}
+    def calls_back(self) -> bool:
+        """Whether it runs Python on the host, with an effect or without."""
+        names = (x.primitive.name for x in equations(self.operations.trace))
+        return self.has_effects or any("callback" in name for name in names)
+
+    def resolution(self, size: int | None = None) -> float:
+        """That of the coarsest floats that it computes, or of those in arrays of one `size`."""
+        arrays: list[Shapes] = [
+            x.aval for step in equations(self.operations.trace) for x in step.outvars
+        ]
+        dtypes = {x.dtype for x in arrays if hasattr(x, "dtype") and size in (None, x.size)}
         floats = [dtype for dtype in dtypes if jnp.issubdtype(dtype, jnp.floating)]
         return max((float(jnp.finfo(dtype).eps) for dtype in floats), default=0.0)
 

@@ -29,14 +29,23 @@ def diagnosed(result: SweepResult, groups: list[GroupProgress], search: Search) 
     readings = Readings.of(result, result.configs, result.dropped, result.earlier, result.scores)
     ends, starts = readings.last("loss"), np.empty(search.axes)
     blew_up = ~np.asarray(result.diverged)
+    had_blown_up = np.zeros_like(blew_up)
+    if search.earlier is not None and search.earlier.result.blew_up is not None:
+        had_blown_up = np.asarray(search.earlier.result.blew_up)[search.earlier.rows]
     for trainer in (group.trainer for group in groups):
         own = trainer.place.in_arrays(len(search.keys))
         starts[own] = trainer.start_losses()
         blew_up[own] &= is_far_above(ends[own], starts[own])
         # The starts may be from a sample of rows, so the same rows must agree.
         if blew_up[own].any() and jax.process_count() == 1:
-            state = saved_part(result.state, trainer.place, trainer.shapes()[0], search.axes)
-            blew_up[own] &= is_far_above(trainer.end_losses(state), starts[own])
+            part = trainer.place, trainer.shapes()[0], search.axes
+            if search.state is not None:
+                resumed = trainer.end_losses(saved_part(search.state, *part))
+                starts[own] = np.where(
+                    had_blown_up[own], starts[own], np.fmax(starts[own], resumed)
+                )
+            sampled = trainer.end_losses(saved_part(result.state, *part))
+            blew_up[own] &= is_far_above(np.minimum(sampled, ends[own]), starts[own])
     result = dataclasses.replace(result, blew_up=jax.device_put(blew_up))
     _check_outcome(result, starts, ends, search.given_data)
     if search.earlier is None:

@@ -95,8 +95,6 @@ class GroupTrainer:
         # A memory limit finds its own chunk size.
         configs = self._wanted_size if self.machine.chunking.memory_limit is None else 1
         members = self._members(configs) * self.machine.threads(len(search.folds or [None]))
-        if search.folds is not None and self.place.folds is not None:
-            run = run._replace(epoch=run.epoch.on(search.folds[self.place.folds[0]]))
         run.check_rows(numbers, variables, members)
 
     def resumed(self, state: State, last: Metrics | None, stopped: Array) -> tuple[State, Array]:

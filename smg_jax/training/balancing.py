@@ -7,7 +7,7 @@ import os
 import jax
 import optax
 
-from smg_jax._base.types import Batch, ModelState, Numbers, PRNGKey
+from smg_jax._base.types import Batch, ModelState, Numbers, PRNGKey, Tree
 from smg_jax._xla import one_kernel
 from smg_jax._xla.staging import Staged
 from smg_jax._xla.variance import varying_axes
@@ -28,13 +28,13 @@ def balanced_gradient(
     return jax.tree.map(lambda x: x.mean(axis=0), singles), balance, keeps
 
 
-def single_gradients(
-    single: Staged[Gradient],
+def for_each_row(
+    single: Staged[Tree],
     numbers: Numbers,
     variables: Variables,
     batch: Batch,
     key: PRNGKey | None,
-) -> Gradient:
+) -> Tree:
     """Along a leading axis. Each example has a key of its own."""
     of_row = functools.partial(single.__call__, numbers, variables)
     rows = len(jax.tree.leaves(batch)[0])

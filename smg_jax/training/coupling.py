@@ -2,7 +2,7 @@
 
 If it does not, two batches that exchange their second halves keep the sum of their losses. That
 holds for a mean and for a sum, with a penalty, and with noise that is drawn from one key. Whether
-it is a mean shows beside the losses of its single rows.
+it is a mean shows beside the losses of its single rows. Every row takes part in such a *trial*.
 """
 
 from typing import NamedTuple
@@ -13,102 +13,137 @@ import numpy as np
 
 from smg_jax._base.checks import is_traced, is_transformed
 from smg_jax._base.dtypes import cast_like
-from smg_jax._base.types import Array, Numbers, Tree
+from smg_jax._base.types import Array, Batch, Dataset, Numbers, Tree
 from smg_jax._driver.devices import DataLayout, find_layout
 from smg_jax._xla.staging import Staged
 from smg_jax.shuffling.keys import evaluation_key
-from smg_jax.training.balancing import single_gradients
-from smg_jax.training.data import TrainingData
-from smg_jax.training.loss import Gradient, Variables
+from smg_jax.training.balancing import for_each_row
+from smg_jax.training.loss import Variables
 
 ROWS = 8
-_TRIALS = 8
-# By how many standard errors a random loss must differ from the mean of its rows.
-_BEYOND_CHANCE = 6
-# Of the losses' size. It is more if the loss is computed in half precision.
+_LEAST_TRIALS = 32
+# Trials go side by side, up to so many, and so many bytes.
+_AT_ONCE = 16
+_BYTES = 64 << 20
+# How far beside the start to try, where no weight is zero. Where a loss is not finite, the next.
+_SHIFTS = 0.1, 0.001, 0.00001
+# A difference under this share of the losses is none. Half precision makes it more.
 _TOLERANCE = 1e-4
+# So many of the largest differences are measured again, at so many points that are this close.
+_SUSPECTS, _REPEATS, _NEARBY = 16, 16, 0.01
+# By how many standard deviations a difference must stand out from rounding, or from chance.
+_BEYOND_NOISE = 6
 
 
 class RowCheck(NamedTuple):
-    """`loss` is traced for a batch of `ROWS`. With `single`, for one row, it must be their mean."""
+    """`loss` is traced for a batch of `ROWS`. With `single`, for one row, it must be their mean.
+
+    The `arrays` hold `size` examples.
+    """
 
     loss: Staged[jax.Array]
-    single: Staged[Gradient] | None
-    data: TrainingData
+    single: Staged[jax.Array] | None
+    arrays: Dataset
+    size: Array
+    layout: DataLayout
     key_kind: str | None
 
+    @property
+    def can_be_tried(self) -> bool:
+        """Not on unknown values, nor if the user would take the calls for steps."""
+        has_place = self.layout == DataLayout(form=self.layout.form) or not is_transformed(self)
+        return has_place and not is_traced(self) and not self.loss.calls_back
+
     def fails(self, numbers: Numbers, variables: Variables) -> bool:
-        """False if it cannot be measured, or if the user would see that as steps."""
-        if self.loss.has_effects:
+        size = int(self.size)
+        trials = max(-(-size // (2 * ROWS)), _LEAST_TRIALS)
+        rows = np.random.default_rng(0).permutation(trials * 2 * ROWS).reshape(trials, -1) % size
+        inputs = _concrete((numbers, variables))
+        for shift in _SHIFTS:
+            found = self._differences(*inputs, rows, shift)
+            if self._stands_out(inputs, rows, shift, found):
+                return True
+            if not len(rows := rows[~np.isfinite(found).all(axis=1)]):
+                break
+        return False
+
+    def _stands_out(
+        self, inputs: tuple[Numbers, Variables], rows: np.ndarray, shift: float, found: np.ndarray
+    ) -> bool:
+        """A loss whose large terms cancel shows its rounding when the point moves a little."""
+        differences, sizes = np.split(np.nan_to_num(found, posinf=0, neginf=0), [2], axis=1)
+        resolutions = np.array([self.loss.resolution(size=1), self.loss.resolution()])
+        # A GPU keeps denormals, which have fewer digits.
+        allowed = np.maximum(4 * resolutions, _TOLERANCE) * sizes + np.finfo(np.float32).tiny
+        if self.key_kind is not None:  # A random loss is the mean of its rows only on average.
+            excess = differences[:, 1]
+            chance = _BEYOND_NOISE * excess.std() / len(excess) ** 0.5
+            if abs(excess.mean()) > chance + allowed[:, 1].mean():
+                return True
+            allowed[:, 1] = np.inf
+        ratios = (np.abs(differences) / allowed).max(axis=1)
+        if ratios.max() <= 1:
             return False
-        halves = np.random.default_rng(0).integers(self.data.size, size=(4, _TRIALS, ROWS // 2))
-        a, b, c, d = halves.astype(np.int32)
-        batches = np.block([[a, b], [c, d], [a, d], [c, b]])
-        losses, excess = self._measured(numbers, variables, batches)
-        sizes = np.abs(np.where(np.isfinite(losses), losses, 0)).max(axis=1, keepdims=True)
-        rounding = max(_TOLERANCE, 4 * self.loss.resolution) * sizes
-        rounding += np.finfo(np.float32).tiny  # A GPU keeps denormals, which have fewer digits.
+        suspects = np.argsort(-ratios)[:_SUSPECTS]
+        shifts = shift * (1 + np.linspace(0, _NEARBY, _REPEATS))
+        again = np.array([self._differences(*inputs, rows[suspects], own) for own in shifts])
         with np.errstate(invalid="ignore"):
-            ab, cd, ad, cb = np.split(losses, 4, axis=1)
-            if self.key_kind is not None:
-                error = excess.std(axis=1, keepdims=True) / len(batches) ** 0.5
-                excess = np.abs(excess.mean(axis=1, keepdims=True)) - _BEYOND_CHANCE * error
-                excess = np.maximum(excess, 0)
-            return bool(np.any(np.abs(np.hstack([ab + cd - ad - cb, excess])) > rounding))
+            mean, noise = again[..., :2].mean(axis=0), again[..., :2].std(axis=0)
+            return bool(np.any(np.abs(mean) > allowed[suspects] + _BEYOND_NOISE * noise))
 
-    def _measured(self, numbers: Numbers, variables: Variables, batches: np.ndarray) -> np.ndarray:
-        """The batches' losses, and their excess over the mean of their rows.
-
-        Each is taken at the start, and beside it, where no weight is zero.
-        """
-        layout, inputs = self.data.layout, (self, numbers, variables)
-        if not is_transformed(inputs):
-            return np.asarray(layout.call(_losses, *_concrete(inputs), batches, like=0), float)
-        if layout != DataLayout(form=layout.form) or not self.loss.operations.stands_in:
-            return np.full((2, 2, len(batches)), np.nan)
-        with jax.core.eval_context():
-            layout = find_layout(None, (), ())
-            return np.asarray(layout.call(_losses, *_concrete(inputs), batches, like=0), float)
+    def _differences(
+        self, numbers: Numbers, variables: Variables, rows: np.ndarray, shift: float
+    ) -> np.ndarray:
+        """For each trial: the sum's change, the excess over single rows, and the largest loss."""
+        at_once = int(np.clip(_BYTES // (16 * self.loss.numbers), 1, _AT_ONCE))
+        blocks = np.resize(rows.astype(np.int32), (-(-len(rows) // at_once), at_once, 2 * ROWS))
+        arguments = _trials, self, numbers, variables, blocks, np.float32(shift)
+        if is_transformed(self):
+            with jax.core.eval_context():
+                found = find_layout(None, (), self).call(*arguments, like=0)
+        else:
+            found = self.layout.call(*arguments, like=0)
+        return np.asarray(found, float).reshape(-1, 3)[: len(rows)]
 
 
-def _losses(check: RowCheck, numbers: Numbers, start: Variables, batches: jax.Array) -> jax.Array:
-    layout, single = check.data.layout, check.single
-    key = None if check.key_kind is None else evaluation_key(check.key_kind)
+def _trials(
+    check: RowCheck, numbers: Numbers, start: Variables, blocks: jax.Array, shift: jax.Array
+) -> jax.Array:
+    layout, key = check.layout, None if check.key_kind is None else evaluation_key(check.key_kind)
 
-    def of_batch(variables: Variables, rows: jax.Array, number: jax.Array) -> jax.Array:
-        batch = check.data.rows(rows)
-        loss = check.loss(numbers, variables, layout.split(batch), key)
-        if single is None:
-            return jnp.stack([loss, jnp.zeros_like(loss)])
-        own = None if key is None else jax.random.fold_in(key, number)
-        singles = single_gradients(single, numbers, variables, batch, own).record["loss"]
-        whole = loss if own is None else check.loss(numbers, variables, layout.split(batch), own)
-        return jnp.stack([loss, whole - singles.mean()])
+    def shifted(x: jax.Array) -> jax.Array:
+        pattern = jnp.sin(1 + jnp.arange(x.size, dtype=shift.dtype)).reshape(x.shape)
+        return x + cast_like(shift * pattern, x)
 
-    def at(shift: jax.Array) -> jax.Array:
-        def shifted(x: jax.Array) -> jax.Array:
-            pattern = jnp.sin(1 + jnp.arange(x.size, dtype=shift.dtype)).reshape(x.shape)
-            return x + cast_like(shift * pattern, x)
+    variables = start._replace(params=jax.tree.map(shifted, start.params))
 
-        variables = start._replace(params=jax.tree.map(shifted, start.params))
-        items = batches, jnp.arange(len(batches))
-        return jax.lax.map(lambda item: of_batch(variables, *item), items)
+    def loss(batch: Batch, key: jax.Array | None = key) -> jax.Array:
+        return check.loss(numbers, variables, layout.split(batch), key)
 
-    measured = jax.lax.map(at, np.array([0, 0.1], np.float32))
-    return layout.replicate(jnp.moveaxis(measured, -1, 0))
+    def excess(batch: Batch, row: jax.Array) -> jax.Array:
+        assert check.single is not None
+        own = None if key is None else jax.random.fold_in(key, row)
+        return loss(batch, own) - for_each_row(check.single, numbers, variables, batch, own).mean()
+
+    def trial(rows: jax.Array, number: jax.Array) -> jax.Array:
+        a, b, c, d = jnp.split(rows, 4)
+        batches = layout.gather(check.arrays, jnp.block([[a, b], [c, d], [a, d], [c, b]]))
+        ab, cd, ad, cb = losses = jax.vmap(loss)(batches)
+        first = jax.tree.map(lambda x: x[0], batches)
+        more = jnp.zeros_like(ab) if check.single is None else excess(first, number)
+        return jnp.stack([(ab - ad) + (cd - cb), more, jnp.abs(losses).max()])
+
+    places = jnp.arange(blocks[..., 0].size, dtype=jnp.int32).reshape(blocks.shape[:2])
+    return layout.replicate(jax.lax.map(lambda block: jax.vmap(trial)(*block), (blocks, places)))
 
 
 def _concrete(tree: Tree) -> Tree:
-    """Whether a loss couples rows hardly depends on values, so unknown ones are made up."""
-    rng = np.random.default_rng(0)
+    """A mean over rows is one at any parameters, so zeros can stand in for those not yet known."""
 
-    def made_up(leaf: Array | jax.ShapeDtypeStruct) -> Array:
+    def known(leaf: Array | jax.ShapeDtypeStruct) -> Array:
         if not isinstance(leaf, jax.ShapeDtypeStruct) and not is_traced(leaf):
             return leaf
-        if jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key):
-            return jax.random.split(jax.random.key(0), leaf.shape)
-        values = rng.random(leaf.shape, np.float32)
-        is_inexact = jnp.issubdtype(leaf.dtype, jnp.inexact)
-        return np.asarray(values if is_inexact else np.round(values)).astype(leaf.dtype)
+        with jax.core.eval_context():
+            return jnp.zeros(leaf.shape, leaf.dtype)
 
-    return jax.tree.map(made_up, tree)
+    return jax.tree.map(known, tree)

@@ -31,8 +31,8 @@ class RunFacts(NamedTuple):
     """All that the diagnosis knows beside the result. A check that lacks its fact is left out.
 
     Attributes:
-        start_loss: The loss at the initial parameters. It is NaN under a prox, since the loss may
-            rightly rise as the penalty falls.
+        start_loss: The loss at the initial parameters, or at a given state's if that is higher. It
+            is NaN under a prox, since the loss may rightly rise as the penalty falls.
         end_loss: If that was taken on a sample of rows, this takes a state's on the same.
         first_epoch: The number of epochs that earlier calls ran.
         data: The training data, in which to look for a NaN.

@@ -13,15 +13,18 @@ from smg_jax._base.types import Array, Batch, Metrics, ModelState, Numbers, PRNG
 from smg_jax._driver.jobs import EpochEnd
 from smg_jax._xla import variance
 from smg_jax._xla.gathering import Batches, scan_batches
+from smg_jax._xla.programs import split_arrays
 from smg_jax._xla.staging import Staged
 from smg_jax.shuffling.balance import Balance, balanced_order, placed
 from smg_jax.shuffling.keys import Stream, evaluation_key, stream_key
 from smg_jax.shuffling.orders import Shuffle, epoch_number
-from smg_jax.training.balancing import balanced_gradient, single_gradients
+from smg_jax.training.balancing import balanced_gradient, for_each_row
+from smg_jax.training.checksum import Digests
 from smg_jax.training.data import Fold, TrainingData
 from smg_jax.training.loss import Gradient, Variables
 from smg_jax.training.outputs import finish_epoch
 from smg_jax.training.results import MonitoredState, State
+from smg_jax.training.settling import settle
 from smg_jax.training.step import Carry, Step
 from smg_jax.training.stopping import Monitor
 from smg_jax.transforms.evaluation import eval_params, evaluates_elsewhere
@@ -50,6 +53,7 @@ class TracedEpoch(NamedTuple):
         order: The order's name, or None if the caller gives permutations.
         key_kind: If the loss takes a key, the name of its generator.
         is_transformed: Whether a caller's jit, vmap or grad is at work.
+        digests: Those of all its data, if the state is to keep a checksum.
     """
 
     step: Step
@@ -64,6 +68,7 @@ class TracedEpoch(NamedTuple):
     order: str | None
     key_kind: str | None
     is_transformed: bool
+    digests: Digests | None = None
 
     def run(
         self,
@@ -99,6 +104,8 @@ class TracedEpoch(NamedTuple):
         output_key = key_for(Stream.OUTPUT, before.sampled is not None)
         after = before._replace(**carry._asdict())
         state = finish_epoch(before, after, inputs.output_weight, output_key)
+        if self.digests is not None:
+            state = state._replace(output_weight=self.digests.checksum(self.data))
         model = self.model_of(numbers, state)
         record = self.evaluated(numbers, record, model)
 
@@ -130,7 +137,15 @@ class TracedEpoch(NamedTuple):
         model = Variables(params, state.model_state)
         if state.model_state is None:
             return model
-        return self.pass_over(numbers, model, self.data.mixed_batches())[0]
+        batches = self.data.mixed_batches()
+        arrays, merge = split_arrays((self, numbers, model))
+        epoch, numbers, start = merge(jax.lax.stop_gradient(arrays))
+
+        def one_pass(model_state: ModelState) -> ModelState:
+            own = start._replace(model_state=model_state)
+            return epoch.pass_over(numbers, own, batches)[0].model_state
+
+        return model._replace(model_state=settle(one_pass, start.model_state, len(batches)))
 
     def pass_over(
         self, numbers: Numbers, model: Variables, batches: Array
@@ -187,7 +202,7 @@ class TracedEpoch(NamedTuple):
             if self.single is None:
                 found, keeps = step.gradient(numbers, carry.variables, batch, own_key), None
             else:
-                singles = single_gradients(self.single, numbers, carry.variables, batch, own_key)
+                singles = for_each_row(self.single, numbers, carry.variables, batch, own_key)
                 found, balance, keeps = balanced_gradient(singles, balance, position, data)
             carry, counts = step(numbers, carry, found, batch, own_key, epochs_left)
             return (carry, balance), Tally.of(found.record, counts), keeps

@@ -5,6 +5,7 @@ import functools
 from collections.abc import Callable
 
 import numpy as np
+from jax.typing import ArrayLike
 
 from smg_jax._base.checks import is_transformed
 from smg_jax._base.types import Array, Numbers, PRNGKey, PyTree, Shapes
@@ -41,8 +42,12 @@ def train(
         return measure(sampled_loss, Variables(state.params, state.model_state), like=0)
 
     # This comes before the job, which may consume the parameters.
-    start_loss = measure(sampled_loss, problem.variables, like=0) if run.has_a_start else np.nan
+    start_loss: ArrayLike = np.nan
+    if run.has_a_start:
+        start_loss = measure(sampled_loss, problem.variables, like=0)
     job = _job(run, numbers, problem, measure, donate)
+    if problem.state is not None and run.has_a_start:
+        start_loss = np.maximum(start_loss, end_loss(job.members.state))
     counted = counted_epochs(job.members.state)
     facts = RunFacts(start_loss, end_loss, int(job.first_epoch), problem.data, counted)
     ending = ending._replace(

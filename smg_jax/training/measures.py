@@ -5,7 +5,9 @@ from typing import Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
+from smg_jax._base.dtypes import cast_like
 from smg_jax._base.types import Array, Metrics, Numbers, PyTree, Shapes
 from smg_jax._xla.control import choose
 from smg_jax.training.epoch import TracedEpoch
@@ -41,9 +43,17 @@ def _output(epoch: TracedEpoch, numbers: Numbers, state: State, diverged: jax.Ar
 
 
 def sampled_loss(epoch: TracedEpoch, numbers: Numbers, model: Variables) -> jax.Array:
-    """On a few rows, which are the same at every call."""
-    _, record = epoch.pass_over(numbers, model, epoch.data.mixed_batches(_SAMPLE_ROWS))
-    return epoch.data.layout.replicate(record["loss"])
+    """On a few rows, which are the same at every call.
+
+    Where it is all but 0, it is what an error in the parameters' fourth digit would make it.
+    """
+
+    def at(factor: jax.Array) -> jax.Array:
+        own = model._replace(params=jax.tree.map(lambda x: cast_like(factor, x) * x, model.params))
+        return epoch.pass_over(numbers, own, epoch.data.mixed_batches(_SAMPLE_ROWS))[1]["loss"]
+
+    exact, beside = jax.lax.map(at, np.array([1, 1.001], np.float32))
+    return epoch.data.layout.replicate(jnp.where(beside - exact > jnp.abs(exact), beside, exact))
 
 
 def rescored(state: State, last: Metrics | None, for_each: ForEachMember) -> State:
@@ -53,16 +63,16 @@ def rescored(state: State, last: Metrics | None, for_each: ForEachMember) -> Sta
     """
     if not isinstance(state, MonitoredState):
         return state
-    metrics = for_each(_present_scores, state, last, like=state.best.metrics)
-    return state._replace(best=state.best._replace(metrics=metrics))
+    epoch, metrics = for_each(_present_scores, state, last, like=state.best[:2])
+    return state._replace(best=state.best._replace(epoch=epoch, metrics=metrics))
 
 
 def _present_scores(
     epoch: TracedEpoch, numbers: Numbers, state: MonitoredState, last: Metrics | None
-) -> Metrics:
+) -> tuple[jax.Array, Metrics]:
     """The recorded scores stand unless the data has changed, so a split run equals a whole one.
 
-    If the best parameters were not kept, the present ones stand in for them.
+    If the best parameters were not kept, the present ones and their epoch stand in for them.
     """
     best = state.best
     is_kept = best.params is not None
@@ -70,8 +80,12 @@ def _present_scores(
     _, trained = epoch.pass_over(numbers, model, epoch.data.mixed_batches())
     now = epoch.evaluated(numbers, trained, model)
 
-    # An epoch's training loss is a mean along its way, which no point repeats exactly.
-    has_changed = now["loss"] - best.metrics["loss"] > jnp.abs(best.metrics["loss"])
+    has_changed = jnp.bool_(False)
+    if epoch.digests is not None:
+        # Without a checksum in the state, kept parameters lose nothing by being scored again.
+        earlier, present = state.output_weight, epoch.digests.checksum(epoch.data)
+        has_changed = jnp.where(earlier < 0, earlier != present, is_kept)
+    # An epoch's training loss is a mean along its way, but any other score can be repeated.
     if epoch.monitor is not None and (name := epoch.monitor.objective.name) not in trained:
         then: Array = best.metrics[name]
         if not is_kept:
@@ -80,4 +94,5 @@ def _present_scores(
             )
         differs = jnp.abs(now[name] - then) > _ROUNDING * jnp.abs(then)
         has_changed = jnp.where(jnp.isnan(then), has_changed, differs)
-    return choose(has_changed, now, best.metrics)
+    has_changed &= ~jnp.isnan(best.metrics["loss"])  # There is no best epoch yet.
+    return choose(has_changed, (best.epoch if is_kept else state.epoch, now), best[:2])

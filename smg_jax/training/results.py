@@ -55,7 +55,10 @@ class Best(NamedTuple):
 
 
 class MonitoredState(NamedTuple):
-    """The state of a run with `patience` or `output="best"`: a `RunState`'s fields, and `best`."""
+    """The state of a run with `patience` or `output="best"`: a `RunState`'s fields, and `best`.
+
+    If its output has no weights, `output_weight` holds a checksum of the data that scored `best`.
+    """
 
     params: optax.Params
     opt_state: optax.OptState

@@ -165,10 +165,12 @@ class Tracer:
             ) from error
 
     def loss(self, rows: int) -> Staged[jax.Array]:
-        """Its value alone, on a batch of so many rows."""
+        """Its value alone, on a batch of so many rows and with all digits."""
         batch = batch_shapes(self._layout, self._data.arrays, rows)
         examples = self._numbers, self._variables, batch, self._key
-        return stage_on(self._layout, self._functions.loss, *examples)
+        # A CPU has them anyway, and would only take a slower kernel.
+        with jax.default_matmul_precision(None if self._layout.form == "cpu" else "highest"):
+            return stage_on(self._layout, self._functions.loss, *examples)
 
     def _gradient(self, rows: int) -> Staged[Gradient]:
         batch = batch_shapes(self._layout, self._data.arrays, rows)

@@ -24,6 +24,7 @@ from smg_jax.shuffling.balance import balance_examples
 from smg_jax.shuffling.orders import Order, checked_order, name_and_table
 from smg_jax.training import coupling
 from smg_jax.training.balancing import check_singles_fit, refuse_model_state
+from smg_jax.training.checksum import Digests, digests_of
 from smg_jax.training.data import Fold, TrainingData
 from smg_jax.training.epoch import EpochInputs, TracedEpoch
 from smg_jax.training.loss import Variables
@@ -36,6 +37,12 @@ from smg_jax.training.step import Carry
 from smg_jax.training.stopping import monitor_of, verdict
 from smg_jax.training.tracer import Tracer
 from smg_jax.transforms.adaptive.clock import open_ends
+
+_BROADCAST = (
+    "First check its shapes: a target of shape (n, 1) broadcasts against n predictions, and must "
+    "be flattened."
+)
+_COUPLED = "batch norm, a weighted or masked mean, or a ranking loss"
 
 
 class FirstState(NamedTuple):
@@ -65,8 +72,8 @@ class FirstState(NamedTuple):
 class TracedRun(NamedTuple):
     """All that members with the same program need in order to run. The shapes are one member's.
 
-    `ends_with_the_call` is set if an `adaptive_smg` takes its length from there. `row_loss` is the
-    loss on a few rows, if the run relies on its being a mean over rows.
+    `ends_with_the_call` is set if an `adaptive_smg` takes its length from there. There is a
+    `row_check` if the run relies on its loss being a mean over rows.
     """
 
     epoch: TracedEpoch
@@ -79,7 +86,7 @@ class TracedRun(NamedTuple):
     epochs: int
     has_prox: bool
     ends_with_the_call: bool
-    row_loss: Staged[jax.Array] | None
+    row_check: coupling.RowCheck | None
 
     @property
     def has_a_start(self) -> bool:
@@ -91,32 +98,54 @@ class TracedRun(NamedTuple):
         data, single = self.epoch.data, self.epoch.single
         if single is not None:
             check_singles_fit(variables.params, data, members)
-        if self.row_loss is None:
+        if (check := self.row_check) is None:
             return
-        compared = single if data.batch_size > 1 else None
-        check = coupling.RowCheck(self.row_loss, compared, data, self.epoch.key_kind)
+        if not check.can_be_tried:
+            if single is not None:
+                return
+            raise ValueError(
+                "batch_size is missing. The default of 1 is right only if loss_fn is a mean over "
+                "rows, and that cannot be tried on traced values, on a mesh under jit, or with a "
+                "callback in the loss. Pass batch_size, such as 32; or 1, if you mean that."
+            )
         if not check.fails(numbers, variables):
             return
         if single is not None:
             raise ValueError(
                 "order='balanced' trains on the mean of the single examples' gradients, but "
-                "loss_fn is not a mean over rows. If it is a sum, take the mean. If it couples "
-                "rows, as batch norm, a masked mean or a ranking loss does, use order='reshuffle'."
+                f"loss_fn is not a mean over rows. {_BROADCAST} If it is a sum, take the mean. If "
+                f"it couples rows, as {_COUPLED} does, use order='reshuffle'."
             )
         raise ValueError(
-            "batch_size is missing, and the default of 1 would train on another loss: loss_fn is "
-            "not a mean over rows, as with batch norm, a masked mean or a ranking loss. Pass "
-            "batch_size, such as 32; or 1, if you mean that."
+            f"batch_size is missing, and loss_fn is not a mean over rows. {_BROADCAST} If it is "
+            f"meant to couple rows, as {_COUPLED} does, the default of 1 would train on another "
+            "loss. Then pass batch_size, such as 32; or 1, if you mean that."
         )
 
 
 def placed_together(runs: Sequence[TracedRun], layout: DataLayout) -> list[TracedRun]:
     """With their data, and all that their functions close over, in that place and held once."""
-    parts = layout.put([(run.epoch, run.first_state, run.row_loss) for run in runs])
+    parts = layout.put([(run.epoch, run.first_state, run.row_check) for run in runs])
     return [
-        run._replace(epoch=epoch, first_state=first_state, row_loss=row_loss)
-        for run, (epoch, first_state, row_loss) in zip(runs, parts, strict=True)
+        run._replace(
+            epoch=_with_digests(epoch, run.state_shapes),
+            first_state=first_state,
+            row_check=row_check,
+        )
+        for run, (epoch, first_state, row_check) in zip(runs, parts, strict=True)
     ]
+
+
+def _with_digests(epoch: TracedEpoch, state: State) -> TracedEpoch:
+    """For a run that compares epochs. An output with weights leaves no room for a checksum."""
+    if epoch.monitor is None or state.sampled is not None or state.average is not None:
+        return epoch
+    functions = epoch.step.gradient, epoch.evaluate
+    closed_over = [x for f in functions if f is not None for x in f.constants]
+    others, _ = split_arrays((epoch.eval_arrays, closed_over))
+    arrays = epoch.data.arrays
+    like = Digests(jax.tree.leaves(arrays), jax.tree.leaves(others))
+    return epoch._replace(digests=epoch.data.layout.call(digests_of, arrays, others, like=like))
 
 
 def trace_run(
@@ -144,10 +173,13 @@ def trace_run(
     tracer = Tracer(problem, hyper, settings, data)
     with applied_proxes() as proxes, open_ends() as ends:
         step, last_step = tracer.steps()
-    row_loss = None
-    if (settings.batch_size is None or balances) and size > 1:
+    arrays, row_check = layout.shard_rows(problem.data, all_rows), None
+    key_kind = tracer.key_kind if settings.with_key else None
+    if (settings.batch_size is None or balances) and size > 1 and problem.state is None:
         with contextlib.suppress(Exception):  # Then the loss is written for one row.
-            row_loss = tracer.loss(coupling.ROWS)
+            one = tracer.loss(1) if batch_size > 1 else None
+            losses = tracer.loss(coupling.ROWS), one
+            row_check = coupling.RowCheck(*losses, arrays, np.asarray(all_rows), layout, key_kind)
     evaluate = tracer.evaluation(step.gradient.shapes.record)
     record = step.gradient.shapes.record if evaluate is None else evaluate.shapes
     objective = objective_of(settings, record, fold is not None)
@@ -169,11 +201,11 @@ def trace_run(
         evaluate=evaluate,
         stop=stop,
         monitor=monitor,
-        data=data._replace(arrays=layout.shard_rows(problem.data, all_rows)),
+        data=data._replace(arrays=arrays),
         eval_arrays=None if settings.eval_data is None else split_arrays(settings.eval_data)[0],
         epochs=np.asarray(epochs, np.int32),
         order=order_name,
-        key_kind=tracer.key_kind if settings.with_key else None,
+        key_kind=key_kind,
         is_transformed=checks.is_transformed(everything),
     )
     inputs = EpochInputs(weights, order_table)
@@ -188,7 +220,7 @@ def trace_run(
         epochs=epochs,
         has_prox=bool(proxes),
         ends_with_the_call=any(ends) or tracer.is_without_epochs,
-        row_loss=row_loss,
+        row_check=row_check,
     )
 
 

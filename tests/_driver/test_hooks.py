@@ -46,7 +46,8 @@ def test_no_step_runs_after_the_stop():
         jax.debug.callback(lambda: steps.append(1))
         return P.loss(w, batch)
 
-    fit(loss, P.start, P.data, smg(0.1), epochs=50, key=key(), stop=lambda _, s: s.epoch == 2)
+    options = {"epochs": 50, "key": key(), "batch_size": 1}
+    fit(loss, P.start, P.data, smg(0.1), stop=lambda _, s: s.epoch == 2, **options)
     jax.effects_barrier()
     assert len(steps) == 2 * 30
 

@@ -55,7 +55,8 @@ def test_a_diverged_member_is_flagged_never_best_and_harmless():
 def test_configs_share_their_gathered_rows():
     def lowered(data):
         grid = {"learning_rate": np.linspace(0.01, 0.1, 11)}
-        return sweep(P.loss, jnp.zeros(7), data, smg, grid, epochs=2, key=key(), seeds=2)
+        options = {"epochs": 2, "key": key(), "seeds": 2, "batch_size": 1}
+        return sweep(P.loss, jnp.zeros(7), data, smg, grid, **options)
 
     text = jax.jit(lowered).lower(reference.LeastSquares(600, 7).data).as_text()
     gathers = [line.split("->")[-1] for line in text.splitlines() if "stablehlo.gather" in line]

@@ -3,11 +3,12 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 
 from smg_jax import fit, smg, sweep
 from tests import reference
-from tests.helpers import assert_same_bits, key
+from tests.helpers import assert_close, assert_same_bits, key
 
 P = reference.LeastSquares(40)
 
@@ -43,8 +44,11 @@ def test_a_loss_that_couples_rows_needs_a_batch_size(loss):
 
 
 def test_so_it_does_under_jit_and_in_a_sweep():
-    with pytest.raises(ValueError, match="batch_size is missing"):
-        jax.jit(lambda start, data: train(cox, start, data).params)(P.start, P.data)
+    with pytest.raises(ValueError, match="not a mean over rows"):
+        jax.jit(lambda start: train(cox, start).params)(P.start)
+    assert_close(
+        jax.jit(lambda start: train(P.loss, start).params)(P.start), train(P.loss, P.start).params
+    )
 
     def mixed(w, batch, share):
         return P.loss(w, batch) + share * cox(w, batch)
@@ -52,6 +56,10 @@ def test_so_it_does_under_jit_and_in_a_sweep():
     options = {"loss_options": ["share"], "init_params": lambda _: jnp.zeros(3), "key": key()}
     with pytest.raises(ValueError, match="batch_size is missing"):
         sweep(mixed, None, P.data, lambda: smg(0.1), {"share": [0.0, 1.0]}, epochs=1, **options)
+
+
+def in_bfloat16(w, batch):
+    return jnp.float32(errors(*optax.tree.cast((w, batch), jnp.bfloat16)).mean())
 
 
 def with_dropout(w, batch, key):
@@ -63,9 +71,76 @@ def with_dropout(w, batch, key):
     [
         (lambda w, batch: errors(w, batch).sum() + w @ w, {}),
         (lambda w, batch: errors(w, batch).reshape(()), {}),
-        (lambda w, b: jnp.float32(errors(w, b).astype(jnp.bfloat16).mean()), {}),
+        (in_bfloat16, {}),
+        (jax.jit(in_bfloat16), {}),
+        (jax.checkpoint(in_bfloat16), {}),
         (with_dropout, {"with_key": True}),
     ],
 )
 def test_other_losses_train_on_single_rows(loss, options):
     assert_same_bits(train(loss, **options), train(loss, batch_size=1, **options))
+
+
+BALANCED = {"order": "balanced", "batch_size": 16}
+
+
+@pytest.mark.parametrize("options", [{}, BALANCED])
+@pytest.mark.parametrize("dtype", [jnp.float32, jnp.bfloat16])
+@pytest.mark.parametrize("row", [0, 3210, 5002])
+def test_one_row_with_a_class_weight_is_found(row, dtype, options):
+    X, y = np.random.default_rng(0).normal(size=(5003, 3)), np.arange(5003) == row
+
+    def loss(w, batch):
+        scores = jnp.float32(batch[0].astype(dtype) @ w.astype(dtype))
+        losses = optax.sigmoid_binary_cross_entropy(scores, batch[1])
+        return jnp.average(losses, weights=jnp.where(batch[1], 200.0, 1.0))
+
+    with pytest.raises(ValueError, match="not a mean over rows"):
+        train(loss, data=(X, y), **options)
+
+
+@pytest.mark.parametrize("options", [{}, BALANCED])
+@pytest.mark.parametrize(("level", "spread"), [(10, 0), (13, 0), (8, 2)])
+def test_a_mean_whose_large_terms_cancel_is_one(level, spread, options):
+    rng = np.random.default_rng(0)
+    X, offset = rng.normal(0, 0.01, (400, 3)), rng.normal(level, spread, 400)
+
+    def loss(w, batch):
+        scores, counts = batch[0] @ w + batch[1], batch[2]
+        constant = jax.scipy.special.gammaln(counts + 1).mean()
+        return 1e-6 * (jnp.exp(scores).mean() - (counts * scores).mean() + constant)
+
+    data = X, offset, np.float32(rng.poisson(np.exp(offset)))
+    assert train(loss, data=data, **options).epochs_run == 1
+
+
+def test_a_loss_that_is_finite_only_near_the_start_is_tried_there():
+    def loss(w, batch):
+        return weighted(jnp.log(w), batch)
+
+    with pytest.raises(ValueError, match="not a mean over rows"):
+        train(lambda w, batch: loss(w[3:], batch), np.full(6, 0.01, "f4"))
+
+
+@pytest.mark.parametrize("options", [{}, BALANCED])
+def test_a_target_that_broadcasts_is_named(options):
+    with pytest.raises(ValueError, match=r"shape \(n, 1\) broadcasts"):
+        train(P.loss, data=(P.X, P.y[:, None]), **options)
+
+
+def test_what_cannot_be_tried_needs_a_batch_size_and_may_be_balanced():
+    def printing(w, batch):
+        jax.debug.callback(lambda: None)
+        return P.loss(w, batch)
+
+    calls = [
+        lambda **options: train(printing, **options).params,
+        lambda **options: jax.jit(lambda data: train(P.loss, data=data, **options).params)(P.data),
+        lambda **options: jax.jit(
+            lambda y: train(lambda w, b: P.loss(w, (b[0], b[1] + 0 * y)), **options).params
+        )(1.0),
+    ]
+    for call in calls:
+        with pytest.raises(ValueError, match=r"batch_size is missing.*cannot be tried"):
+            call()
+        assert_close(call(**BALANCED), train(P.loss, **BALANCED).params)

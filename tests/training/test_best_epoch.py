@@ -1,5 +1,6 @@
 """Calls in which the wrong epoch could count as the best."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
@@ -90,3 +91,42 @@ def test_min_delta(min_delta, best, run):
 def test_a_negative_min_delta_is_refused():
     with pytest.raises(ValueError, match="min_delta must be finite and at least 0, got -1"):
         train(NEW, min_delta=-1)
+
+
+@pytest.mark.parametrize("how", ["data", "closure", "jit", "older state"])
+def test_other_data_is_known_although_its_loss_is_only_a_little_higher(how):
+    old, new = 10 * OLD, 11 * OLD + 0.3
+
+    def run(rows, state=None):
+        options = {"epochs": 5, "key": key(), "batch_size": 8, "output": "best", "state": state}
+        if how != "closure":
+            return fit(loss, 0.0, rows, smg(0.3), **options)
+        return fit(lambda w, i: loss(w, jnp.take(rows, i)), 0.0, np.arange(8), smg(0.3), **options)
+
+    state = run(old).state
+    if how == "older state":  # It has no checksum.
+        state = state._replace(output_weight=jnp.float32(5))
+    assert 1 < loss(state.params, new) / loss(state.params, old) < 2
+    result = (jax.jit(run) if how == "jit" else run)(new, state)
+    assert result.params == pytest.approx(0.3, abs=0.05)
+
+
+def test_so_it_is_for_patience_whose_best_epoch_is_not_the_last():
+    options = {"output": "last", "patience": 3, "batch_size": 8, "start": 0.0}
+    state = train(10 * OLD, min_delta=0.01, **options).state
+    assert state.best.epoch < state.epoch
+    assert train(10 * OLD + 0.5, state=state, **options).epochs_run == 5
+
+
+@pytest.mark.parametrize("options", [{}, {"output": "last", "patience": 9}])
+def test_the_same_data_is_known_although_its_loss_has_doubled(options):
+    """A best epoch's loss is a mean along its way. Here its end is far worse, by its last row."""
+    data = np.float32([0] * 30 + [1])
+
+    def run(epochs, state=None):
+        given = {"key": key(), "output": "best", "order": "incremental", "state": state} | options
+        return fit(loss, 0.0, data, optax.sgd(0.45), epochs=epochs, **given).state
+
+    first, whole = run(2), run(4)
+    assert loss(first.params, data) > 2 * first.best.metrics["loss"]
+    assert_same_bits(run(2, first), whole)

@@ -95,7 +95,7 @@ def test_direct_and_traced_runs_have_the_same_bits(size):
     problem = reference.LeastSquares(size, 20)
 
     def run(start, data, key, rate):
-        return fit(problem.loss, start, data, smg(rate), epochs=5, key=key)
+        return fit(problem.loss, start, data, smg(rate), epochs=5, key=key, batch_size=1)
 
     arguments = problem.start, problem.data, key(), 0.05
     assert_same_bits(jax.jit(run)(*arguments), run(*arguments))

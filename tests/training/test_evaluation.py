@@ -145,3 +145,68 @@ def test_the_model_state_of_a_sweep_and_of_an_old_pickle():
     old = train(loss=remembering, model_state=P.start, output="best")
     expected = vars(old).pop("model_state")
     assert_close(pickle.loads(pickle.dumps(old)).model_state, expected)
+
+
+@pytest.mark.parametrize("momentum", [0.99, 0.999])
+@pytest.mark.parametrize(
+    ("optimizer", "output"), [(smg(1e-4), "average"), (smg(1e-4), "sampled"), (nasg(1e-5), "last")]
+)
+def test_slow_statistics_settle(optimizer, output, momentum):
+    X = np.random.default_rng(0).normal(3, 1, (160, 4)).astype("f4")
+
+    def loss(w, batch, model_state):
+        (mean, calls), hidden = model_state, batch @ w
+        mean = momentum * mean + (1 - momentum) * hidden.mean()
+        return jnp.mean((hidden - 40) ** 2), (mean, calls + 1)
+
+    options = {"epochs": 30, "key": key(), "batch_size": 16, "output": output}
+    result = fit(loss, jnp.ones(4), X, optimizer, model_state=(0.0, 0), **options)
+    assert_close(result.model_state[0], (X @ result.params).mean(), 0.005)
+    assert result.model_state[1] == 310
+
+
+def test_a_model_state_that_never_settles_has_a_bound():
+    def loss(w, batch, model_state):
+        return P.loss(w, batch), model_state + 1
+
+    options = {"epochs": 1, "key": key(), "batch_size": 2, "output": "average"}
+    assert fit(loss, P.start, P.data, smg(0.1), model_state=0.0, **options).model_state == 10_005
+
+
+SCHEDULE_FREE = optax.contrib.schedule_free_sgd(0.1)
+
+
+@pytest.mark.parametrize("inner", [nasg(0.1), SCHEDULE_FREE])
+@pytest.mark.parametrize(
+    "wrap",
+    [
+        lambda own: optax.masked(own, [False, True, True]),
+        lambda own: optax.partition({0: optax.sgd(0.1), 1: own}, [0, 1, 1]),
+    ],
+)
+def test_flatten_inside_a_mask_changes_no_result(inner, wrap):
+    def run(optimizer, start):
+        def loss(parts, batch):
+            return P.loss(jnp.array([x.mean() for x in parts]), batch) / 100
+
+        options = {"epochs": 3, "key": key(), "batch_size": 2}
+        return sweep(loss, start, P.data, lambda: optimizer, {}, seeds=2, **options).params
+
+    start = [jnp.ones(4), jnp.ones((2, 3)), 0.0]
+    assert_close(run(wrap(optax.flatten(inner)), start), run(wrap(inner), start))
+    with pytest.raises(ValueError, match=r"cannot tell which parameters.*Leave flatten out"):
+        run(wrap(optax.flatten(inner)), [jnp.ones(6), *start[1:]])
+
+
+@pytest.mark.parametrize("inner", [nasg(0.1, 5), SCHEDULE_FREE, optax.flatten(SCHEDULE_FREE)])
+def test_an_optimizer_that_sees_real_and_imaginary_parts(inner):
+    def loss(real, imaginary, bias, batch):
+        return P.loss(real, batch) + P.loss(2 * imaginary + bias, batch)
+
+    def run(loss, start, optimizer):
+        return fit(loss, start, P.data, optimizer, epochs=3, key=key(), batch_size=2).params
+
+    real, imaginary, bias = run(lambda w, b: loss(*w, b), (P.start, 2 * P.start, 0.0), inner)
+    split, start = optax.contrib.split_real_and_imaginary(inner), (P.start * (1 + 2j), 0.0)
+    ours = run(lambda w, b: loss(w[0].real, w[0].imag, w[1], b), start, split)
+    assert_close(ours, (real + 1j * imaginary, bias))

@@ -136,3 +136,31 @@ def test_the_table_marks_a_member_that_blew_up():
     runs = sweep(P.loss, P.start, P.data, smg, {"learning_rate": [0.1, 30.0, 1e30]}, **OPTIONS)
     flags = [(row["blew_up"], row["diverged"]) for row in runs.table()]
     assert flags == [(False, False), (True, False), (False, True)]
+
+
+def test_a_start_at_the_optimum_is_no_blow_up():
+    data = P.X, P.X @ P.start + 1e-7 * P.y
+    options = {"epochs": 60, "key": key(), "batch_size": 4}
+    result = fit(P.loss, P.start, data, optax.adam(1e-5), **options)
+    assert 4 * P.loss(P.start, data) < result.history["loss"][-1] < 1e-8
+    runs = sweep(P.loss, P.start, data, optax.adam, {"learning_rate": [1e-5, 1.0]}, **options)
+    assert runs.blew_up.ravel().tolist() == [False, True]
+
+
+def test_a_resumed_run_is_compared_with_its_state():
+    far, grid = P.start + 100, {"learning_rate": [1e-3, 3e-3]}
+    result = train(smg(1e-3), state=train(smg(1e-3), start=far).state)
+    assert result.history["loss"][-1] > 100 * P.loss(P.start, P.data)
+    runs = sweep(P.loss, far, P.data, smg, grid, **OPTIONS)
+    for state in runs, runs.state:
+        assert not sweep(P.loss, P.start, P.data, smg, grid, state=state, **OPTIONS).blew_up.any()
+    with pytest.warns(ConvergenceWarning, match="Training went wrong"):
+        train(smg(20.0), state=result.state, epochs=2)
+
+
+def test_a_member_that_blew_up_stays_marked():
+    def run(epochs, **options):
+        grid, options = {"learning_rate": [0.01, 30.0]}, OPTIONS | options | {"epochs": epochs}
+        return sweep(P.loss, P.start, P.data, optax.adam, grid, **options)
+
+    assert run(1, state=run(4)).blew_up.ravel().tolist() == [False, True]

@@ -155,7 +155,8 @@ def test_the_program_does_not_grow_and_holds_no_shuffled_copy():
     def lowered(size, epochs):
         data = tuple(jax.ShapeDtypeStruct(s, jnp.float32) for s in [(size, 300), (size,)])
         start = jnp.zeros(300, jnp.float32)
-        run = jax.jit(lambda data: fit(P.loss, start, data, smg(0.1), epochs=epochs, key=key()))
+        options = {"epochs": epochs, "key": key(), "batch_size": 1}
+        run = jax.jit(lambda data: fit(P.loss, start, data, smg(0.1), **options))
         return run.lower(data)
 
     small, large = lowered(1000, 2), lowered(100_000, 1000)
