@@ -40,6 +40,7 @@ _ARITHMETIC = {
     *("eq", "ne", "lt", "le", "gt", "ge", "and", "or", "not", "xor", "convert_element_type"),
     *("broadcast_in_dim", "reshape", "squeeze", "transpose", "slice", "pad", "concatenate"),
     *("iota", "split", "stack", "unstack", "copy", "bitcast_convert_type"),
+    "reduce_precision",
 }
 
 
