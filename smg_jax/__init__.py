@@ -21,7 +21,6 @@ __all__ = [
     "fit",
     "linear",
     "nasg",
-    "nasg_eval_params",
     "prox",
     "scale_by_smg",
     "schedules",
@@ -45,7 +44,7 @@ if TYPE_CHECKING:
     from smg_jax.transforms.adaptive import adaptive_smg
     from smg_jax.transforms.auto import auto_smg
     from smg_jax.transforms.evaluation import eval_params
-    from smg_jax.transforms.nasg import nasg, nasg_eval_params
+    from smg_jax.transforms.nasg import nasg
     from smg_jax.transforms.smg import SMGState, scale_by_smg, smg
 else:
     # Each loads when it is first used. So the command's help needn't wait for JAX, and the
@@ -64,7 +63,6 @@ else:
         "eval_params": "transforms.evaluation",
         "fit": "training.fit",
         "nasg": "transforms.nasg",
-        "nasg_eval_params": "transforms.nasg",
         "scale_by_smg": "transforms.smg",
         "smg": "transforms.smg",
         "stop_on_anchor_norm": "training.stopping",

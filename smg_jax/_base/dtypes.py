@@ -61,12 +61,18 @@ def safe_sqrt(square: jax.Array) -> jax.Array:
     return jnp.where(has_root, jnp.sqrt(jnp.where(has_root, square, 1)), 0)
 
 
-def tree_dot(first: PyTree, second: PyTree) -> jax.Array:
-    """The real inner product of leaves of any dtypes, in at least float32."""
-    dtype = at_least_float32(*jax.tree.leaves((first, second)))
-    pairs = zip(jax.tree.leaves(first), jax.tree.leaves(second), strict=True)
-    products = [jnp.sum((cast(a, dtype) * cast(b, dtype).conj()).real) for a, b in pairs]
-    return sum(products[1:], products[0]) if products else jnp.zeros(())
+def mixed(share: ArrayLike, first: Tree, second: Tree) -> Tree:
+    """share · first + (1 − share) · second, in at least float32, and cast like `second`."""
+    share = cast(share, jnp.finfo(at_least_float32(*jax.tree.leaves((first, second)))).dtype)
+    rest = 1 - share
+
+    def mix(a: jax.Array, b: jax.Array) -> jax.Array:
+        dtype = at_least_float32(a, b)
+        return cast_like(
+            cast(share, dtype) * cast(a, dtype) + cast(rest, dtype) * cast(b, dtype), b
+        )
+
+    return jax.tree.map(mix, first, second)
 
 
 def wide_zeros(params: optax.Params, dtype: DTypeLike | None = None) -> optax.Updates:

@@ -22,6 +22,11 @@ OnEpoch: TypeAlias = Callable[[Any], object]
 """Gets the result so far, of whatever class the call returns."""
 
 
+def epoch_bar(epochs: int | None, **options: Any) -> tqdm:
+    """Without a number of `epochs`, it only counts."""
+    return tqdm(total=epochs, unit="epoch", bar_format=_FORMAT if epochs else None, **options)
+
+
 class ProgressBar:
     """It shows the jobs' mean epoch. One that has ended counts as far as the foremost.
 
@@ -70,7 +75,7 @@ class ProgressBar:
 
     def _opened(self) -> tqdm:
         if self._bar is None:
-            self._bar = tqdm(total=self._epochs, bar_format=_FORMAT, postfix="compiling")
+            self._bar = epoch_bar(self._epochs, postfix="compiling")
         return self._bar
 
     def _close(self) -> None:

@@ -4,9 +4,8 @@ import contextlib
 import warnings
 from collections.abc import Callable, Iterator
 
-from tqdm import tqdm
-
 from smg_jax._base.warnings import ConvergenceWarning
+from smg_jax._driver.hooks import epoch_bar
 
 
 @contextlib.contextmanager
@@ -15,5 +14,5 @@ def progress(description: str, epochs: int | None) -> Iterator[Callable[..., Non
     with warnings.catch_warnings():
         # The command reports divergence itself, in terms of its own options.
         warnings.filterwarnings("ignore", ".* diverged", ConvergenceWarning)
-        with tqdm(desc=description, total=epochs, unit="epoch", leave=False, disable=None) as bar:
+        with epoch_bar(epochs, desc=description, leave=False, disable=None) as bar:
             yield lambda *_: bar.update()

@@ -30,7 +30,7 @@ from smg_jax._xla.threads import usable_threads
 from smg_jax.linear.epoch import Form, Hyperparameters, Iterate, classify_decay
 from smg_jax.linear.inputs import Labels
 from smg_jax.linear.lanes import Lanes, ModelShape, on_lanes
-from smg_jax.linear.losses import LOSSES, encode_labels
+from smg_jax.linear.losses import LOSSES, encode_labels, objective
 from smg_jax.linear.model import Coefficients, Model
 from smg_jax.linear.rates import Rate, rates_by_epoch
 from smg_jax.linear.rows import compute_dtype, to_rows
@@ -162,8 +162,7 @@ class LinearRun:
             point, strength = weights[member].reshape(weights.shape[2], -1), strengths[member[0]]
             margins = (self._matrix @ point).astype(weights.dtype) + intercepts[member]
             losses, _ = LOSSES[self._shared.loss].evaluate(np, margins.T, targets)
-            penalty = strength / 2 * np.square(point).sum(dtype=float) if strength else 0
-            return losses.mean(dtype=float) + penalty
+            return objective(losses, point, float(strength))
 
         with ThreadPoolExecutor(usable_threads("cpu")) as pool, np.errstate(over="ignore"):
             values = list(pool.map(of, np.ndindex(weights.shape[:2])))

@@ -1,4 +1,4 @@
-"""The four losses, written once for NumPy and for JAX.
+"""The four losses, for NumPy and for JAX, and the objective that they make.
 
 Margins have the model's outputs on their first axis: one, or one a class for softmax.
 """
@@ -8,6 +8,7 @@ from types import ModuleType
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
+from scipy.linalg import blas
 
 from smg_jax._base.checks import check_choice, is_real
 from smg_jax.linear.inputs import Labels
@@ -55,6 +56,23 @@ LOSSES = {
     "squared_hinge": Loss(_squared_hinge, 2.0),
     "softmax": Loss(_softmax, 0.5),
 }
+
+
+def objective(
+    losses: np.ndarray,
+    weights: np.ndarray,
+    l2: float,
+    l1: float = 0.0,
+    shares: np.ndarray | None = None,
+) -> float:
+    """The rows' mean loss plus the penalty, in float64. `shares` weight the rows, and sum to 1."""
+    mean = losses.mean(dtype=float) if shares is None else blas.ddot(shares, losses)
+    return mean + penalty(weights, l2, l1)
+
+
+def penalty(weights: np.ndarray, l2: float, l1: float) -> float:
+    flat = weights.ravel()
+    return (l1 and l1 * np.abs(flat).sum()) + (l2 and l2 / 2 * blas.ddot(flat, flat))
 
 
 class Targets(NamedTuple):

@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 
 from smg_jax._base.checks import check_non_negative
 from smg_jax.linear.inputs import Labels, MatrixLike, as_matrix
-from smg_jax.linear.losses import LOSSES, Targets, encode_labels
+from smg_jax.linear.losses import LOSSES, Targets, encode_labels, objective
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,7 +41,10 @@ class LinearObjective:
 
     def value(self, point: ArrayLike) -> float:
         point = np.asarray(point, np.float64).reshape(len(self.penalty), -1)
-        return float(self.losses_and_slopes(point)[0].mean() + (self.penalty * point**2).sum() / 2)
+        return self._value(self.losses_and_slopes(point)[0], point)
+
+    def _value(self, losses: np.ndarray, point: np.ndarray) -> float:
+        return float(objective(losses, point[self.penalty[:, 0] > 0], self.penalty.max()))
 
     def squared_row_norms(self) -> np.ndarray:
         return np.asarray(self.matrix.power(2).sum(axis=1)).ravel()
@@ -62,7 +65,7 @@ class LinearObjective:
             point = scale * scaled.reshape(len(scale), -1)
             losses, slopes = self.losses_and_slopes(point)
             gradient = self.matrix.T @ slopes / size + self.penalty * point
-            return losses.mean() + (self.penalty * point**2).sum() / 2, (scale * gradient).ravel()
+            return self._value(losses, point), (scale * gradient).ravel()
 
         start = np.zeros(len(scale) * self.targets.outputs)
         options = {"maxiter": iterations, "maxfun": 2 * iterations, "ftol": 0, "gtol": 1e-10}

@@ -14,10 +14,8 @@ from smg_jax._base.checks import check_function, check_inexact, is_traced, posit
 from smg_jax._base.dtypes import (
     at_least_float32,
     cast,
-    cast_like,
     is_positive,
     strongly_typed,
-    tree_dot,
 )
 from smg_jax._base.examples import checked_examples
 from smg_jax._base.meshes import in_place_of_ambient
@@ -27,6 +25,7 @@ from smg_jax._driver.axis_types import stage_on
 from smg_jax._driver.devices import DataLayout, find_layout, traced_in_place
 from smg_jax._xla.control import choose
 from smg_jax._xla.programs import releases_traces
+from smg_jax._xla.shards import ModelSums
 from smg_jax._xla.staging import Staged
 from smg_jax.prox.step import Prox, check_prox, prox_gradient_step
 
@@ -115,6 +114,9 @@ def _descend(
     data: Dataset,
     steps: int,
 ) -> tuple[optax.Params, jax.Array]:
+    first = full(params, data)
+    sums = ModelSums.like(first.loss, None)
+
     def goes_on(search: _Search) -> jax.Array:
         return (search.kept < steps) & (search.refused < _REFUSALS)
 
@@ -122,9 +124,8 @@ def _descend(
         here, rate, kept, refused = search
         there = full(step(here.params, here.grads, rate), data)
         move = optax.tree.sub(there.params, here.params)
-        square = cast_like(tree_dot(move, move), rate)
-        slope = cast_like(tree_dot(move, here.grads), rate)
-        bend = cast_like(tree_dot(move, optax.tree.sub(there.grads, here.grads)), rate)
+        square, slope = sums.dot(move, move), sums.dot(move, here.grads)
+        bend = sums.dot(move, optax.tree.sub(there.grads, here.grads))
         # If the loss stays under this parabola, loss plus penalty falls, whatever the penalty is.
         # For a convex loss `bend` bounds the excess, and is free of the losses' rounding error.
         excess = there.loss - here.loss - slope
@@ -141,9 +142,8 @@ def _descend(
             refused=refused + (~is_safe).astype(refused.dtype),
         )
 
-    first = full(params, data)
     # The first try is as long as the parameters, whatever their units.
-    squares = [cast_like(tree_dot(x, x), first.loss) for x in (params, first.grads)]
+    squares = [sums.dot(x, x) for x in (params, first.grads)]
     length, slope = (jnp.sqrt(jnp.where(is_positive(square), square, 1)) for square in squares)
     rate = length / slope
     start = _Search(first, rate, kept=jnp.int32(0), refused=jnp.int32(0))

@@ -16,11 +16,11 @@ from smg_jax._base.trees import find_states
 from smg_jax._base.types import PRNGKey, PyTree
 from smg_jax._xla import variance
 from smg_jax._xla.control import choose
+from smg_jax._xla.shards import ModelSums
 from smg_jax.shuffling.keys import as_key
 from smg_jax.shuffling.orders import epoch_order
 from smg_jax.shuffling.signs import Pairs, signed
 from smg_jax.transforms.epochs import as_flag
-from smg_jax.transforms.shards import ModelSums
 
 _WRAPPERS = optax.ApplyIfFiniteState, optax.MultiStepsState
 _WRAP_THE_REST = (

@@ -13,7 +13,7 @@ from smg_jax._base.trees import on_leading_axes
 from smg_jax._base.types import PyTree, Tree
 from smg_jax._xla import variance
 from smg_jax._xla.forms import by_form
-from smg_jax.transforms.shards import ModelSums
+from smg_jax._xla.shards import ModelSums
 
 # An accelerator decides so many pairs together. Twice as many save few kernels, and compile longer.
 _GROUP = 32

@@ -13,10 +13,10 @@ from jax.typing import ArrayLike
 from smg_jax._base.checks import check_step_count
 from smg_jax._base.dtypes import at_least_float32, cast, cast_like, is_positive, safe_sqrt
 from smg_jax._xla.control import choose
+from smg_jax._xla.shards import ModelSums
 from smg_jax.prox.step import Prox, check_prox, proximal_updates
 from smg_jax.transforms.epochs import count_step
 from smg_jax.transforms.recipe import with_recipe
-from smg_jax.transforms.shards import ModelSums
 from smg_jax.transforms.smg import SMGState, scale_by_smg
 
 _BETA = 0.5

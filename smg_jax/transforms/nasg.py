@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 
 from smg_jax._base.checks import check_inexact, check_step_count
 from smg_jax._base.dtypes import at_least_float32, cast, cast_like, strongly_typed
-from smg_jax._base.trees import find_states, trained_params
+from smg_jax._base.trees import trained_params
 from smg_jax._xla.control import choose
 from smg_jax.transforms.epochs import count_step
 from smg_jax.transforms.learning_rate import scale_by_rate
@@ -91,18 +91,3 @@ def _copy(param: jax.Array | jax.ShapeDtypeStruct) -> jax.Array:
     if isinstance(param, jax.ShapeDtypeStruct):
         return jnp.zeros_like(param, param.dtype)
     return jnp.copy(strongly_typed(param))
-
-
-def nasg_eval_params(state: optax.OptState) -> optax.Params:
-    """Returns x_t, the point at which NASG's results are reported.
-
-    Args:
-        state: The state of `nasg`, or of a chain or wrapper that holds exactly one.
-    """
-    found = find_states(state, NASGState)
-    if len(found) != 1:
-        raise ValueError(
-            f"Expected the state of one nasg optimizer, found {len(found)}. Pass the part that "
-            "holds the one you want; after fit, that is result.state.opt_state."
-        )
-    return found[0].iterate

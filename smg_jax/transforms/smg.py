@@ -17,7 +17,7 @@ from smg_jax._base.checks import (
     is_traced,
     is_zero,
 )
-from smg_jax._base.dtypes import at_least_float32, cast, cast_like, wide_zeros
+from smg_jax._base.dtypes import at_least_float32, cast, cast_like, mixed, wide_zeros
 from smg_jax._xla.control import Flag, choose
 from smg_jax._xla.handover import cleared, hand_over
 from smg_jax.prox.step import Prox
@@ -114,7 +114,7 @@ def scale_by_smg(
             average = _decayed(state.anchor, average, anchor_decay, ended)
         anchor, next_anchor, average = hand_over(ended, state.anchor, average)
         # m ← β·m₀ + (1 − β)·g.
-        direction = jax.tree.map(lambda g, m: _blend(beta, m, g), updates, anchor)
+        direction = mixed(beta, anchor, updates)
         return direction, state._replace(anchor=next_anchor, average=average)
 
     return optax.GradientTransformationExtraArgs(init, update)
@@ -216,12 +216,6 @@ def _decayed(
 ) -> optax.Updates:
     def mix(anchor: jax.Array, mean: jax.Array) -> jax.Array:
         # A NaN would never decay.
-        return jnp.where(ended & jnp.isfinite(anchor), _blend(decay, anchor, mean), mean)
+        return jnp.where(ended & jnp.isfinite(anchor), mixed(decay, anchor, mean), mean)
 
     return jax.tree.map(mix, anchors, means)
-
-
-def _blend(beta: ArrayLike, anchor: jax.Array, grad: jax.Array) -> jax.Array:
-    dtype = at_least_float32(anchor, grad)
-    share = cast(beta, dtype)
-    return cast_like(share * cast(anchor, dtype) + (1 - share) * cast(grad, dtype), grad)

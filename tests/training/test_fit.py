@@ -8,7 +8,7 @@ import optax
 import pytest
 import scipy.stats
 
-from smg_jax import ConvergenceWarning, fit, nasg, nasg_eval_params, smg
+from smg_jax import ConvergenceWarning, eval_params, fit, nasg, smg
 from tests import reference
 from tests.helpers import (
     assert_close,
@@ -91,7 +91,7 @@ def test_nasg_needs_no_epoch_length():
     result = train(nasg(0.1))
     expected = reference.nasg(P.gradient, P.start, orders_of(key(), 3, 10), 0.1)
     assert_close((result.params, result.state.params), expected)
-    assert_same_bits(nasg_eval_params(result.state.opt_state), result.params)
+    assert_same_bits(eval_params(result.state.opt_state, result.state.params), result.params)
 
 
 def test_average_weights_the_ends_of_epochs_and_metrics_see_them():

@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from jax.flatten_util import ravel_pytree
 
-from smg_jax import nasg, nasg_eval_params, scale_by_smg, smg
+from smg_jax import eval_params, nasg, scale_by_smg, smg
 from tests import reference
 from tests.helpers import assert_close, on_cpu
 
@@ -165,7 +165,7 @@ def test_nasg_equals_its_rule(signal):
     with jax.enable_x64():
         optimizer, start = nasg(0.1, None if signal else 3), jnp.float64(problem.start)
         y, state = hand_loop(optimizer, problem, start, orders, 4, signal)
-        assert_close((nasg_eval_params(state), y), expected, 1e-12)
+        assert_close((eval_params(state, y), y), expected, 1e-12)
 
 
 def test_the_documented_limit_of_a_float32_mean(optimised):

@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from smg_jax.linear.losses import objective, penalty
 from smg_jax.linear.solver.row_losses import RowLoss
-from smg_jax.linear.solver.table import Table, dot
+from smg_jax.linear.solver.table import Table
 
 
 class SolverProblem(NamedTuple):
@@ -32,12 +33,10 @@ class SolverProblem(NamedTuple):
         """`losses` are the rows' at that point, if they are known."""
         if losses is None:
             losses = self.loss.evaluate(self.table.times(point))[0]
-        return dot(self.shares, losses) + self.penalty(point)
+        return objective(losses, point[:, :-1], self.l2, self.l1, self.shares)
 
     def penalty(self, point: np.ndarray) -> float:
-        weights = point[:, :-1].ravel()
-        of_l1 = self.l1 and self.l1 * np.abs(weights).sum()
-        return of_l1 + (self.l2 and self.l2 / 2 * dot(weights, weights))
+        return penalty(point[:, :-1], self.l2, self.l1)
 
     def canonical(self, point: np.ndarray) -> np.ndarray:
         """Of all points that give the same losses by a shift of all classes, the one to keep.

@@ -1,6 +1,9 @@
 """Each row's loss in float64, with what Newton's method and the certificate need of it.
 
 A row's *dual* is a guess at its slope at the optimum. The loss's conjugate is finite there.
+
+The logistic and softmax losses have forms for NumPy alone here. The shared ones of `losses.py` take
+up to a fifth longer, and that softmax loses the digits of a chance near 1.
 """
 
 from collections.abc import Callable

@@ -8,11 +8,6 @@ from jax.typing import ArrayLike
 from smg_jax._base.dtypes import cast_like
 
 
-def mixed(share: ArrayLike, first: optax.Updates, second: optax.Updates) -> optax.Updates:
-    """share · first + (1 − share) · second."""
-    return weighted(share, first, 1 - share, second)
-
-
 def weighted(
     a: ArrayLike, first: optax.Updates, b: ArrayLike, second: optax.Updates
 ) -> optax.Updates:

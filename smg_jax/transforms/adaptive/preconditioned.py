@@ -13,6 +13,7 @@ import optax
 
 from smg_jax._base.dtypes import cast_like
 from smg_jax._xla.control import rarely
+from smg_jax._xla.shards import ModelSums
 from smg_jax.transforms.adaptive.arithmetic import quotient, times
 from smg_jax.transforms.adaptive.axes import SQUARE_STEPS, OwnAxes
 from smg_jax.transforms.adaptive.bases import Sides, renewed, turned
@@ -21,7 +22,6 @@ from smg_jax.transforms.adaptive.clock import Clock
 from smg_jax.transforms.adaptive.held import Entries, has_moved
 from smg_jax.transforms.adaptive.matrices import Stack, packed, stacks_of, unpacked
 from smg_jax.transforms.adaptive.state import AdaptiveState
-from smg_jax.transforms.shards import ModelSums
 from smg_jax.transforms.smg import SMGState
 
 # A covariance spans a tenth of the steps so far, but no fewer than so many.

@@ -10,13 +10,13 @@ import optax
 from jax.typing import ArrayLike
 
 from smg_jax._base.checks import is_zero
-from smg_jax._base.dtypes import cast_like, is_positive, safe_sqrt
+from smg_jax._base.dtypes import cast_like, is_positive, mixed, safe_sqrt
 from smg_jax._base.trees import inexact_params, trained_params
 from smg_jax._xla.control import Flag, choose, computed_once
+from smg_jax._xla.shards import ModelSums
 from smg_jax.prox.step import Mask, Prox
 from smg_jax.transforms.adaptive.arithmetic import (
     inverse,
-    mixed,
     resolution,
     scaled,
     square,
@@ -30,7 +30,6 @@ from smg_jax.transforms.adaptive.clock import Clock, value_at
 from smg_jax.transforms.adaptive.penalties import decay, proximal_steps, way_outwards
 from smg_jax.transforms.adaptive.preconditioned import EigenAxes
 from smg_jax.transforms.adaptive.state import RuleState, first_state
-from smg_jax.transforms.shards import ModelSums
 from smg_jax.transforms.smg import with_gradient
 
 # inject_hyperparams would add a Python float to its state, which saved checkpoints lack.

@@ -14,9 +14,9 @@ import optax
 from smg_jax._base.dtypes import cast_like
 from smg_jax._base.trees import find_states
 from smg_jax._base.types import Array
+from smg_jax._xla.shards import ModelSums
 from smg_jax.transforms.adaptive.rule import LEAST_GROWTH
 from smg_jax.transforms.adaptive.state import AdaptiveState
-from smg_jax.transforms.shards import ModelSums
 
 # The `fade` after a step in which the rate grew as fast as a long run allows, give or take 1%.
 _FADE_OF_GROWTH = math.exp(-2 * 0.99 * LEAST_GROWTH)
