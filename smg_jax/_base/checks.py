@@ -2,6 +2,7 @@
 
 from collections.abc import Collection
 from types import ModuleType
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -123,3 +124,8 @@ def _node_types(tree: PyTree) -> set[type]:
 
     jax.tree.leaves(tree, is_leaf=note)
     return found
+
+
+def setting(name: str) -> Any:
+    """They are attributes that no type checker sees."""
+    return getattr(jax.config, name)

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from smg_jax._base.settings import setting
+from smg_jax._base.checks import setting
 from smg_jax._base.types import Metrics, PyTree
 from smg_jax._driver.devices import copied
 from smg_jax._driver.hooks import Reporter

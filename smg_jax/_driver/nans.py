@@ -8,8 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from smg_jax._base.checks import is_traced
-from smg_jax._base.settings import setting
+from smg_jax._base.checks import is_traced, setting
 from smg_jax._base.types import Array
 from smg_jax._driver.jobs import Outcome
 

@@ -11,8 +11,7 @@ from typing import Literal, TypeAlias
 
 import jax
 
-from smg_jax._base.checks import check_choice, is_transformed
-from smg_jax._base.settings import setting
+from smg_jax._base.checks import check_choice, is_transformed, setting
 from smg_jax._base.types import PyTree, Tree
 
 Form: TypeAlias = Literal["cpu", "accelerator"] | None

@@ -21,8 +21,7 @@ from typing import Generic, ParamSpec, TypeVar
 import jax
 import numpy as np
 
-from smg_jax._base.checks import is_transformed
-from smg_jax._base.settings import setting
+from smg_jax._base.checks import is_transformed, setting
 from smg_jax._base.types import Array, PyTree, Shapes, Tree
 from smg_jax._xla.fallback import workaround
 from smg_jax._xla.forms import Form, known_form

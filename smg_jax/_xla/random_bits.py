@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from smg_jax._base.settings import setting
+from smg_jax._base.checks import setting
 from smg_jax._xla.fallback import workaround
 
 

@@ -1,4 +1,4 @@
-"""Scalar loops over the non-zeros of one row. Gathers and scatters are slow on all releases."""
+"""A sparse epoch's sums, and its loops over one row. Gathers are slow on all releases."""
 
 import math
 from collections.abc import Callable
@@ -75,3 +75,16 @@ def _touch(row: Row, sink: jax.Array) -> jax.Array:
     for entry in row.first, lax.div(row.first + row.last, jnp.uint32(2)), row.last:
         sink += load(row.entries, 2 * entry)
     return sink
+
+
+def total(values: jax.Array) -> jax.Array:
+    """Sums over all axes but the members'.
+
+    XLA gives a long sum to a threaded library, which takes a quarter of an epoch's time when
+    there is one member. Short sums stay in its own code.
+    """
+    values = values.reshape(-1, values.shape[-1])
+    if values.shape[-1] > 1 or not is_on("sums"):
+        return values.sum(0)
+    blocks = jnp.pad(values[:, 0], (0, -len(values) % 1024)).reshape(-1, 1024)
+    return lax.map(jnp.sum, blocks).sum(keepdims=True)

@@ -16,7 +16,7 @@ import numpy as np
 from jax.extend import core
 from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
 
-from smg_jax._base.settings import setting
+from smg_jax._base.checks import setting
 from smg_jax._base.types import Array, PyTree, Shapes
 from smg_jax._xla.convolutions import with_quick_convolutions
 from smg_jax._xla.digits import with_exact_vector_products

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 
 import jax
 
-from smg_jax._base.settings import setting
+from smg_jax._base.checks import setting
 from smg_jax._base.types import Tree
 from smg_jax._xla.fallback import is_on
 from smg_jax._xla.forms import Form

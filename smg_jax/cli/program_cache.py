@@ -8,7 +8,7 @@ from typing import Any
 import jax
 from jax.experimental.compilation_cache import compilation_cache
 
-from smg_jax._base.settings import setting
+from smg_jax._base.checks import setting
 from smg_jax.datasets.cache import cache_folder
 
 

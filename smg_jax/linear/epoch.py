@@ -25,8 +25,7 @@ from smg_jax._base.checks import is_traced, is_zero
 from smg_jax._base.types import Array, PyTree
 from smg_jax._xla.accesses import load, read, store
 from smg_jax._xla.one_kernel import count_up
-from smg_jax._xla.row_loops import Row, prefetch, sum_shape
-from smg_jax._xla.sums import total
+from smg_jax._xla.row_loops import Row, prefetch, sum_shape, total
 from smg_jax.linear.losses import LOSSES
 from smg_jax.linear.rows import DeviceArray, Rows
 

@@ -38,8 +38,7 @@ from smg_jax.shuffling.orders import Shuffle, checked_order, epoch_number, name_
 from smg_jax.training.diagnosis import RunFacts
 from smg_jax.training.options import OrderOption
 from smg_jax.training.results import RunState, State
-from smg_jax.transforms.momentum import check_momentum
-from smg_jax.transforms.smg import SMGState
+from smg_jax.transforms.smg import SMGState, check_momentum
 
 _ITERATE = Iterate._make(Iterate._fields)  # For its structure alone.
 

@@ -25,8 +25,7 @@ from smg_jax.sweeps.mesh import member_tracing
 from smg_jax.sweeps.parts import Place
 from smg_jax.sweeps.routing import RoutedConfig, Router, other_places
 from smg_jax.training.data import Fold
-from smg_jax.training.options import RunSettings
-from smg_jax.training.problem import TrainingProblem
+from smg_jax.training.options import RunSettings, TrainingProblem
 from smg_jax.training.tracing import TracedRun, trace_run
 
 _NEEDS_A_VALUE = (

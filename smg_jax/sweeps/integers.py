@@ -1,6 +1,6 @@
 """Finds the whole numbers of a grid that would wrap around, once they are traced as int32."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import jax
@@ -40,13 +40,12 @@ def may_wrap_around(functions: Iterable[Staged], columns: dict[str, np.ndarray])
         return set()
     traces = [opened(function.operations.trace) for function in functions]
     with np.errstate(over="ignore", invalid="ignore"):
-        return {name for trace in traces for name in _too_large(trace, trace.invars, bounds)}
+        known = (dict(zip(trace.invars, bounds, strict=False)) for trace in traces)
+        return {name for names in map(_too_large, traces, known) for name in names}
 
 
-def _too_large(
-    trace: core.Jaxpr, inputs: Sequence[core.Var], bounds: Sequence[_Bound | None]
-) -> Iterable[str]:
-    known, limit = dict(zip(inputs, bounds, strict=False)), np.iinfo(jnp.result_type(int)).max
+def _too_large(trace: core.Jaxpr, known: dict[core.Var, _Bound | None]) -> Iterable[str]:
+    limit = np.iinfo(jnp.result_type(int)).max
 
     def bound_of(value: core.Var | core.Literal) -> _Bound | None:
         if isinstance(value, core.Literal):
@@ -56,7 +55,8 @@ def _too_large(
     for equation in trace.eqns:
         given = list(map(bound_of, equation.invars))
         for inner in map(opened, filter(is_trace, jax.tree.leaves(list(equation.params.values())))):
-            yield from _too_large(inner, inner.invars[::-1], given[::-1])
+            # An index or constants may come first, so the operands are paired from the end.
+            yield from _too_large(inner, dict(zip(inner.invars[::-1], given[::-1], strict=False)))
         integers = [
             bound for x, bound in zip(equation.invars, given, strict=True) if _is_integer(x)
         ]

@@ -40,8 +40,7 @@ from smg_jax.sweeps.rounds import Rounds
 from smg_jax.sweeps.routing import InitParams, MakeOptimizer, Router
 from smg_jax.training.fit import fit
 from smg_jax.training.loss import Variables
-from smg_jax.training.options import FitOptions, RunSettings
-from smg_jax.training.problem import TrainingProblem
+from smg_jax.training.options import FitOptions, RunSettings, TrainingProblem
 from smg_jax.training.tracing import placed_together
 
 

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from smg_jax._base.checks import check_non_negative_vector, check_positive
 from smg_jax.theory.problem import Problem
-from smg_jax.transforms.momentum import check_beta
+from smg_jax.transforms.smg import check_beta
 
 # Rates that sit on the limit must pass, although α is recomputed from them with rounding.
 _ROUNDING = 1e-9

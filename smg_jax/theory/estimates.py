@@ -10,11 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from smg_jax._base.checks import check_inexact, positive_integer
+from smg_jax._base.checks import check_inexact, positive_integer, setting
 from smg_jax._base.dtypes import cast_like, strongly_typed, tree_norm
 from smg_jax._base.examples import checked_examples, count_examples
 from smg_jax._base.meshes import in_place_of_ambient
-from smg_jax._base.settings import setting
 from smg_jax._base.types import Dataset, LossFn, PRNGKey, PyTree
 from smg_jax.shuffling.keys import as_key, on_default_device
 from smg_jax.training.loss import UserLoss, Variables

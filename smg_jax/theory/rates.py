@@ -21,7 +21,7 @@ from smg_jax.theory.bounds import (
     theorem_2,
 )
 from smg_jax.theory.problem import Problem
-from smg_jax.transforms.momentum import check_beta
+from smg_jax.transforms.smg import check_beta
 
 _MOST_EPOCHS = 10**30
 

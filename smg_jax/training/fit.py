@@ -27,8 +27,7 @@ from smg_jax._driver.interrupts import Rescue
 from smg_jax._xla.programs import releases_traces
 from smg_jax.training.job import train
 from smg_jax.training.loss import Variables
-from smg_jax.training.options import OrderOption, OutputWeights, RunSettings
-from smg_jax.training.problem import TrainingProblem
+from smg_jax.training.options import OrderOption, OutputWeights, RunSettings, TrainingProblem
 from smg_jax.training.results import Result, State
 from smg_jax.training.resuming import check_same_model
 from smg_jax.training.tracing import TracedRun, placed_together, trace_run

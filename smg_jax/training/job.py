@@ -18,7 +18,7 @@ from smg_jax.training.diagnosis import RunFacts, check_output, counted_epochs, d
 from smg_jax.training.epoch import OneMember
 from smg_jax.training.loss import Variables
 from smg_jax.training.measures import ForEachMember, Results, output_of, rescored, sampled_loss
-from smg_jax.training.problem import TrainingProblem
+from smg_jax.training.options import TrainingProblem
 from smg_jax.training.results import Result, State, as_result
 from smg_jax.training.resuming import check_enough_to_go_on, checked_state, own_copy
 from smg_jax.training.tracing import FirstState, TracedRun

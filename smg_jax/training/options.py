@@ -1,8 +1,9 @@
-"""The options of a run. Their defaults stand in `fit`'s signature alone."""
+"""What a run trains, and its options. Their defaults stand in `fit`'s signature alone."""
 
-from collections.abc import Sequence
-from typing import Literal, NamedTuple, TypeAlias, TypedDict
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal, NamedTuple, Protocol, TypeAlias, TypedDict
 
+import optax
 from jax.typing import ArrayLike
 
 from smg_jax._base.checks import check_choice, check_function, positive_integer
@@ -14,8 +15,21 @@ from smg_jax._base.examples import (
     with_arrays,
     with_columns_of,
 )
-from smg_jax._base.types import Dataset, MetricsFn, ModelState, PyTree, StoppingRule
+from smg_jax._base.types import (
+    Dataset,
+    LossFn,
+    MetricsFn,
+    ModelState,
+    Numbers,
+    PRNGKey,
+    PyTree,
+    StoppingRule,
+)
+from smg_jax._driver.devices import DataLayout
 from smg_jax._driver.hooks import Callback, OnEpoch
+from smg_jax.shuffling.keys import as_key
+from smg_jax.training.loss import Variables
+from smg_jax.training.results import State
 
 OrderOption: TypeAlias = (
     OrderName | Literal["balanced"] | ArrayLike | Sequence[int] | Sequence[Sequence[int]]
@@ -95,3 +109,30 @@ class RunSettings(NamedTuple):
         if self.evaluates_examples:
             count_examples(self.eval_data, "eval_data")
         check_integers_fit(self.eval_data, "eval_data")
+
+
+class TrainingProblem(NamedTuple):
+    """What to train. `state` is from an earlier call, or None."""
+
+    loss_fn: LossFn
+    variables: Variables
+    data: Dataset
+    key: PRNGKey
+    state: State | None
+
+    def placed(self, layout: DataLayout) -> "TrainingProblem":
+        """All but its data, which a `TracedRun` places."""
+        variables, key, state = layout.bring((self.variables, self.key, self.state))
+        return self._replace(variables=variables.on_device(), key=as_key(key), state=state)
+
+
+class Hyperparameters(Protocol):
+    """How a member's numbers, which are traced, reach its optimizer and its loss."""
+
+    @property
+    def numbers(self) -> Numbers:
+        """One member's. Only their shapes count."""
+
+    def optimizer(self, numbers: Numbers) -> optax.GradientTransformation: ...
+
+    def loss_keywords(self, numbers: Numbers) -> Mapping[str, Any]: ...

@@ -14,7 +14,7 @@ from smg_jax._base.dtypes import cast_like, is_positive, mixed, safe_sqrt
 from smg_jax._base.trees import inexact_params, trained_params
 from smg_jax._xla.control import Flag, choose, computed_once
 from smg_jax._xla.shards import ModelSums
-from smg_jax.prox.step import Mask, Prox
+from smg_jax.prox.step import Mask, Prox, proximal_updates
 from smg_jax.transforms.adaptive.arithmetic import (
     inverse,
     resolution,
@@ -24,11 +24,9 @@ from smg_jax.transforms.adaptive.arithmetic import (
     tiny,
     weighted,
 )
-from smg_jax.transforms.adaptive.axes import SQUARE_STEPS, OwnAxes
+from smg_jax.transforms.adaptive.axes import SQUARE_STEPS, EigenAxes, OwnAxes
 from smg_jax.transforms.adaptive.basis_state import PreconditionedState, first_preconditioned_state
 from smg_jax.transforms.adaptive.clock import Clock, value_at
-from smg_jax.transforms.adaptive.penalties import decay, proximal_steps, way_outwards
-from smg_jax.transforms.adaptive.preconditioned import EigenAxes
 from smg_jax.transforms.adaptive.state import RuleState, first_state
 from smg_jax.transforms.smg import with_gradient
 
@@ -154,7 +152,9 @@ def adaptive_rule(
             least = cast_like(shared, way.real)
             return jnp.maximum(least, _PACE * (times(as_noise, jnp.abs(way)) - least))
 
-        way = optax.tree.sub(params, own.start) if prox is None else way_outwards(params, own.start)
+        way = (
+            optax.tree.sub(params, own.start) if prox is None else _way_outwards(params, own.start)
+        )
         rates = _above_resolution(jax.tree.map(rate, way), given, damping, clock.schedule)
         downhill = jax.tree.map(lambda scale, x: times(-scale, x), scales, ahead)
         steps = axes.steps(downhill, rates, rate, shared)
@@ -162,14 +162,14 @@ def adaptive_rule(
         # 6. Weight decay and the prox concern the parameters themselves.
         if not is_zero(weight_decay):
             strength = value_at(weight_decay, own.total_steps)
-            steps = optax.tree.sub(steps, decay(params, rates, strength, mask))
+            steps = optax.tree.sub(steps, _decay(params, rates, strength, mask))
         if prox is not None:
             # An entry without a gradient has a huge step size. Its first gradient may yet come.
             is_early = clock.step <= jnp.minimum(axes.window, clock.steps / 2)
             sizes = jax.tree.map(
                 lambda r, s, v: jnp.where(is_early & (v == 0), 0, r * s), rates, scales, mean_square
             )
-            steps, pull = proximal_steps(prox, params, steps, sizes)
+            steps, pull = _proximal_steps(prox, params, steps, sizes)
             # The distance is to the optimum with the penalty, so the sums get its gradient too.
             gradient_sum = weighted(1.0, gradient_sum, damping, pull)
             descent += damping * sums.dot(pull, axes.way_back)
@@ -259,3 +259,29 @@ def _above_resolution(
     """
     share = computed_once(jnp.where(is_positive(damping), jnp.maximum(damping, schedule), 0))
     return jax.tree.map(lambda r, w: jnp.maximum(r, times(share, resolution(w, r))), rates, params)
+
+
+def _decay(
+    params: optax.Params, rates: optax.Updates, strength: ArrayLike, mask: Mask
+) -> optax.Updates:
+    """What weight decay takes from each parameter: never more than all of it."""
+    chooser = optax.add_decayed_weights(1.0, mask)
+    chosen, _ = chooser.update(optax.tree.zeros_like(params), chooser.init(params), params)
+    return jax.tree.map(lambda w, r: times(jnp.minimum(times(strength, r), 1), w), chosen, rates)
+
+
+def _way_outwards(params: optax.Params, start: optax.Params) -> optax.Updates:
+    """How much each entry has grown. Under a prox, only this part of its way sets its own rate.
+
+    A penalty would otherwise speed itself up, and take an entry to 0 before its gradient has grown.
+    """
+    return jax.tree.map(lambda w, w0: jnp.maximum(jnp.abs(w) - jnp.abs(w0), 0), params, start)
+
+
+def _proximal_steps(
+    prox: Prox, params: optax.Params, free_steps: optax.Updates, step_sizes: optax.Updates
+) -> tuple[optax.Updates, optax.Updates]:
+    """Returns too the penalty's gradient, which shows in how far the prox changed each step."""
+    steps = proximal_updates(prox, params, free_steps, step_sizes)
+    changes = optax.tree.sub(free_steps, steps)
+    return steps, jax.tree.map(lambda size, x: times(inverse(size), x), step_sizes, changes)
