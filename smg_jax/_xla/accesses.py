@@ -60,6 +60,6 @@ def _in_a_call(access: Callable[..., jax.Array], *arrays: ArrayLike) -> jax.Arra
     if jax.__version_info__ < (0, 12, 2):
         return access(*arrays)
     # Imported late, as other releases need not have it.
-    from jax.experimental.scheduling_groups import xla_metadata_call
+    from jax.experimental.xla_metadata import xla_metadata_call
 
     return xla_metadata_call(access, inlineable="false")(*arrays)

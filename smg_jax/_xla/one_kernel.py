@@ -109,7 +109,7 @@ def _marked_call(function: Callable[..., Tree]) -> Callable[..., Tree]:
     So each argument is read once more for a spare result. One barrier hides which arguments are
     constant, and the other keeps the spares from being dropped.
     """
-    # Imported late, as other releases need not have it.
+    # JAX 0.10 defines it here, and no other release comes this way.
     from jax.experimental.scheduling_groups import xla_metadata_call
 
     def with_spares(*operands: list[jax.Array]) -> tuple[Tree, list[jax.Array]]:
