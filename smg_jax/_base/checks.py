@@ -1,4 +1,4 @@
-"""Argument checks. A traced value passes, since it is unknown until the program runs."""
+"""Checks of arguments and of JAX's settings. A traced value passes, since it is not yet known."""
 
 from collections.abc import Collection
 from types import ModuleType

@@ -59,7 +59,9 @@ def store_part(table: jax.Array, index: jax.Array, part: slice, values: jax.Arra
 def _in_a_call(access: Callable[..., jax.Array], *arrays: ArrayLike) -> jax.Array:
     if jax.__version_info__ < (0, 12, 2):
         return access(*arrays)
-    # Imported late, as other releases need not have it.
-    from jax.experimental.xla_metadata import xla_metadata_call
+    # Imported late, as earlier releases lack it.
+    from jax.experimental.xla_metadata import (  # type: ignore[attr-defined, unused-ignore]
+        xla_metadata_call,
+    )
 
     return xla_metadata_call(access, inlineable="false")(*arrays)
