@@ -29,7 +29,7 @@ _GROUPS = {
         Part(
             "seeds", "both rules beside AdamW on real networks, for three seeds", 90, "network data"
         ),
-        Part("small_jobs", "final loss on 78 small jobs and a stream", 35, _LIBSVM),
+        Part("small_jobs", "final loss on 90 small jobs and a stream", 35, _LIBSVM),
         Part("update", "the time of one update, and of compiling it", 2),
         Part("balanced", "the gap in a balanced order and in a reshuffled one", 15, _LIBSVM),
         Part("stability", "the gap against β, with and without anchor_decay", 1, _LIBSVM),

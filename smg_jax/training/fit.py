@@ -77,7 +77,7 @@ def fit(
         loss_fn: `loss_fn(params, batch)` is the mean loss of a batch. A batch keeps its leading
             axis, also at size 1.
         params: The initial parameters, a pytree of floating-point or complex arrays.
-        data: A pytree of arrays with a common leading axis. A pandas frame or series of numbers
+        data: A pytree of arrays with a common leading axis. A frame or series of numbers
             counts as an array. The columns of a frame in `eval_data` are matched by name.
         optimizer: An optax transformation. Its updates get `batch_weight`, `end_of_epoch`,
             `epochs_left` and the batch's loss as `value`, so `smg(0.1)` or `adaptive_smg()` is
@@ -85,7 +85,8 @@ def fit(
         epochs: The number of passes over the data.
         key: With the epoch's number it decides every random choice. Keep it when resuming.
         batch_size: An epoch's last batch is shorter if this doesn't divide the data. The default
-            is 1, as in the paper, but a loss that couples its rows must be given one.
+            is 1, as in the paper, but a loss that couples its rows must be given one, and so must
+            one that cannot be tried, as on traced data.
         order: `"reshuffle"`, `"shuffle_once"`, `"incremental"`, `"fisher_yates"` (distributed as
             `"reshuffle"`, and quicker on a CPU), `"balanced"` (built from the last epoch's
             gradients), or permutations of shape `(n,)` or `(epochs, n)`.
