@@ -13,6 +13,7 @@ import numpy as np
 from smg_jax._base.trees import on_leading_axes
 from smg_jax._base.types import Array, Metrics, PyTree, Shapes
 from smg_jax._driver.devices import DataLayout, aligned_zeros
+from smg_jax._xla.variance import barrier
 
 
 class EpochEnd(NamedTuple):
@@ -81,10 +82,10 @@ class EpochRule(NamedTuple):
     ) -> tuple[Members, Metrics]:
         """One epoch. A member that has ended, or that diverges in it, stays as it is."""
         # Behind barriers the epoch rounds alike in every loop, also in one that XLA inlines.
-        state, inputs, number = jax.lax.optimization_barrier((before.state, inputs, number))
-        end = jax.lax.optimization_barrier(self.method.epoch(state, inputs, number))
+        state, inputs, number = barrier((before.state, inputs, number))
+        end = barrier(self.method.epoch(state, inputs, number))
         status = before.status
-        kept = status.active & end.is_finite
+        kept = end.is_finite & status.active
 
         def where_kept(align: Align, new: PyTree, old: PyTree) -> PyTree:
             return jax.tree.map(lambda a, b: jnp.where(align(kept, a), a, b), new, old)

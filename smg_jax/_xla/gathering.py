@@ -21,7 +21,7 @@ from smg_jax._xla.fallback import workaround
 from smg_jax._xla.forms import known_form
 from smg_jax._xla.jaxprs import Trace, count_numbers, equations
 from smg_jax._xla.one_kernel import one_kernel
-from smg_jax._xla.variance import settled
+from smg_jax._xla.variance import barrier, settled
 
 # The block must fit in cache. From about 256 kB on, JAX 0.12 splits its gather between threads, and
 # the steps then read rows from the cache of another core.
@@ -124,7 +124,7 @@ class _Blocks(NamedTuple):
         carry, sums, stacked = self._scan(self._loop, carry, length, whole)
         if whole == len(indices):
             return carry, sums, stacked
-        barrier, rest = jax.lax.optimization_barrier, (indices[whole:], jnp.int32(whole))
+        rest = indices[whole:], jnp.int32(whole)
         carry, more, last = barrier(self._loop(barrier(carry), rest))
         stacked = jax.tree.map(lambda *parts: jnp.concatenate(parts), stacked, last)
         return carry, sums.plus(more), stacked

@@ -44,6 +44,26 @@ def scan(
     return jax.lax.scan(body, carry, items)
 
 
+def on_any_device(flag: jax.Array, loss: jax.Array) -> jax.Array:
+    """Whether it is set on any of the devices that share this `loss`, and so train one model."""
+    axes = tuple(sorted(varying_axes(flag) - varying_axes(loss)))
+    return jax.lax.psum(flag.astype("int32"), axes) > 0 if axes else flag
+
+
+def barrier(tree: Tree) -> Tree:
+    """`optimization_barrier`, which on JAX 0.10 makes each leaf vary wherever any does.
+
+    Parameters that vary would then lose the other devices' share of their gradient.
+    """
+    leaves, structure = jax.tree.flatten(tree)
+    kinds = list(map(varying_axes, leaves))
+    passed = {
+        kind: iter(jax.lax.optimization_barrier([x for x in leaves if varying_axes(x) == kind]))
+        for kind in dict.fromkeys(kinds)
+    }
+    return jax.tree.unflatten(structure, [next(passed[kind]) for kind in kinds])
+
+
 def varying_axes(value: ArrayLike) -> frozenset[str]:
     """Empty outside `shard_map`, and inside one with `check_vma=False`."""
     return _axes(jax.typeof(value))

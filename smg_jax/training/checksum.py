@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from smg_jax._base.types import Array, Dataset
+from smg_jax._xla.variance import varying_axes
 from smg_jax.training.data import TrainingData
 
 
@@ -27,7 +28,10 @@ class Digests(NamedTuple):
         parts = [data.places(jnp.arange(data.size, dtype=jnp.int32))]
         parts += [] if data.fold is None else [jnp.asarray(data.fold.held_out)]
         words = [_in_order(own) for part in parts for own in data.layout.gather(self.rows, part)]
-        return -1 - (_in_order(jnp.stack([*words, *self.others])) >> 8).astype(float)
+        word = _in_order(jnp.stack([*words, *self.others]))
+        # Under a caller's shard_map, the state is to be the same on all devices if the rest is.
+        word = jax.lax.psum(word, tuple(sorted(varying_axes(word))))
+        return -1 - (word >> 8).astype(float)
 
 
 def digests_of(data: Dataset, others: list[Array]) -> Digests:

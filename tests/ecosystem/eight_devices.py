@@ -155,7 +155,8 @@ def test_halving_on_a_mesh(mesh):
     options = {"epochs": 9, "key": key(), "seeds": 2, "halving": 3, "output": "best"}
     spread, expected = sweep(*arguments, mesh=mesh, **options), sweep(*arguments, **options)
     assert len(spread.dropped) == 8
-    assert_close(*((runs.state, runs.history, runs.stopped) for runs in (spread, expected)))
+    assert_close(*((runs.state, runs.stopped) for runs in (spread, expected)))
+    assert_close(spread.history, expected.history, equal_nan=True)
 
 
 @in_both_forms
@@ -231,8 +232,12 @@ def test_fit_inside_shard_map(together):
     def loss(w, batch):
         return jax.lax.pmean(problem.loss(w, batch), "x") if together else problem.loss(w, batch)
 
+    def with_own_state(w, batch, model_state):
+        return loss(w, batch), model_state + batch[1].mean()
+
     def train(data, keys):
-        return fit(loss, problem.start, data, smg(0.1), key=keys[0], **options).params[None]
+        own = options | {"key": keys[0], "model_state": 0.0}
+        return fit(with_own_state, problem.start, data, smg(0.1), **own).params[None]
 
     mapped = jax.shard_map(train, mesh=mesh, in_specs=Spec("x"), out_specs=Spec("x"))
     rows = 41 * np.arange(8)[:, None, None] + [orders_of(k, 2, 41) for k in keys]
