@@ -1,10 +1,12 @@
 """Selects, conditions and maps that cost no more than they must. All releases need them."""
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import NoReturn, TypeVar
 
 import jax
 import jax.numpy as jnp
+from jax.extend import core
+from jax.interpreters import mlir
 
 from smg_jax._base.checks import is_traced
 from smg_jax._base.types import PyTree, Tree
@@ -58,6 +60,24 @@ def rarely(flag: jax.Array, change: Callable[[Tree], Tree], tree: Tree) -> Tree:
         return choose(flag, change(tree), tree)
 
     return jax.lax.cond(any_member(flag), where_set, lambda same: same, settled(where_set, tree))
+
+
+def refusal(message: str) -> jax.Array:
+    """A flag that raises a `ValueError` once its program is compiled or run.
+
+    So `jax.eval_shape`, which trains nothing, still gives a checkpoint's template.
+    """
+    return _REFUSAL.bind(message=message)
+
+
+def _refuse(*_: object, message: str) -> NoReturn:
+    raise ValueError(message)
+
+
+_REFUSAL = core.Primitive("smg_jax_refusal")
+_REFUSAL.def_abstract_eval(lambda message: jax.core.ShapedArray((), jnp.bool_))
+_REFUSAL.def_impl(_refuse)
+mlir.register_lowering(_REFUSAL, _refuse)
 
 
 def map_in_turn(function: Callable[..., Tree], *items: PyTree) -> Tree:

@@ -30,7 +30,7 @@ _SHIFTS = 0.1, 0.001, 0.00001
 # A difference under this share of the losses is none. Half precision makes it more.
 _TOLERANCE = 1e-4
 # So many of the largest differences are measured again, at so many points that are this close.
-_SUSPECTS, _REPEATS, _NEARBY = 16, 16, 0.01
+_SUSPECTS, _REPEATS, _NEARBY = 16, 16, 0.05
 # By how many standard deviations a difference must stand out from rounding, or from chance.
 _BEYOND_NOISE = 6
 
@@ -60,7 +60,7 @@ class RowCheck(NamedTuple):
         rows = np.random.default_rng(0).permutation(trials * 2 * ROWS).reshape(trials, -1) % size
         inputs = _concrete((numbers, variables))
         for shift in _SHIFTS:
-            found = self._differences(*inputs, rows, shift)
+            found = self._losses(*inputs, rows, shift)
             if self._stands_out(inputs, rows, shift, found):
                 return True
             if not len(rows := rows[~np.isfinite(found).all(axis=1)]):
@@ -70,11 +70,13 @@ class RowCheck(NamedTuple):
     def _stands_out(
         self, inputs: tuple[Numbers, Variables], rows: np.ndarray, shift: float, found: np.ndarray
     ) -> bool:
-        """A loss whose large terms cancel shows its rounding when the point moves a little."""
-        differences, sizes = np.split(np.nan_to_num(found, posinf=0, neginf=0), [2], axis=1)
+        """Large terms that cancel leave few digits, or show their rounding when the point moves."""
+        found = np.where(np.isfinite(found).all(axis=1, keepdims=True), found, 0)
+        differences, losses = _differences(found), found[:, :4]
         resolutions = np.array([self.loss.resolution(size=1), self.loss.resolution()])
+        allowed = np.maximum(4 * resolutions, _TOLERANCE) * np.abs(losses).max(axis=1)[:, None]
         # A GPU keeps denormals, which have fewer digits.
-        allowed = np.maximum(4 * resolutions, _TOLERANCE) * sizes + np.finfo(np.float32).tiny
+        allowed += _BEYOND_NOISE * _last_digit(losses)[:, None] + np.finfo(np.float32).tiny
         if self.key_kind is not None:  # A random loss is the mean of its rows only on average.
             excess = differences[:, 1]
             chance = _BEYOND_NOISE * excess.std() / len(excess) ** 0.5
@@ -86,15 +88,16 @@ class RowCheck(NamedTuple):
             return False
         suspects = np.argsort(-ratios)[:_SUSPECTS]
         shifts = shift * (1 + np.linspace(0, _NEARBY, _REPEATS))
-        again = np.array([self._differences(*inputs, rows[suspects], own) for own in shifts])
+        again = [self._losses(*inputs, rows[suspects], own) for own in shifts]
         with np.errstate(invalid="ignore"):
-            mean, noise = again[..., :2].mean(axis=0), again[..., :2].std(axis=0)
+            spread = _differences(np.array(again))
+            mean, noise = spread.mean(axis=0), spread.std(axis=0)
             return bool(np.any(np.abs(mean) > allowed[suspects] + _BEYOND_NOISE * noise))
 
-    def _differences(
+    def _losses(
         self, numbers: Numbers, variables: Variables, rows: np.ndarray, shift: float
     ) -> np.ndarray:
-        """For each trial: the sum's change, the excess over single rows, and the largest loss."""
+        """For each trial: those of its four batches, and the first one's excess over its rows."""
         at_once = int(np.clip(_BYTES // (16 * self.loss.numbers), 1, _AT_ONCE))
         blocks = np.resize(rows.astype(np.int32), (-(-len(rows) // at_once), at_once, 2 * ROWS))
         arguments = _trials, self, numbers, variables, blocks, np.float32(shift)
@@ -103,7 +106,20 @@ class RowCheck(NamedTuple):
                 found = find_layout(None, (), self).call(*arguments, like=0)
         else:
             found = self.layout.call(*arguments, like=0)
-        return np.asarray(found, float).reshape(-1, 3)[: len(rows)]
+        return np.asarray(found, float).reshape(-1, 5)[: len(rows)]
+
+
+def _differences(found: np.ndarray) -> np.ndarray:
+    """The change of the sum by the exchange, and the excess."""
+    ab, cd, ad, cb, excess = np.moveaxis(found, -1, 0)
+    return np.stack([ab + cd - ad - cb, excess], axis=-1)
+
+
+def _last_digit(losses: np.ndarray) -> np.ndarray:
+    """For each trial, the largest power of 2 of which one of its losses is a multiple."""
+    fractions, exponents = np.frexp(losses)
+    digits = np.ldexp(fractions, 53).astype(np.int64)
+    return np.ldexp(digits & -digits, exponents - 53).max(axis=1)
 
 
 def _trials(
@@ -128,10 +144,10 @@ def _trials(
     def trial(rows: jax.Array, number: jax.Array) -> jax.Array:
         a, b, c, d = jnp.split(rows, 4)
         batches = layout.gather(check.arrays, jnp.block([[a, b], [c, d], [a, d], [c, b]]))
-        ab, cd, ad, cb = losses = jax.vmap(loss)(batches)
+        losses = jax.vmap(loss)(batches)
         first = jax.tree.map(lambda x: x[0], batches)
-        more = jnp.zeros_like(ab) if check.single is None else excess(first, number)
-        return jnp.stack([(ab - ad) + (cd - cb), more, jnp.abs(losses).max()])
+        more = jnp.zeros_like(losses[0]) if check.single is None else excess(first, number)
+        return jnp.append(losses, more)
 
     places = jnp.arange(blocks[..., 0].size, dtype=jnp.int32).reshape(blocks.shape[:2])
     return layout.replicate(jax.lax.map(lambda block: jax.vmap(trial)(*block), (blocks, places)))

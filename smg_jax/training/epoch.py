@@ -12,6 +12,7 @@ from smg_jax._base.dtypes import at_least_float32, cast, cast_like
 from smg_jax._base.types import Array, Batch, Metrics, ModelState, Numbers, PRNGKey, PyTree
 from smg_jax._driver.jobs import EpochEnd
 from smg_jax._xla import variance
+from smg_jax._xla.control import refusal
 from smg_jax._xla.gathering import Batches, scan_batches
 from smg_jax._xla.programs import split_arrays
 from smg_jax._xla.staging import Staged
@@ -53,6 +54,7 @@ class TracedEpoch(NamedTuple):
         order: The order's name, or None if the caller gives permutations.
         key_kind: If the loss takes a key, the name of its generator.
         is_transformed: Whether a caller's jit, vmap or grad is at work.
+        refused: Why the epoch may be traced for its shapes, but not run.
         digests: Those of all its data, if the state is to keep a checksum.
     """
 
@@ -68,6 +70,7 @@ class TracedEpoch(NamedTuple):
     order: str | None
     key_kind: str | None
     is_transformed: bool
+    refused: str | None
     digests: Digests | None = None
 
     def run(
@@ -98,6 +101,8 @@ class TracedEpoch(NamedTuple):
             carry, record, keeps = visit_all(carry._replace(opt_state=inner), order, own.balance)
             carry = carry._replace(opt_state=(placed(own, keeps), carry.opt_state))
         is_finite = _is_finite((carry.variables, record["loss"]))
+        if self.refused is not None:
+            is_finite &= refusal(self.refused)
         if self.step.may_skip:
             is_finite &= ~_keeps_a_nan(had_nan, carry.opt_state)
 
@@ -115,7 +120,10 @@ class TracedEpoch(NamedTuple):
             should_stop |= self.monitor.is_out_of_patience(state)
         if self.stop is not None:
             should_stop |= self.stop(record, state)
-        return EpochEnd(state, record, is_finite, should_stop)
+        diverged, should_stop = (
+            variance.on_any_device(flag, record["loss"]) for flag in (~is_finite, should_stop)
+        )
+        return EpochEnd(state, record, ~diverged, should_stop)
 
     def on(self, fold: Fold) -> "TracedEpoch":
         """For another fold of the same sizes, or for a stack of such that a sweep maps over."""

@@ -80,13 +80,15 @@ def _present_scores(
     _, trained = epoch.pass_over(numbers, model, epoch.data.mixed_batches())
     now = epoch.evaluated(numbers, trained, model)
 
-    has_changed = jnp.bool_(False)
+    assert epoch.monitor is not None
+    name, sign = epoch.monitor.objective.name, epoch.monitor.objective.sign
+    # Without a checksum, a kept epoch's record stands only if it does not flatter.
+    has_changed = is_kept & (sign * now[name] > sign * best.metrics[name])
     if epoch.digests is not None:
-        # Without a checksum in the state, kept parameters lose nothing by being scored again.
         earlier, present = state.output_weight, epoch.digests.checksum(epoch.data)
-        has_changed = jnp.where(earlier < 0, earlier != present, is_kept)
+        has_changed = jnp.where(earlier < 0, earlier != present, has_changed)
     # An epoch's training loss is a mean along its way, but any other score can be repeated.
-    if epoch.monitor is not None and (name := epoch.monitor.objective.name) not in trained:
+    if name not in trained:
         then: Array = best.metrics[name]
         if not is_kept:
             then = jnp.where(

@@ -46,6 +46,11 @@ _BROADCAST = (
     "First check its shapes: a target of shape (n, 1) broadcasts against n predictions, and must "
     "be flattened."
 )
+_UNTRIED = (
+    "batch_size is missing. The default of 1 is right only if loss_fn is a mean over rows, and "
+    "that cannot be tried on traced values, on a mesh under jit, or with a callback in the loss. "
+    "Pass batch_size, such as 32; or 1, if you mean that."
+)
 _COUPLED = "batch norm, a weighted or masked mean, or a ranking loss"
 
 
@@ -102,17 +107,7 @@ class TracedRun(NamedTuple):
         data, single = self.epoch.data, self.epoch.single
         if single is not None:
             check_singles_fit(variables.params, data, members)
-        if (check := self.row_check) is None:
-            return
-        if not check.can_be_tried:
-            if single is not None:
-                return
-            raise ValueError(
-                "batch_size is missing. The default of 1 is right only if loss_fn is a mean over "
-                "rows, and that cannot be tried on traced values, on a mesh under jit, or with a "
-                "callback in the loss. Pass batch_size, such as 32; or 1, if you mean that."
-            )
-        if not check.fails(numbers, variables):
+        if self.row_check is None or not self.row_check.fails(numbers, variables):
             return
         if single is not None:
             raise ValueError(
@@ -184,6 +179,7 @@ def trace_run(
             one = tracer.loss(1) if batch_size > 1 else None
             losses = tracer.loss(coupling.ROWS), one
             row_check = coupling.RowCheck(*losses, arrays, np.asarray(all_rows), layout, key_kind)
+    is_untried = row_check is not None and not row_check.can_be_tried
     evaluate = tracer.evaluation(step.gradient.shapes.record)
     record = step.gradient.shapes.record if evaluate is None else evaluate.shapes
     objective = objective_of(settings, record, fold is not None)
@@ -211,6 +207,7 @@ def trace_run(
         order=order_name,
         key_kind=key_kind,
         is_transformed=checks.is_transformed(everything),
+        refused=_UNTRIED if is_untried and not balances else None,
     )
     inputs = EpochInputs(weights, order_table)
     return TracedRun(
@@ -224,7 +221,7 @@ def trace_run(
         epochs=epochs,
         has_prox=bool(proxes),
         ends_with_the_call=any(ends) or tracer.is_without_epochs,
-        row_check=row_check,
+        row_check=None if is_untried else row_check,
     )
 
 

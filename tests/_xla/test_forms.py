@@ -84,7 +84,7 @@ def test_a_loss_with_an_effect_takes_no_spare_step():
         jax.debug.callback(lambda row: seen.append(int(row)), batch[0])
         return w**2
 
-    fit(loss, 1.0, np.arange(24), smg(0.1), epochs=1, key=key())
+    fit(loss, 1.0, np.arange(24), smg(0.1), epochs=1, key=key(), batch_size=1)
     jax.effects_barrier()
     assert sorted(seen) == list(range(24))
 

@@ -100,15 +100,18 @@ def test_one_row_with_a_class_weight_is_found(row, dtype, options):
 
 
 @pytest.mark.parametrize("options", [{}, BALANCED])
-@pytest.mark.parametrize(("level", "spread"), [(10, 0), (13, 0), (8, 2)])
-def test_a_mean_whose_large_terms_cancel_is_one(level, spread, options):
+@pytest.mark.parametrize(
+    ("level", "spread", "size", "factor"),
+    [(10, 0, 0.1, 1e-6), (13, 0, 0.1, 1e-7), (8, 2, 0.1, 1e-7), (10, 2, 1e-4, 1.0)],
+)
+def test_a_mean_whose_large_terms_cancel_is_one(level, spread, size, factor, options):
     rng = np.random.default_rng(0)
-    X, offset = rng.normal(0, 0.01, (400, 3)), rng.normal(level, spread, 400)
+    X, offset = rng.normal(0, size, (400, 3)), rng.normal(level, spread, 400)
 
     def loss(w, batch):
         scores, counts = batch[0] @ w + batch[1], batch[2]
         constant = jax.scipy.special.gammaln(counts + 1).mean()
-        return 1e-6 * (jnp.exp(scores).mean() - (counts * scores).mean() + constant)
+        return factor * (jnp.exp(scores).mean() - (counts * scores).mean() + constant)
 
     data = X, offset, np.float32(rng.poisson(np.exp(offset)))
     assert train(loss, data=data, **options).epochs_run == 1
@@ -139,8 +142,12 @@ def test_what_cannot_be_tried_needs_a_batch_size_and_may_be_balanced():
         lambda **options: jax.jit(
             lambda y: train(lambda w, b: P.loss(w, (b[0], b[1] + 0 * y)), **options).params
         )(1.0),
+        lambda **options: jax.vmap(lambda X: train(P.loss, data=(X, P.y), **options).params)(
+            P.X[None]
+        )[0],
     ]
     for call in calls:
         with pytest.raises(ValueError, match=r"batch_size is missing.*cannot be tried"):
             call()
+        assert jax.eval_shape(call).shape == (3,)  # A checkpoint's template trains nothing.
         assert_close(call(**BALANCED), train(P.loss, **BALANCED).params)
