@@ -72,14 +72,14 @@ def orders_of(key, epochs, size, order="reshuffle"):
     return np.array([smg_jax.epoch_order(key, epoch, size, order) for epoch in range(epochs)])
 
 
-def assert_close(actual, expected, tolerance=2e-5):
-    """Each leaf agrees to `tolerance` times its largest entry."""
+def assert_close(actual, expected, tolerance=2e-5, *, equal_nan=False):
+    """Each leaf agrees to `tolerance` times its largest entry. Two diverged runs do not agree."""
 
     def check(a, b):
         scale = np.nanmax(np.abs(np.asarray(b, np.complex128)), initial=0)
         a, b = (np.asarray(x, np.complex128) for x in (a, b))
         assert a.shape == b.shape
-        np.testing.assert_allclose(a, b, rtol=0, atol=tolerance * scale)
+        np.testing.assert_allclose(a, b, rtol=0, atol=tolerance * scale, equal_nan=equal_nan)
 
     jax.tree.map(check, actual, expected)
 

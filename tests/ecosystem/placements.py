@@ -157,8 +157,8 @@ def test_every_function_may_close_over_an_array_of_the_mesh(setting):
     expected = run()
     options = {"mesh": setting.mesh}
     with setting.context():
-        assert_close(run(), expected)
-        assert_close(jax.jit(run)(), expected)
+        assert_close(run(), expected, equal_nan=True)  # The history ends at the stop.
+        assert_close(jax.jit(run)(), expected, equal_nan=True)
 
 
 def test_a_lookup_that_jax_cannot_shard_runs_whole_and_says_so():

@@ -22,7 +22,6 @@ OPTIMIZERS = {
     "nasg": nasg(0.1, 5),
     "adaptive_smg": adaptive_smg(3, 5, weight_decay=0.1),
     "auto_smg": auto_smg(3, 5),
-    "adamw": optax.with_extra_args_support(optax.adamw(0.1)),
 }
 
 

@@ -51,7 +51,8 @@ def test_a_member_equals_fit_on_its_fold(options):
     runs = run(seeds=2, **options)
     assert runs.history["loss"].shape == (4, 2, 3, 6)
     for member in (0, 0, 0), (3, 1, 1), (2, 1, 2):
-        assert_close(runs.member(*member), alone(runs, *member, **options), 1e-4)
+        assert_close(runs.member(*member), alone(runs, *member, **options), 1e-4, equal_nan=True)
+        assert not runs.diverged[member]
 
 
 def test_shuffled_folds_hold_out_each_row_once_and_follow_the_key():

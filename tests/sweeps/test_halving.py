@@ -53,7 +53,8 @@ def test_the_best_go_on_as_if_unbroken(options, first_cut, cuts):
     assert [row["dropped"] for row in halved.table()] == np.ravel(halved.stopped).tolist()
     assert halved.dropped == tuple(np.flatnonzero(ends < 9))
     seen = np.arange(9) < ends[:, None, None]
-    assert_close(halved.history[name], np.where(seen, whole.history[name], np.nan))
+    expected = np.where(seen, whole.history[name], np.nan)
+    assert_close(halved.history[name], expected, equal_nan=True)
     best = pickle.loads(pickle.dumps(halved)).best(name)
     assert ends[best] == 9
     assert_close(halved.member(best, 1).state, whole.member(best, 1).state, 1e-4)
@@ -95,7 +96,7 @@ def test_patience_the_best_epoch_and_a_resumed_state():
     kept = [config for config in range(9) if config not in halved.dropped]
     assert (len(kept), whole.epochs_run[np.array(kept)].min() < 8) == (3, True)
     for config in kept:
-        assert_close(halved.member(config), whole.member(config), 1e-4)
+        assert_close(halved.member(config), whole.member(config), 1e-4, equal_nan=True)
 
 
 def test_configs_with_fewer_epochs_compete_with_their_last():

@@ -43,7 +43,7 @@ def assert_same_search(actual, expected):
         for field in "params", "state", "stopped", "diverged":
             own = jax.tree.map(lambda x, at=config: np.asarray(x)[at], getattr(actual, field))
             wanted = jax.tree.map(lambda x, at=other: np.asarray(x)[at], getattr(expected, field))
-            assert_close(own, wanted, 1e-3)
+            assert_close(own, wanted, 1e-3, equal_nan=bool(actual.diverged[config].any()))
 
 
 def is_low(record, _):

@@ -147,7 +147,7 @@ def test_a_metric_for_each_layer(options):
     runs, curve = by_depth(**options), 1 - 0.5 ** np.arange(1, 9)
     shallow, deep = (jax.tree.map(lambda x: x[:8], runs.member(i).history) for i in (1, 3))
     assert runs.history["array"].shape == (4, 1, 9, 3)
-    assert_close(shallow["array"], np.c_[curve, np.full((8, 2), np.nan)])
+    assert_close(shallow["array"], np.c_[curve, np.full((8, 2), np.nan)], equal_nan=True)
     assert_close(deep["array"], np.c_[curve, curve, curve])
     assert_close((shallow["list"], deep["list"]), ([curve], [curve] * 3))
     assert_close(deep["dict"]["layer 2"], curve)
