@@ -1,7 +1,8 @@
 """The held-out loss of a GPT of 11 million parameters, on the sources of Python's own library."""
 
+import functools
 import sysconfig
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from jax.tree_util import KeyPath
+from optax.contrib import MuonDimensionNumbers
 
 from benchmarks.optimizers import peers
 from benchmarks.problems.models import gpt
@@ -45,8 +48,15 @@ def held_out_losses(quick: bool) -> Iterator[list[str]]:
         result = fit(network.loss, params, data, clipped, **options)
         return np.inf if result.diverged else float(result.history["eval_loss"][0])
 
-    losses = {}
-    for name, peer in {"AdamW": peers.adamw, "Muon": peers.muon}.items():
+    def inner_axes(path: KeyPath, leaf: jax.Array) -> MuonDimensionNumbers | None:
+        """Muon leaves the two embeddings and the head to AdamW, as its authors advise."""
+        is_inner = leaf.ndim == 2 and 2 <= path[0].idx < len(params) - 1
+        return MuonDimensionNumbers() if is_inner else None
+
+    losses: dict[str, float] = {}
+    builders: dict[str, Callable[..., optax.GradientTransformation]]
+    builders = {"AdamW": peers.adamw, "Muon": functools.partial(peers.muon, axes=inner_axes)}
+    for name, peer in builders.items():
         # As an array, another rate compiles nothing.
         best, rate = min((loss(peer(jnp.array(r), steps, _WEIGHT_DECAY)), r) for r in _RATES)
         losses[f"{name} at {rate:.0e}"] = best

@@ -1,8 +1,12 @@
 """The optimizers beside which ours are judged, set up as their authors advise."""
 
+from collections.abc import Callable
+
 import jax
 import optax
+from jax.tree_util import KeyPath
 from jax.typing import ArrayLike
+from optax.contrib import MuonDimensionNumbers
 
 from smg_jax import smg
 
@@ -21,26 +25,29 @@ def adamw(rate: ArrayLike, steps: int, weight_decay: float) -> optax.GradientTra
     return optax.adamw(cosine(rate, steps, warm_up=0.1), weight_decay=weight_decay)
 
 
-def muon(rate: ArrayLike, steps: int, weight_decay: float) -> optax.GradientTransformation:
+def _flax_axes(path: KeyPath, leaf: jax.Array) -> MuonDimensionNumbers | None:
+    """Every kernel is a matrix, also those of Flax's attention, which have an axis of heads."""
+    name = jax.tree_util.keystr(path, simple=True, separator="/")
+    if not name.endswith("/kernel"):
+        return None
+    inputs = 2 if name.endswith("/out/kernel") else 1
+    return MuonDimensionNumbers(tuple(range(inputs)), tuple(range(inputs, leaf.ndim)))
+
+
+def muon(
+    rate: ArrayLike,
+    steps: int,
+    weight_decay: float,
+    axes: Callable[[KeyPath, jax.Array], MuonDimensionNumbers | None] = _flax_axes,
+) -> optax.GradientTransformation:
     """Scaled to AdamW's step, so that one rate also suits the leaves that it leaves to AdamW."""
     return optax.contrib.muon(
         cosine(rate, steps, warm_up=0.1),
         weight_decay=weight_decay,
         adam_weight_decay=weight_decay,
         consistent_rms=0.2,
-        muon_weight_dimension_numbers=lambda params: jax.tree.map_with_path(_muon_axes, params),
+        muon_weight_dimension_numbers=lambda params: jax.tree.map_with_path(axes, params),
     )
-
-
-def _muon_axes(
-    path: jax.tree_util.KeyPath, leaf: jax.Array
-) -> optax.contrib.MuonDimensionNumbers | None:
-    """Every kernel is a matrix, also those of Flax's attention, which have an axis of heads."""
-    name = jax.tree_util.keystr(path, simple=True, separator="/")
-    if not name.endswith("/kernel"):
-        return None
-    inputs = 2 if name.endswith("/out/kernel") else 1
-    return optax.contrib.MuonDimensionNumbers(tuple(range(inputs)), tuple(range(inputs, leaf.ndim)))
 
 
 def prodigy(steps: int, weight_decay: float = 0.0) -> optax.GradientTransformation:
