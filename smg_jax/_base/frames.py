@@ -73,8 +73,8 @@ def _numbers(series: Any, name: Hashable, where: str) -> np.ndarray:
 
 
 def _wrapped(value: Any) -> Any:
-    if hasattr(value, "__array_namespace__"):  # Ordinary arrays need no further library.
-        return None
+    if not hasattr(value, "to_numpy") and not hasattr(value, "schema"):
+        return None  # So arrays and sparse matrices need not wait for the import.
     import narwhals
 
     if hasattr(value, "iloc") and value.ndim == 2:  # pandas alone allows a name to repeat.

@@ -74,9 +74,11 @@ class RowCheck(NamedTuple):
         found = np.where(np.isfinite(found).all(axis=1, keepdims=True), found, 0)
         differences, losses = _differences(found), found[:, :4]
         resolutions = np.array([self.loss.resolution(size=1), self.loss.resolution()])
-        allowed = np.maximum(4 * resolutions, _TOLERANCE) * np.abs(losses).max(axis=1)[:, None]
+        sizes, digit = np.abs(losses).max(axis=1, keepdims=True), _last_digit(losses)[:, None]
         # A GPU keeps denormals, which have fewer digits.
-        allowed += _BEYOND_NOISE * _last_digit(losses)[:, None] + np.finfo(np.float32).tiny
+        allowed = np.maximum(4 * resolutions, _TOLERANCE) * sizes + np.finfo(np.float32).tiny
+        has_cancelled = digit > 16 * resolutions[0] * sizes  # Fewer zero bits are often chance.
+        allowed += np.where(has_cancelled, _BEYOND_NOISE * digit, 0)
         if self.key_kind is not None:  # A random loss is the mean of its rows only on average.
             excess = differences[:, 1]
             chance = _BEYOND_NOISE * excess.std() / len(excess) ** 0.5
