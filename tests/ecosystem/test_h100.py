@@ -42,11 +42,11 @@ CALLS = {
         ("logistic, 32", "smg", 2),
         ("logistic, 32", "adam", 2.7),
         ("logistic, 32", "sweep", 5),
-        ("logistic, 1", "adaptive", 9.6),
+        ("logistic, 1", "adaptive", 5.5),
         ("logistic, 32", "balanced", 8.6),
         ("logistic, 512", "balanced", 44.5),
         ("MLP", "smg", 18.8),
-        ("MLP", "adaptive", 37),
+        ("MLP", "adaptive", 36),
         ("embeddings", "smg", 6.5),
     ],
 )
