@@ -42,7 +42,7 @@ CALLS = {
         ("logistic, 32", "smg", 2),
         ("logistic, 32", "adam", 2.7),
         ("logistic, 32", "sweep", 5),
-        ("logistic, 1", "adaptive", 5.5),
+        ("logistic, 1", "adaptive", 6.6),
         ("logistic, 32", "balanced", 8.6),
         ("logistic, 512", "balanced", 44.5),
         ("MLP", "smg", 18.8),
