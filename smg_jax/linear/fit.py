@@ -130,7 +130,7 @@ def fit(
         key = on_default_device(as_key(key))
         run = LinearRun(as_matrix(X), column_names(X), y, [config])
         saved = None if state is None else checked_state(state, run.state_shapes())
-        job = run.job(key[None], (), saved)
+        job = run.job(key[None], (), saved, positive_integer("epochs", epochs))
         finish = functools.partial(_finish_one, run)
         ending = Ending(finish, functools.partial(diagnose, run.facts()))
         return drive([job], hooks, ending, rescue)

@@ -33,7 +33,7 @@ class LinearTrainer:
         self.epochs = 0 if only_catches_up else positive_integer("epochs", members[0].epochs)
         has_rates = any(not callable(m.learning_rate) and np.ndim(m.learning_rate) for m in members)
         self.has_epoch_inputs = has_rates or np.ndim(members[0].order) == 2
-        self._run = LinearRun(*table, [member._replace(epochs=1) for member in members])
+        self._run = LinearRun(*table, members)
         self._members = members
         self._keys = keys
 
@@ -49,8 +49,9 @@ class LinearTrainer:
     def job(
         self, positions: list[int], state: State | None, epochs_done: Array, span: Span
     ) -> tuple[EpochJob, Callable[[Outcome], State]]:
-        run = self._run.with_members([self._members[at] for at in positions], span.epochs)
-        job = run.job(self._keys, (len(positions), len(self._keys)), state, epochs_done)
+        run = self._run.with_members([self._members[at] for at in positions])
+        axes = len(positions), len(self._keys)
+        job = run.job(self._keys, axes, state, span.epochs, epochs_done)
         return job, run.state_after
 
     def output(self, positions: list[int], state: State, diverged: Array) -> Variables:

@@ -17,7 +17,6 @@ from smg_jax._base.checks import (
     check_non_negative,
     is_traced,
     is_zero,
-    positive_integer,
 )
 from smg_jax._base.choices import INT32_MAX, LossName, is_balanced
 from smg_jax._base.frames import ColumnNames
@@ -71,7 +70,6 @@ class LinearRun:
         self._names = names
         self._members = members
         self._shared = members[0]
-        self._epochs = positive_integer("epochs", self._shared.epochs)
         self._targets = encode_labels(y, self._shared.loss, matrix.shape[0], self._shared.classes)
         self._outputs = (self._targets.outputs,) if self._shared.loss == "softmax" else ()
         self._dtype = compute_dtype(matrix)
@@ -86,10 +84,10 @@ class LinearRun:
     def record_shapes(self) -> Shapes:
         return {"loss": jax.ShapeDtypeStruct((), self._dtype)}
 
-    def with_members(self, members: list[LinearConfig], epochs: int) -> "LinearRun":
-        """For a job of so many `epochs`, on the same rows and labels."""
+    def with_members(self, members: list[LinearConfig]) -> "LinearRun":
+        """On the same rows and labels."""
         run = copy.copy(self)
-        run._members, run._epochs = members, epochs
+        run._members = members
         return run
 
     def job(
@@ -97,6 +95,7 @@ class LinearRun:
         keys: PRNGKey,
         axes: tuple[int, ...],
         state: State | None,
+        epochs: int,
         epochs_done: Array | None = None,
     ) -> EpochJob:
         """`axes` are the leading axes of the result and of `state`: none for `fit`.
@@ -104,7 +103,7 @@ class LinearRun:
         Orders and rates go on from `epochs_done`, which by default are those of the state.
         """
         size, width = self._matrix.shape
-        order = checked_order(self._shared.order, self._epochs, size)
+        order = checked_order(self._shared.order, epochs, size)
         if is_balanced(order):
             raise ValueError(
                 "order='balanced' needs whole gradients, which the sparse epoch never forms. Use "
@@ -116,7 +115,7 @@ class LinearRun:
         first_epoch = np.minimum(done.reshape(-1, len(keys)).max(axis=0), INT32_MAX).astype(
             np.int32
         )
-        hyper = self._hyperparameters(int(first_epoch.max()))
+        hyper = self._hyperparameters(int(first_epoch.max()), epochs)
 
         moved = None if start is None else _moved_columns(start, len(axes))
         rows, kept = to_rows(self._matrix, self._targets.values, moved)
@@ -134,10 +133,8 @@ class LinearRun:
         blank, layout = blank_record(self.record_shapes(), axes), DataLayout(form=known_form())
         rule = EpochRule(method, blank, layout, align=on_lanes)
         members = Members(lanes, Status.fresh(axes))
-        rates = array_library(hyper.rate).broadcast_to(
-            hyper.rate, (self._epochs, len(self._members))
-        )
-        return EpochJob(rule, members, (rates, order_table), self._epochs, first_epoch)
+        rates = array_library(hyper.rate).broadcast_to(hyper.rate, (epochs, len(self._members)))
+        return EpochJob(rule, members, (rates, order_table), epochs, first_epoch)
 
     def state_after(self, outcome: Outcome) -> RunState:
         """It is like that of `smg_jax.fit`."""
@@ -176,7 +173,7 @@ class LinearRun:
         margins = np.zeros((self._targets.outputs, len(targets)))
         return float(LOSSES[self._shared.loss].evaluate(np, margins, targets)[0].mean())
 
-    def _hyperparameters(self, first_epoch: int) -> Hyperparameters:
+    def _hyperparameters(self, first_epoch: int, epochs: int) -> Hyperparameters:
         """The rate has the axes (epoch, member), and one epoch if it is constant."""
         members, size = self._members, self._matrix.shape[0]
         for member in members:
@@ -186,7 +183,7 @@ class LinearRun:
         def column(values: Sequence[ArrayLike]) -> PyTree:
             return array_library(values).asarray(values, self._dtype)
 
-        rates = [rates_by_epoch(m.learning_rate, first_epoch, self._epochs, size) for m in members]
+        rates = [rates_by_epoch(m.learning_rate, first_epoch, epochs, size) for m in members]
         length = max(map(len, rates))
         rates = [array_library(rates).broadcast_to(own, (length,)) for own in rates]
         decay = column([member.anchor_decay for member in members])

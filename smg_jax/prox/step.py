@@ -1,8 +1,6 @@
 """Applying a prox."""
 
-import contextlib
-import contextvars
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import TypeAlias
 
 import chex
@@ -13,6 +11,7 @@ from jax.typing import ArrayLike
 
 from smg_jax._base.checks import check_function
 from smg_jax._base.dtypes import at_least_float32, cast, cast_like
+from smg_jax._base.notes import note
 from smg_jax._base.trees import trained_params
 from smg_jax._base.types import PyTree
 
@@ -24,18 +23,6 @@ Prox: TypeAlias = Callable[[optax.Params, StepSize], optax.Params]
 Mask: TypeAlias = PyTree | Callable[[optax.Params], PyTree] | None
 """Bools in a prefix of the parameters' tree, or a function that makes them."""
 
-_applied: contextvars.ContextVar[list[Prox]] = contextvars.ContextVar("applied")
-
-
-@contextlib.contextmanager
-def applied_proxes() -> Iterator[list[Prox]]:
-    """Collects those that an update applies. Inside a chain, nothing else shows them."""
-    token = _applied.set([])
-    try:
-        yield _applied.get()
-    finally:
-        _applied.reset(token)
-
 
 def proximal_updates(
     prox: Prox, params: optax.Params | None, steps: optax.Updates, rate: StepSize
@@ -45,7 +32,7 @@ def proximal_updates(
         raise ValueError(
             "With prox, update needs the parameters: call update(grads, state, params)."
         )
-    _applied.get([]).append(prox)
+    note("applies a prox")
     params = trained_params(params, steps)
     moved = jax.tree.map(lambda param, step: param + cast_like(step, param), params, steps)
     return jax.tree.map(_update_towards, params, moved, _checked_prox(prox, moved, rate))

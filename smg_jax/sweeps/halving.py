@@ -8,9 +8,8 @@ import numpy as np
 from smg_jax._base.checks import positive_integer
 from smg_jax.sweeps.groups import Group
 from smg_jax.sweeps.joining import Search
-from smg_jax.sweeps.ranking import has_diverged, ranking
+from smg_jax.sweeps.ranking import NO_CURVES, Scores, has_diverged, ranking
 from smg_jax.sweeps.reading import Readings, returns_best
-from smg_jax.sweeps.scores import NO_CURVES, Scores
 from smg_jax.training.objective import Objective
 
 

@@ -15,9 +15,8 @@ from smg_jax._base.meshes import ambient_mesh, in_place_of_ambient
 from smg_jax._base.types import Metrics, PyTree
 from smg_jax._driver.devices import DataLayout
 from smg_jax.sweeps.grid import Config, ends_of_ranges
-from smg_jax.sweeps.ranking import check_metric, eligible, winners_by
+from smg_jax.sweeps.ranking import Scores, check_metric, eligible, winners_by
 from smg_jax.sweeps.reading import Readings
-from smg_jax.sweeps.scores import Scores
 from smg_jax.sweeps.tables import config_rows, epoch_rows, member_rows
 from smg_jax.training.data import Fold
 from smg_jax.training.objective import LOSSES, Caveats, Objective, default_key

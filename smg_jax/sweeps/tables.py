@@ -6,9 +6,8 @@ import numpy as np
 
 from smg_jax._base.types import Array
 from smg_jax.sweeps.grid import Config, names_in
-from smg_jax.sweeps.ranking import has_diverged
+from smg_jax.sweeps.ranking import Scores, has_diverged
 from smg_jax.sweeps.reading import Readings, by_config
-from smg_jax.sweeps.scores import Scores
 
 Row = dict[str, Any]
 Columns = dict[str, np.ndarray]

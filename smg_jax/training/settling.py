@@ -17,11 +17,11 @@ _MOST_BATCHES = 10_000
 
 
 class _Passes(NamedTuple):
-    """So many have led to this state. The first and the latest changed each array by so much."""
+    """So many have led to this state. Each array's `largest` and `latest` change."""
 
     number: jax.Array
     state: ModelState
-    first: jax.Array
+    largest: jax.Array
     latest: jax.Array
 
 
@@ -34,13 +34,13 @@ def settle(
     """
 
     def goes_on(passes: _Passes) -> jax.Array:
-        is_moving = (passes.latest > _LEFT * passes.first).any()
+        is_moving = (passes.latest > _LEFT * passes.largest).any()
         return (passes.number == 0) | is_moving & (passes.number < -(-_MOST_BATCHES // batches))
 
     def advance(passes: _Passes) -> _Passes:
         new = one_pass(jax.tree.map(lambda a, b: b if _is_float(a) else a, state, passes.state))
         latest = _changes(passes.state, new)
-        return _Passes(passes.number + 1, new, jnp.maximum(passes.first, latest), latest)
+        return _Passes(passes.number + 1, new, jnp.maximum(passes.largest, latest), latest)
 
     start = _Passes(jnp.int32(0), state, *[jnp.zeros_like(_changes(state, state))] * 2)
     return jax.lax.while_loop(goes_on, advance, variance.settled(advance, start)).state

@@ -15,13 +15,13 @@ from smg_jax._base import checks
 from smg_jax._base.choices import is_balanced
 from smg_jax._base.dtypes import strongly_typed
 from smg_jax._base.examples import count_examples
+from smg_jax._base.notes import noted_facts
 from smg_jax._base.types import Array, Batch, LossFn, Metrics, Numbers, PRNGKey, Shapes
 from smg_jax._driver.axis_types import batch_shapes, explaining_uneven_rows, stage_on
 from smg_jax._driver.devices import DataLayout
 from smg_jax._driver.jobs import blank_record
 from smg_jax._xla.programs import split_arrays
 from smg_jax._xla.staging import Staged, shapes_of
-from smg_jax.prox.step import applied_proxes
 from smg_jax.shuffling.balance import balance_examples
 from smg_jax.shuffling.keys import evaluation_key
 from smg_jax.shuffling.orders import Order, checked_order, name_and_table
@@ -38,7 +38,6 @@ from smg_jax.training.results import State
 from smg_jax.training.step import Carry, OwnUpdate, Position, Step, StepInputs, apply_optimizer
 from smg_jax.training.stopping import monitor_of, verdict
 from smg_jax.transforms.adaptive import adaptive_smg
-from smg_jax.transforms.adaptive.clock import open_ends
 from smg_jax.transforms.recipe import recipe_of
 from smg_jax.transforms.wrappers import explaining_lookahead, refuse_plateaus, with_extras
 
@@ -170,7 +169,7 @@ def trace_run(
         refuse_model_state(problem.variables.model_state)
 
     tracer = Tracer(problem, hyper, settings, data)
-    with applied_proxes() as proxes, open_ends() as ends:
+    with noted_facts() as facts:
         step, last_step = tracer.steps()
     arrays, row_check = layout.shard_rows(problem.data, all_rows), None
     key_kind = tracer.key_kind if settings.with_key else None
@@ -219,8 +218,8 @@ def trace_run(
         order=order,
         inputs=inputs,
         epochs=epochs,
-        has_prox=bool(proxes),
-        ends_with_the_call=any(ends) or tracer.is_without_epochs,
+        has_prox="applies a prox" in facts,
+        ends_with_the_call="has no epochs" in facts or tracer.is_without_epochs,
         row_check=None if is_untried else row_check,
     )
 

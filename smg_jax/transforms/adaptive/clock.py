@@ -1,8 +1,5 @@
 """Where in its run an update is."""
 
-import contextlib
-import contextvars
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -12,6 +9,7 @@ from jax.typing import ArrayLike
 
 from smg_jax._base.checks import is_traced
 from smg_jax._base.dtypes import cast_like
+from smg_jax._base.notes import note
 from smg_jax.transforms.adaptive.arithmetic import times
 from smg_jax.transforms.adaptive.state import AdaptiveState
 from smg_jax.transforms.smg import SMGState
@@ -20,18 +18,6 @@ from smg_jax.transforms.smg import SMGState
 _AFTERWARDS = 0.01
 # The length to assume for a first epoch whose end is yet to be signalled.
 _LONG_EPOCH = 1000
-
-_open_ends: contextvars.ContextVar[list[bool]] = contextvars.ContextVar("open_ends")
-
-
-@contextlib.contextmanager
-def open_ends() -> Iterator[list[bool]]:
-    """Whether each update is without `epochs`. Inside a chain, nothing else shows that."""
-    token = _open_ends.set([])
-    try:
-        yield _open_ends.get()
-    finally:
-        _open_ends.reset(token)
 
 
 class Clock(NamedTuple):
@@ -67,8 +53,8 @@ class Clock(NamedTuple):
         def real(number: ArrayLike) -> jax.Array:
             return cast_like(number, own.distance)
 
-        _open_ends.get([]).append(epochs is None)
         if epochs is None:
+            note("has no epochs")
             _check_length_is_known(steps_per_epoch, epoch_batches, epochs_left)
         planned = real(0 if epochs is None else epochs)
         if epochs_left is not None:
