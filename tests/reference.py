@@ -135,11 +135,11 @@ def _highest(distance, g, square, total):
     return distance * np.exp(tried * max(40 / total, 0.03))
 
 
-def _direction(t, g, momentum, anchor, beta, is_last):
+def _direction(t, g, momentum, anchor, beta):
     """The new momentum, SMG's direction, and that with Nesterov's momentum in place of g."""
     span = np.clip(t / 50, 4, 10)
     momentum = momentum + (g - momentum) / min(t, span)
-    used = anchor * (is_last | (np.sign(anchor) * momentum > np.abs(anchor) / 2))
+    used = np.clip(anchor, -2 * np.abs(momentum), 2 * np.abs(momentum))
     ahead = momentum + (g - momentum) / span
     return momentum, beta * used + (1 - beta) * g, beta * used + (1 - beta) * ahead
 
@@ -155,11 +155,11 @@ def adaptive(gradient, start, batches, factor=1.0):
         for step, rows in enumerate(batches[epoch]):
             t, g = epoch * length + step + 1, gradient(w, rows)
             grads.append(g)
-            if is_last := step == length - 1:
+            if step == length - 1:
                 anchor = beta * anchor + (1 - beta) * np.mean(grads, axis=0)
             highest = _highest(distance, g, square, total)
             epsilon = 1e-5 * np.sqrt(np.mean(square + g**2))
-            momentum, direction, ahead = _direction(t, g, momentum, anchor, beta, is_last)
+            momentum, direction, ahead = _direction(t, g, momentum, anchor, beta)
             square += (direction**2 - square) / min(t, max(length, 10))
             square = np.maximum(square, min(reach**2, 0.1) * direction**2)
             schedule = factor * (1 + np.cos(np.pi * (t - 1) / total)) / 2
@@ -185,11 +185,11 @@ def preconditioned(gradient, start, batches):
         g, way = left.T @ real_gradient @ right, left.T @ (w - start) @ right
         beta = 0.3 * (epoch >= 2)
         average = average + (g - average) / (step + 1)
-        if is_last := step == length - 1:
+        if step == length - 1:
             anchor = beta * anchor + (1 - beta) * average
         highest = _highest(distance, g, square, total)
         epsilon = 1e-5 * np.sqrt(np.mean(square + g**2))
-        momentum, direction, ahead = _direction(t, g, momentum, anchor, beta, is_last)
+        momentum, direction, ahead = _direction(t, g, momentum, anchor, beta)
         square = square + (direction**2 - square) / min(t, max(length if epoch else t / 10, 10))
         square = np.maximum(square, min(reach**2, 0.1) * direction**2)
         schedule = (1 + np.cos(np.pi * (t - 1) / total)) / 2

@@ -13,10 +13,10 @@ import numpy as np
 
 from benchmarks.loop.overhead import case
 from benchmarks.measure import Options, print_table, race, ratio
-from benchmarks.optimizers.update import stepper
+from benchmarks.optimizers.update import compiler, stepper
 from benchmarks.problems.sparse_sets import real_sets
 from benchmarks.sweeps import cross_validation, halving
-from smg_jax import epoch_order, linear, smg
+from smg_jax import adaptive_smg, epoch_order, linear, smg
 from smg_jax._xla import programs
 
 _LOGISTIC = "logistic, batch 1"
@@ -30,6 +30,7 @@ _WORK = {
     "gathering": _LOGISTIC,
     "one_kernel": _LOGISTIC,
     "handover": "a large update",
+    "joint_sums": "compiling for 200 leaves",
     "radix_sort": "reshuffle",
     "random_bits": "reshuffle",
     "accesses": "`linear.fit`",
@@ -51,6 +52,8 @@ def _prepared(work: str, quick: bool) -> Callable[[], object]:
     key = jax.random.key(0)
     if work == "a large update":
         return stepper(smg(0.1, 1000), jnp.ones((40 if quick else 4000, 5000)))
+    if work == "compiling for 200 leaves":
+        return compiler(adaptive_smg(10, 1000), 2 if quick else 200)
     if work == "a first search with halving":
         return functools.partial(_first_search, quick)
     if work == "cross-validation":
@@ -86,7 +89,7 @@ def _row(name: str, options: Options) -> list[str]:
             pool = stack.enter_context(concurrent.futures.ProcessPoolExecutor(1, spawn))
             return lambda: pool.submit(_work, plain, _WORK[name], options.quick).result()
 
-        rounds = options.repeats(3 if name in ("rearranging", "threads") else 7)
+        rounds = options.repeats(3 if name in ("rearranging", "threads", "joint_sums") else 7)
         times = race({"off": side(name), "on": side("")}, rounds)
     return [f"`{name}`", _WORK[name], ratio(times["off"], times["on"])]
 

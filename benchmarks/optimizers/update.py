@@ -45,7 +45,7 @@ def stepper(
     return stepping(donated_step(optimizer, **extra_args), carry, grads)
 
 
-def _compiler(optimizer: optax.GradientTransformation, leaves: int) -> Callable[[], object]:
+def compiler(optimizer: optax.GradientTransformation, leaves: int) -> Callable[[], object]:
     """Traces and compiles `update` anew at each call, for matrices and vectors of many shapes."""
     shapes = [(32 + i % 7, 64) if i % 2 else (64 + i % 5,) for i in range(leaves)]
     params = [jax.ShapeDtypeStruct(shape, jnp.float32) for shape in shapes]
@@ -72,8 +72,8 @@ def run(options: Options) -> None:
         options.repeats(41),
     )
     leaves = 2 if options.quick else 200
-    compilers = {"ours": _compiler(adaptive, leaves), "Prodigy's": _compiler(prodigy, leaves)}
-    compilers["in bases"] = _compiler(adaptive_smg(10, 1000, precondition=True), leaves)
+    compilers = {"ours": compiler(adaptive, leaves), "Prodigy's": compiler(prodigy, leaves)}
+    compilers["in bases"] = compiler(adaptive_smg(10, 1000, precondition=True), leaves)
     times |= race(compilers, options.repeats(2))
     rows = [
         ("`end_of_epoch=False`, against momentum SGD", "within", "momentum"),

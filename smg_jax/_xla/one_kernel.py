@@ -32,7 +32,7 @@ _ARITHMETIC_LIMIT = 16384
 _DTYPES = {"bool", "int8", "uint8", "int32", "uint32", "int64", "uint64", "float32", "float64"}
 _CALLS = {"scan", "while", "cond", "jit", "closed_call", "custom_jvp_call", "custom_vjp_call"}
 _SLICING = {"dynamic_slice", "dynamic_update_slice"}
-_REDUCTIONS = {"reduce_sum", "reduce_max", "reduce_min", "reduce_and", "reduce_or"}
+_REDUCTIONS = {"reduce", "reduce_sum", "reduce_max", "reduce_min", "reduce_and", "reduce_or"}
 _ARITHMETIC = {
     *("add", "add_any", "sub", "mul", "div", "rem", "neg", "abs", "sign", "max", "min", "clamp"),
     *("exp", "expm1", "log", "log1p", "logistic", "tanh", "sin", "cos", "sqrt", "rsqrt"),
@@ -133,8 +133,10 @@ def _is_supported_operation(equation: core.JaxprEqn) -> bool:
     if not all(map(_is_supported_array, arrays)):
         return False
     name, size = equation.primitive.name, max((array.size for array in arrays), default=0)
+    if not all(map(_is_supported, core.jaxprs_in_params(equation.params))):
+        return False
     if name in _CALLS:
-        return all(map(_is_supported, core.jaxprs_in_params(equation.params)))
+        return True
     if name in _REDUCTIONS:
         return size < _REDUCTION_LIMIT
     if name == "dot_general":

@@ -12,6 +12,7 @@ from jax.typing import ArrayLike, DTypeLike
 from smg_jax._base.dtypes import at_least_float32, cast
 from smg_jax._base.types import PyTree
 from smg_jax._xla.control import computed_once
+from smg_jax._xla.joint_sums import joint_sums
 from smg_jax._xla.variance import varying_axes
 
 
@@ -32,9 +33,19 @@ class ModelSums(NamedTuple):
         terms = jax.tree.leaves(jax.tree.map(term, *trees))
         return sum(map(self._sum_of_leaf, terms), jnp.zeros((), self.dtype))
 
-    def by_leaf(self, tree: PyTree) -> jax.Array:
-        """A vector with the sum of each leaf's entries."""
-        return jnp.array(list(map(self._sum_of_leaf, jax.tree.leaves(tree))), self.dtype)
+    def by_leaf(self, *trees: PyTree) -> list[jax.Array]:
+        """For each tree, a vector with the sum of each leaf's entries."""
+        leaves = [[cast(x, self.dtype) for x in jax.tree.leaves(tree)] for tree in trees]
+        alike: dict[tuple[object, ...], list[int]] = {}
+        for number, own in enumerate(leaves):
+            alike.setdefault(tuple(map(jax.typeof, own)), []).append(number)
+        found = {}
+        for numbers in alike.values():
+            sums = joint_sums(list(zip(*(leaves[number] for number in numbers), strict=True)))
+            for place, number in enumerate(numbers):
+                totals = map(self._over_shards, [own[place] for own in sums], leaves[number])
+                found[number] = jnp.array(list(totals), self.dtype)
+        return [found[number] for number in range(len(trees))]
 
     def dot(self, first: PyTree, second: PyTree) -> jax.Array:
         """The real inner product."""

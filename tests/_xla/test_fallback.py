@@ -12,6 +12,7 @@ from jax.sharding import PartitionSpec as P
 from smg_jax import epoch_order, fit, linear, smg, sweep
 from smg_jax._xla import convolutions, handover, identity, one_kernel, programs, staging
 from smg_jax._xla.forms import building
+from smg_jax._xla.shards import ModelSums
 from tests import reference
 from tests._xla.test_convolutions import problem
 from tests.helpers import ROOT, assert_close, key, on_cpu
@@ -46,6 +47,12 @@ def end_a_large_epoch():
     assert_close(state[0].anchor, grads)
 
 
+def add_up():
+    sums = ModelSums(np.float32, frozenset())
+    leaves = [np.arange(5, dtype="f4")], [np.ones(5, "f4")]
+    assert np.ravel(jax.jit(sums.by_leaf).lower(*leaves).compile()(*leaves)).tolist() == [10, 5]
+
+
 def train_sparsely():
     result = linear.fit(*DATA.data, loss="squared", learning_rate=0.1, epochs=2, key=key())
     orders = np.array([epoch_order(key(), t, 40, "fisher_yates") for t in range(2)])
@@ -69,6 +76,7 @@ CHECKS = {
     "fewer_copies": train,
     "convolutions": convolve,
     "handover": end_a_large_epoch,
+    "joint_sums": add_up,
 }
 
 

@@ -5,14 +5,24 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from smg_jax._xla.forms import building
 from smg_jax._xla.one_kernel import one_kernel
+from smg_jax._xla.shards import ModelSums
 from tests.helpers import assert_close
 
 pytestmark = pytest.mark.usefixtures("optimised", "cpu")
 
 ROWS = np.random.default_rng(0).normal(size=(20, 300)).astype(np.float32) / 20
+
+
+def with_joint_sums(w, x):
+    with building("cpu"):
+        return w - x * sum(ModelSums(np.float32, frozenset()).by_leaf(w * x, x * x))
+
+
 STEPS = {
     "vector": (True, lambda w, x: w - x * jnp.tanh(x @ w)),
+    "joint sums": (True, with_joint_sums),
     "unused argument": (True, lambda w, x: w / 2),
     "sort": (False, lambda w, x: jnp.sort(w + x)),
     "scatter": (False, lambda w, x: w.at[jnp.argmax(x)].add(1)),

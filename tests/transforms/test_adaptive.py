@@ -180,6 +180,20 @@ def test_rare_labels_and_counts_reach_the_optimum(kind, level, batch_size, epoch
     assert loss(result.params, (X, y)) < 1.02 * lowest
 
 
+def test_a_full_batch_curve_fit_seldom_overshoots_onto_its_plateau():
+    """Each step then ends an epoch, and its new anchor must not bypass the momentum's bound."""
+    rng = np.random.default_rng(7)
+    t = rng.uniform(0, 100, 600).astype("f4")
+    data = t, np.float32(120 * t / (16 + t) + rng.normal(0, 3, 600))
+
+    def loss(w, batch):
+        return jnp.mean((w[0] * batch[0] / (w[1] ** 2 + batch[0]) - batch[1]) ** 2)
+
+    grid = {"initial_rate": np.geomspace(1e-5, 1e-3, 128)}
+    runs = sweep(loss, np.ones(2), data, adaptive_smg, grid, epochs=300, key=key(), batch_size=600)
+    assert np.mean(runs.scores["loss"] < 2 * 3**2) > 0.55
+
+
 def test_zero_gradients_move_nothing():
     result = train(adaptive_smg(3), lambda w, _: 0 * w.sum(), epochs=3)
     assert_same_bits(result.params, P.start)

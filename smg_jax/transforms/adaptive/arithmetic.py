@@ -23,8 +23,13 @@ def times(factor: ArrayLike, array: jax.Array) -> jax.Array:
     return cast_like(factor, array) * array
 
 
+def product(first: jax.Array, second: jax.Array) -> jax.Array:
+    """The terms of the real inner product."""
+    return (first * second.conj()).real
+
+
 def square(array: jax.Array) -> jax.Array:
-    return (array * array.conj()).real
+    return product(array, array)
 
 
 def inverse(value: jax.Array) -> jax.Array:

@@ -1,6 +1,5 @@
 """The formula of `adaptive_smg`, with or without preconditioning."""
 
-import functools
 from typing import Any
 
 import jax
@@ -12,11 +11,12 @@ from jax.typing import ArrayLike
 from smg_jax._base.checks import is_zero
 from smg_jax._base.dtypes import cast_like, is_positive, mixed, safe_sqrt
 from smg_jax._base.trees import inexact_params, trained_params
-from smg_jax._xla.control import Flag, choose, computed_once
+from smg_jax._xla.control import choose, computed_once
 from smg_jax._xla.shards import ModelSums
 from smg_jax.prox.step import Mask, Prox, proximal_updates
 from smg_jax.transforms.adaptive.arithmetic import (
     inverse,
+    product,
     resolution,
     scaled,
     square,
@@ -95,7 +95,7 @@ def adaptive_rule(
         is_first = own.total_steps == 0
         own = own._replace(start=choose(is_first, params, own.start))
         had_gradient = jax.tree.map(jnp.abs, basis[0].had_gradient) if basis else own.mean_square
-        bearable = _bearable_rate(params, grads, had_gradient, initial_rate, sums)
+        for_waking = had_gradient, jax.tree.map(square, grads), jax.tree.map(square, params)
 
         # Steps 1 to 5 go entry by entry, along the parameters' own axes or in the eigenbases.
         axes = (
@@ -109,14 +109,22 @@ def adaptive_rule(
         fade = computed_once(own.fade * jnp.exp(-_FORGETTING / clock.steps))
         gradient_sum = weighted(fade, own.gradient_sum, damping, grads)
         gradient_sum = jax.tree.map(_unless_held, gradient_sum, own.gradient_sum, axes.is_at_start)
-        descent = fade * own.descent + damping * sums.dot(grads, axes.way_back)
-        estimate = reach * descent * inverse(sums.total(jnp.abs, gradient_sum))
+        *totals, had, has, weights = sums.by_leaf(
+            jax.tree.map(product, grads, axes.way_back),
+            jax.tree.map(jnp.abs, gradient_sum),
+            jax.tree.map(square, grads),
+            own.mean_square,
+            *for_waking,
+        )
+        gain, spread, latest, usual = map(jnp.sum, totals)
+        descent = fade * own.descent + damping * gain
+        estimate = reach * descent * inverse(spread)
         # As the gradient collapses, steps fall far below the rate, so no overshoot would stop it.
-        latest = sums.by_leaf(jax.tree.map(square, grads)).sum()
-        usual = sums.by_leaf(own.mean_square).sum()
         share_tried = latest * inverse(jnp.maximum(latest, _COLLAPSED * usual))
         growth = jnp.exp(share_tried * jnp.maximum(_GROWTH / clock.steps, LEAST_GROWTH))
         distance = jnp.clip(estimate, own.distance, growth * own.distance)
+        entries = np.maximum([sums.size(leaf) for leaf in jax.tree.leaves(params)], 1.0)
+        bearable = _bearable_rate(had, has, weights / cast_like(entries, weights), initial_rate)
         starts_again = (bearable < distance) & ~is_first
         distance = jnp.where(starts_again, bearable, distance)
 
@@ -131,7 +139,7 @@ def adaptive_rule(
         ended = computed_once(ended)
         # An epoch's last step uses the new anchor. To keep the old would cost a pass over memory.
         anchor = choose(ended, mixed(beta, smg.anchor, next_smg.average), smg.anchor)
-        valid = jax.tree.map(functools.partial(_unless_outdated, ended), anchor, momentum)
+        valid = jax.tree.map(_as_borne_out, anchor, momentum)
         direction, ahead = mixed(beta, valid, grads), mixed(beta, valid, ahead)
 
         # 4. The direction's mean square.
@@ -199,31 +207,24 @@ def _reach(steps: jax.Array) -> jax.Array:
 
 
 def _bearable_rate(
-    params: optax.Params,
-    grads: optax.Updates,
-    had_gradient: optax.Updates,
-    initial_rate: ArrayLike,
-    sums: ModelSums,
+    had: jax.Array, has: jax.Array, mean_squares: jax.Array, initial_rate: ArrayLike
 ) -> jax.Array:
-    """The highest for the arrays that get their first gradient now, and infinite without any.
+    """The highest for the arrays that never `had` a gradient and have one now, or else infinite.
 
     Such an array may be pretrained, and the others' rate wreck it. Zeros have nothing to lose.
     """
-    had, has = sums.by_leaf(had_gradient), sums.by_leaf(jax.tree.map(square, grads))
-    entries = np.maximum([sums.size(leaf) for leaf in jax.tree.leaves(params)], 1.0)
-    sizes = safe_sqrt(sums.by_leaf(jax.tree.map(square, params)) / cast_like(entries, had))
+    sizes = safe_sqrt(mean_squares)
     wakes = (had == 0) & (has > 0) & (sizes > 0)
     smallest = jnp.min(jax.lax.stop_gradient(sizes), where=wakes, initial=jnp.inf)
     return jnp.maximum(_BEARABLE * smallest, cast_like(initial_rate, smallest))
 
 
-def _unless_outdated(is_new: Flag, anchor: jax.Array, momentum: jax.Array) -> jax.Array:
-    """An entry of the anchor counts while recent gradients come to over half of it.
+def _as_borne_out(anchor: jax.Array, momentum: jax.Array) -> jax.Array:
+    """At most twice the momentum's size. With β < 1/3, it then cannot outweigh recent gradients.
 
-    Past the optimum the gradient may be too small to outweigh it, as for a rare label's intercept.
+    Past the optimum they may stay far below the anchor, as for a rare label's intercept.
     """
-    is_borne_out = (anchor * momentum.conj()).real > square(anchor) / 2
-    return jnp.where(is_new | is_borne_out, anchor, 0)
+    return times(jnp.minimum(jnp.abs(anchor), 2 * jnp.abs(momentum)), jnp.sign(anchor))
 
 
 def _without_underflow(mean: jax.Array, earlier: jax.Array, direction: jax.Array) -> jax.Array:
