@@ -23,6 +23,8 @@ _QUICK_CODE = "--xla_cpu_parallel_codegen_split_count=1"
 if jax.__version_info__ < (0, 11):  # Later releases have only the new generator.
     _QUICK_CODE += " --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("XLA_FLAGS", _QUICK_CODE)
+# Its threads spin while they wait, so beside another worker the solver's tests would crawl.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 # Else the first of several processes would take most of a GPU's memory.
 os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 # Tracing makes many small objects, and the collector would walk JAX's modules again and again.

@@ -1,9 +1,6 @@
 """Each row's loss in float64, with what Newton's method and the certificate need of it.
 
 A row's *dual* is a guess at its slope at the optimum. The loss's conjugate is finite there.
-
-The logistic and softmax losses have forms for NumPy alone here. The shared ones of `losses.py` take
-up to a fifth longer, and that softmax loses the digits of a chance near 1.
 """
 
 from collections.abc import Callable
@@ -13,7 +10,7 @@ import numpy as np
 
 from smg_jax.linear.losses import LOSSES
 
-_TINY, _LARGEST_EXPONENT = np.finfo(float).tiny, 700.0
+_TINY = np.finfo(float).tiny
 
 
 class Curvature(NamedTuple):
@@ -95,13 +92,8 @@ class _Logistic(_SquaredHinge):
     name = "logistic"
     fades = True
 
-    def evaluate(self, margins: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        agreement = self.labels * margins[0]
-        odds = np.exp(np.minimum(-agreement, _LARGEST_EXPONENT))
-        losses = np.log1p(odds) - np.minimum(agreement + _LARGEST_EXPONENT, 0)
-        return losses, (self.labels * odds / (-1 - odds))[None]
-
     def slopes(self, margins: np.ndarray) -> np.ndarray:
+        """Without the losses, whose logarithms would slow a line search."""
         return self.labels / (-1 - np.exp(self.labels * margins))
 
     def best_constant(self, shares: np.ndarray) -> np.ndarray:
@@ -119,7 +111,10 @@ class _Logistic(_SquaredHinge):
 
 
 class _Softmax(RowLoss):
-    """A chance near 1 is only ever held as the sum of the others, which keeps its digits."""
+    """A chance near 1 is only ever held as the sum of the others, which keeps its digits.
+
+    The softmax of `losses.py` loses them. A form for JAX too would slow a solve by about 5%.
+    """
 
     name = "softmax"
     fades = True
