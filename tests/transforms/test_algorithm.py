@@ -87,7 +87,7 @@ def test_a_long_epoch_in_half_precision(dtype):
     draws = np.random.default_rng(0).normal([1, -3, 0], [0, 1, 1], (60_000, 3))
     grads, optimizer = jnp.asarray(draws, dtype), scale_by_smg(60_000)
     state, _ = jax.lax.scan(
-        lambda s, g: optimizer.update(g, s)[::-1], optimizer.init(grads[0]), grads
+        lambda s, g: (optimizer.update(g, s)[1], None), optimizer.init(grads[0]), grads
     )
     mean = np.asarray(grads).astype(np.float64).mean(axis=0)
     np.testing.assert_allclose(state.anchor, mean, rtol=0, atol=1e-4)
