@@ -40,6 +40,7 @@ _GROUPS = {
         Part("one_example", "fit and sweep at batch size 1", 3, _LIBSVM),
         Part("overhead", "fit on networks: warm, first call and memory", 5),
         Part("widths", "fit at batch size 1 on 20 to 5,000 columns", 2),
+        Part("safeguards", "what trying the rows and the checksum add to fit", 1),
         Part("balancing", "the time that a balanced order takes, and saves", 12, _LIBSVM),
         Part("workarounds", "what each workaround for the compiler gains", 10, _LIBSVM),
     ],

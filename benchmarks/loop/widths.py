@@ -20,7 +20,7 @@ def _row(width: int, options: Options) -> list[str]:
     data = jax.device_put((X / width**0.5, np.where(y < 5, 1, -1).astype(np.float32)))
     start, key = jnp.zeros(width), jax.random.key(0)
     contenders: dict[str, Callable[[], object]] = {
-        "fit": lambda: fit(logistic, start, data, smg(0.01), epochs=_EPOCHS, key=key),
+        "fit": lambda: fit(logistic, start, data, smg(0.01), epochs=_EPOCHS, key=key, batch_size=1),
         "scan": functools.partial(jax.jit(hand_written(logistic, 1, _EPOCHS)), start, data, key),
     }
     return ratio_row(f"{width:,} columns", *race(contenders, options.repeats(5)).values())
