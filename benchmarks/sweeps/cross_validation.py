@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from jax.typing import ArrayLike
+from joblib.externals.loky import get_reusable_executor
 from sklearn.linear_model import SGDClassifier
 from sklearn.model_selection import GridSearchCV, KFold
 from sklearn.neural_network import MLPClassifier
@@ -84,7 +85,9 @@ def contenders(
 def _first_call(contender: str, case: tuple[str, str, int], quick: bool) -> float:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        return seconds(contenders(*case, quick)[contender])
+        duration = seconds(contenders(*case, quick)[contender])
+    get_reusable_executor().shutdown()  # Else this process may wait five minutes for idle workers.
+    return duration
 
 
 def _row(case: tuple[str, str, int], options: Options) -> list[str]:
