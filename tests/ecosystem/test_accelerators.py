@@ -51,9 +51,9 @@ def lowered_step(optimizer, params, platform):
 @pytest.mark.parametrize("name", OPTIMIZERS)
 def test_a_step_has_no_conditional_and_no_loop(platform, name):
     small, large = (lowered_step(OPTIMIZERS[name], jnp.ones(n), platform) for n in (9, 200_000))
-    assert not re.search(r"stablehlo\.(case|if|while)", small)
-    assert not conditionals(large)
-    assert "stablehlo.while" not in large
+    for text in small, large:
+        assert not conditionals(text)
+        assert "stablehlo.while" not in text
 
 
 @PLATFORMS
