@@ -224,10 +224,10 @@ def _as_borne_out(anchor: jax.Array, momentum: jax.Array) -> jax.Array:
 
     Past the optimum they may stay far below the anchor, as for a rare label's intercept.
     """
-    limit = 2 * jnp.abs(momentum)
+    size = jnp.abs(momentum)
     if jnp.iscomplexobj(anchor):
-        return times(jnp.minimum(jnp.abs(anchor), limit), jnp.sign(anchor))
-    return jnp.clip(anchor, -limit, limit)  # The same, in fewer kernels.
+        return times(jnp.minimum(jnp.abs(anchor), 2 * size), jnp.sign(anchor))
+    return jnp.clip(anchor, -2 * size, 2 * size)  # The same, in fewer kernels.
 
 
 def _without_underflow(mean: jax.Array, earlier: jax.Array, direction: jax.Array) -> jax.Array:
