@@ -32,6 +32,11 @@ def cast_like(value: ArrayLike, template: ArrayLike) -> jax.Array:
     )
 
 
+def product(first: jax.Array, second: jax.Array) -> jax.Array:
+    """The terms of the real inner product."""
+    return (first * second.conj()).real
+
+
 def tree_norm(tree: PyTree) -> jax.Array:
     """The Euclidean norm of leaves of any dtypes, in at least float32."""
     leaves = jax.tree.leaves(tree)

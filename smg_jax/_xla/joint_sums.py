@@ -32,6 +32,7 @@ def joint_sums(leaves: Leaves) -> list[list[jax.Array]]:
 
 
 @jax.custom_jvp
+@jax.jit  # Leaves of one shape are traced once.
 def _of_leaf(arrays: tuple[jax.Array, ...]) -> list[jax.Array]:
     shape, (shortest, longest) = arrays[0].shape, _RUNS
     axes = [axis for axis in range(len(shape)) if math.prod(shape[axis:]) <= longest]

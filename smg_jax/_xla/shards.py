@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax.sharding import PartitionSpec
 from jax.typing import ArrayLike, DTypeLike
 
-from smg_jax._base.dtypes import at_least_float32, cast
+from smg_jax._base.dtypes import at_least_float32, cast, product
 from smg_jax._base.types import PyTree
 from smg_jax._xla.control import computed_once
 from smg_jax._xla.joint_sums import joint_sums
@@ -50,11 +50,11 @@ class ModelSums(NamedTuple):
     def dot(self, first: PyTree, second: PyTree) -> jax.Array:
         """The real inner product."""
 
-        def product(a: jax.Array, b: jax.Array) -> jax.Array:
+        def terms(a: jax.Array, b: jax.Array) -> jax.Array:
             dtype = at_least_float32(a, b)
-            return (cast(a, dtype) * cast(b, dtype).conj()).real
+            return product(cast(a, dtype), cast(b, dtype))
 
-        return self.total(product, first, second)
+        return self.total(terms, first, second)
 
     def gram(self, rows: PyTree) -> jax.Array:
         """`dot` of every two entries along the leading axis, with all digits."""

@@ -200,11 +200,11 @@ def _extend_mean(
     """A running mean: it needs no epoch length, and does not drift as a long sum does."""
     added = cast_like(batch_weight, weight)
     total = weight + added
-    share = added / jnp.maximum(total, jnp.finfo(total.dtype).tiny)
+    share, is_live = added / jnp.maximum(total, jnp.finfo(total.dtype).tiny), weight > 0
 
     def extend(grad: jax.Array, mean: jax.Array) -> jax.Array:
         dtype = at_least_float32(mean)
-        so_far = cleared(cast(mean, dtype), weight > 0)
+        so_far = cleared(cast(mean, dtype), is_live)
         if is_traced(batch_weight) or not batch_weight:  # 0 · NaN would enter the mean.
             grad = jnp.where(added > 0, grad, 0)
         return cast_like(so_far + cast(share, dtype) * (cast(grad, dtype) - so_far), mean)

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import optax
 from jax.typing import ArrayLike
 
-from smg_jax._base.dtypes import cast_like
+from smg_jax._base.dtypes import cast_like, product
 
 
 def weighted(
@@ -21,11 +21,6 @@ def scaled(factor: ArrayLike, tree: optax.Updates) -> optax.Updates:
 
 def times(factor: ArrayLike, array: jax.Array) -> jax.Array:
     return cast_like(factor, array) * array
-
-
-def product(first: jax.Array, second: jax.Array) -> jax.Array:
-    """The terms of the real inner product."""
-    return (first * second.conj()).real
 
 
 def square(array: jax.Array) -> jax.Array:

@@ -9,14 +9,13 @@ import optax
 from jax.typing import ArrayLike
 
 from smg_jax._base.checks import is_zero
-from smg_jax._base.dtypes import cast_like, is_positive, mixed, safe_sqrt
+from smg_jax._base.dtypes import cast_like, is_positive, mixed, product, safe_sqrt
 from smg_jax._base.trees import inexact_params, trained_params
 from smg_jax._xla.control import choose, computed_once
 from smg_jax._xla.shards import ModelSums
 from smg_jax.prox.step import Mask, Prox, proximal_updates
 from smg_jax.transforms.adaptive.arithmetic import (
     inverse,
-    product,
     resolution,
     scaled,
     square,
@@ -94,8 +93,10 @@ def adaptive_rule(
         damping, reach = computed_once(damping), _reach(clock.steps)
         is_first = own.total_steps == 0
         own = own._replace(start=choose(is_first, params, own.start))
-        had_gradient = jax.tree.map(jnp.abs, basis[0].had_gradient) if basis else own.mean_square
-        for_waking = had_gradient, jax.tree.map(square, grads), jax.tree.map(square, params)
+        # Waking is judged for each array. The bases stack arrays, so there it needs its own sums.
+        unstacked = []
+        if precondition:
+            unstacked = [jax.tree.map(square, grads), jax.tree.map(jnp.abs, basis[0].had_gradient)]
 
         # Steps 1 to 5 go entry by entry, along the parameters' own axes or in the eigenbases.
         axes = (
@@ -109,14 +110,16 @@ def adaptive_rule(
         fade = computed_once(own.fade * jnp.exp(-_FORGETTING / clock.steps))
         gradient_sum = weighted(fade, own.gradient_sum, damping, grads)
         gradient_sum = jax.tree.map(_unless_held, gradient_sum, own.gradient_sum, axes.is_at_start)
-        *totals, had, has, weights = sums.by_leaf(
+        weights, *totals = sums.by_leaf(
+            jax.tree.map(square, params),
             jax.tree.map(product, grads, axes.way_back),
             jax.tree.map(jnp.abs, gradient_sum),
             jax.tree.map(square, grads),
             own.mean_square,
-            *for_waking,
+            *unstacked,
         )
-        gain, spread, latest, usual = map(jnp.sum, totals)
+        gain, spread, latest, usual = map(jnp.sum, totals[:4])
+        has, had = totals[-2:]
         descent = fade * own.descent + damping * gain
         estimate = reach * descent * inverse(spread)
         # As the gradient collapses, steps fall far below the rate, so no overshoot would stop it.
@@ -219,6 +222,7 @@ def _bearable_rate(
     return jnp.maximum(_BEARABLE * smallest, cast_like(initial_rate, smallest))
 
 
+@jax.jit  # So the leaves of one shape are traced once, here and below.
 def _as_borne_out(anchor: jax.Array, momentum: jax.Array) -> jax.Array:
     """At most twice the momentum's size. With β < 1/3, it then cannot outweigh recent gradients.
 
@@ -227,9 +231,11 @@ def _as_borne_out(anchor: jax.Array, momentum: jax.Array) -> jax.Array:
     size = jnp.abs(momentum)
     if jnp.iscomplexobj(anchor):
         return times(jnp.minimum(jnp.abs(anchor), 2 * size), jnp.sign(anchor))
-    return jnp.clip(anchor, -2 * size, 2 * size)  # The same, in fewer kernels.
+    # The same, in fewer kernels. So is a product for each bound: a GPU would store a shared one.
+    return jnp.clip(anchor, -2 * size, 2 * size)
 
 
+@jax.jit
 def _without_underflow(mean: jax.Array, earlier: jax.Array, direction: jax.Array) -> jax.Array:
     """So a mean square is 0 only if its entry has never had a gradient."""
     return jnp.maximum(mean, jnp.minimum(earlier + jnp.abs(direction), tiny(mean)))
@@ -245,6 +251,7 @@ def _scales(mean_square: optax.Updates, typical: jax.Array) -> optax.Updates:
     return jax.tree.map(lambda v: 1 / (root(v) + cast_like(epsilon, v)), mean_square)
 
 
+@jax.jit
 def _unless_held(total: jax.Array, earlier: jax.Array, is_at_start: jax.Array) -> jax.Array:
     """An entry that has had a gradient and is still at its start is held there, as by a freeze.
 
