@@ -34,10 +34,19 @@ def lowered(function, *arguments, platform):
 
 
 def conditionals(text):
-    """Without the choice of a platform, which JAX 0.10 writes as a case on a constant."""
+    """Those of `cond` and `switch`. JAX 0.10 writes the choice of a platform as a case too."""
     flags = re.findall(r'"stablehlo\.(?:case|if)"\((%\w+)', text)
-    converted = set(re.findall(r"(%\w+) = stablehlo\.convert \S+ : \(tensor<i1>\)", text))
-    return sum(flag in converted for flag in flags)
+    indices = re.findall(r"(%\w+) = stablehlo\.(?:clamp|convert \S+ : \(tensor<i1>\))", text)
+    return sum(flag in indices for flag in flags)
+
+
+def test_both_kinds_of_conditional_are_counted():
+    def branching(x):
+        return jax.lax.switch(x, [abs, jnp.negative, jnp.square], x), jax.lax.cond(
+            x, abs, jnp.sign, x
+        )
+
+    assert conditionals(lowered(branching, 1, platform="cuda")) == 2
 
 
 def lowered_step(optimizer, params, platform):
