@@ -14,8 +14,7 @@ import optax
 from jax.typing import ArrayLike
 
 from smg_jax._base.dtypes import cast_like, is_positive
-from smg_jax._base.trees import trained_params
-from smg_jax._xla.control import choose, computed_once
+from smg_jax._xla.control import computed_once
 from smg_jax.transforms.adaptive.clock import Clock, value_at
 from smg_jax.transforms.adaptive.rule import BETA
 from smg_jax.transforms.adaptive.state import AdaptiveState, RuleState
@@ -49,13 +48,11 @@ def taking_over(
         is_old = computed_once(_is_format_3(smg, own, last_damping=before.schedule * factor))
 
         # The way starts anew and the sums are forgotten, or they would lead back to that distance.
-        here = jax.tree.map(cast_like, trained_params(params, updates), own.start)
         own = own._replace(
-            start=choose(is_old, here, own.start),
             distance=jnp.where(is_old, _old_rate(own, clock), own.distance),
             fade=jnp.where(is_old, 0, own.fade),
         )
-        steps, (smg, own) = rule(updates, (smg, own), params, **extra_args)
+        steps, (smg, own) = rule(updates, (smg, own), params, starts_here=is_old, **extra_args)
 
         # A damping of exactly 1 is the mark of format 3.
         below_1 = 1 - float(jnp.finfo(own.damping.dtype).epsneg)

@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 from smg_jax._base.checks import is_zero
 from smg_jax._base.dtypes import cast_like, is_positive, mixed, product, safe_sqrt
 from smg_jax._base.trees import inexact_params, trained_params
-from smg_jax._xla.control import choose, computed_once
+from smg_jax._xla.control import Flag, choose, computed_once
 from smg_jax._xla.shards import ModelSums
 from smg_jax.prox.step import Mask, Prox, proximal_updates
 from smg_jax.transforms.adaptive.arithmetic import (
@@ -72,7 +72,10 @@ def adaptive_rule(
     precondition: bool = False,
     full_beta: ArrayLike = BETA,
 ) -> optax.GradientTransformationExtraArgs:
-    """`adaptive_smg` without checks or migration. `full_beta=0` leaves the anchor out."""
+    """`adaptive_smg` without checks or migration. `full_beta=0` leaves the anchor out.
+
+    An update with `starts_here` takes its parameters for the start, as the first one does.
+    """
 
     def init(params: optax.Params) -> RuleState | PreconditionedState:
         first = first_preconditioned_state if precondition else first_state
@@ -82,6 +85,8 @@ def adaptive_rule(
         updates: optax.Updates,
         state: RuleState | PreconditionedState,
         params: optax.Params | None = None,
+        *,
+        starts_here: Flag = False,
         **extra_args: Any,
     ) -> tuple[optax.Updates, RuleState | PreconditionedState]:
         smg, own, *basis = state
@@ -92,7 +97,7 @@ def adaptive_rule(
         damping = clock.schedule * cast_like(value_at(rate_factor, own.total_steps), own.damping)
         damping, reach = computed_once(damping), _reach(clock.steps)
         is_first = own.total_steps == 0
-        own = own._replace(start=choose(is_first, params, own.start))
+        own = own._replace(start=choose(is_first | starts_here, params, own.start))
         # Waking is judged for each array. The bases stack arrays, so there it needs its own sums.
         unstacked = []
         if precondition:
