@@ -1,5 +1,9 @@
-"""The formula of `adaptive_smg`, with or without preconditioning."""
+"""The formula of `adaptive_smg`, with or without preconditioning.
 
+The helpers that take single leaves are jitted, so that all leaves of one shape are traced once.
+"""
+
+import functools
 from typing import Any
 
 import jax
@@ -97,7 +101,7 @@ def adaptive_rule(
         damping = clock.schedule * cast_like(value_at(rate_factor, own.total_steps), own.damping)
         damping, reach = computed_once(damping), _reach(clock.steps)
         is_first = own.total_steps == 0
-        own = own._replace(start=choose(is_first | starts_here, params, own.start))
+        own = own._replace(start=choose(computed_once(is_first | starts_here), params, own.start))
         # Waking is judged for each array. The bases stack arrays, so there it needs its own sums.
         unstacked = []
         if precondition:
@@ -163,11 +167,7 @@ def adaptive_rule(
         # come further, as a small column's must, sets its own rate.
         shared = computed_once(damping * distance)
         as_noise = computed_once(damping / jnp.sqrt(clock.steps))
-
-        def rate(way: jax.Array) -> jax.Array:
-            least = cast_like(shared, way.real)
-            return jnp.maximum(least, _PACE * (times(as_noise, jnp.abs(way)) - least))
-
+        rate = functools.partial(_rate, shared, as_noise)
         way = (
             optax.tree.sub(params, own.start) if prox is None else _way_outwards(params, own.start)
         )
@@ -227,17 +227,16 @@ def _bearable_rate(
     return jnp.maximum(_BEARABLE * smallest, cast_like(initial_rate, smallest))
 
 
-@jax.jit  # So the leaves of one shape are traced once, here and below.
+@jax.jit
 def _as_borne_out(anchor: jax.Array, momentum: jax.Array) -> jax.Array:
     """At most twice the momentum's size. With β < 1/3, it then cannot outweigh recent gradients.
 
     Past the optimum they may stay far below the anchor, as for a rare label's intercept.
     """
-    size = jnp.abs(momentum)
+    limit = 2 * jnp.abs(momentum)
     if jnp.iscomplexobj(anchor):
-        return times(jnp.minimum(jnp.abs(anchor), 2 * size), jnp.sign(anchor))
-    # The same, in fewer kernels. So is a product for each bound: a GPU would store a shared one.
-    return jnp.clip(anchor, -2 * size, 2 * size)
+        return times(jnp.minimum(jnp.abs(anchor), limit), jnp.sign(anchor))
+    return jnp.clip(anchor, -limit, limit)  # The same, in fewer kernels.
 
 
 @jax.jit
@@ -248,12 +247,23 @@ def _without_underflow(mean: jax.Array, earlier: jax.Array, direction: jax.Array
 
 def _scales(mean_square: optax.Updates, typical: jax.Array) -> optax.Updates:
     """1 / (√v + ε). As ε goes with the `typical` v, the scale of the loss cancels."""
+    epsilon = computed_once(_EPSILON * _root(typical))
+    return jax.tree.map(functools.partial(_scale, epsilon), mean_square)
 
-    def root(value: jax.Array) -> jax.Array:
-        return jnp.sqrt(value + tiny(value))
 
-    epsilon = computed_once(_EPSILON * root(typical))
-    return jax.tree.map(lambda v: 1 / (root(v) + cast_like(epsilon, v)), mean_square)
+@jax.jit
+def _scale(epsilon: jax.Array, mean_square: jax.Array) -> jax.Array:
+    return 1 / (_root(mean_square) + cast_like(epsilon, mean_square))
+
+
+def _root(value: jax.Array) -> jax.Array:
+    return jnp.sqrt(value + tiny(value))
+
+
+@jax.jit
+def _rate(shared: jax.Array, as_noise: jax.Array, way: jax.Array) -> jax.Array:
+    least = cast_like(shared, way.real)
+    return jnp.maximum(least, _PACE * (times(as_noise, jnp.abs(way)) - least))
 
 
 @jax.jit
@@ -274,7 +284,12 @@ def _above_resolution(
     So `rate_factor` does not lower this bound, unless it is 0.
     """
     share = computed_once(jnp.where(is_positive(damping), jnp.maximum(damping, schedule), 0))
-    return jax.tree.map(lambda r, w: jnp.maximum(r, times(share, resolution(w, r))), rates, params)
+    return jax.tree.map(functools.partial(_raised, share), rates, params)
+
+
+@jax.jit
+def _raised(share: jax.Array, rate: jax.Array, param: jax.Array) -> jax.Array:
+    return jnp.maximum(rate, times(share, resolution(param, rate)))
 
 
 def _decay(
